@@ -1,0 +1,7 @@
+//! The protocols of amesh, free of sockets, clocks and actors.
+//!
+//! Bytes and time go in; bytes, events and the next deadline come out. This crate is an
+//! implementation detail of `amesh`, which is the only public API.
+
+pub mod channel;
+pub mod topic;

@@ -1,0 +1,143 @@
+//! Topic names, the prefixes that give some of them a meaning, and the topic body.
+
+use bytes::{BufMut, Bytes};
+
+/// The longest topic, in bytes: its length byte counts itself.
+pub const MAX_LEN: usize = 254;
+
+/// Messages of the private topic `T` travel on this prefix + `T`.
+pub const PRIVATE_PREFIX: &str = "#!$TopicNeedVerify_";
+/// A publisher lists this prefix + the private topic, to be asked about subscribers.
+pub const PUSH_PREFIX: &str = "#!$PushChannel_";
+/// A subscriber lists this prefix + the private topic + `_` + 32 hex digits, to be challenged.
+pub const VERIFY_PREFIX: &str = "#!$VerifyChannel_";
+/// SDKs list this prefix + a group number by themselves, for ledger notices.
+const BLOCK_NOTIFY_PREFIX: &str = "_block_notify_";
+
+/// The longest private name whose verify channel still fits in a topic.
+pub const MAX_PRIVATE_NAME_LEN: usize = MAX_LEN - VERIFY_PREFIX.len() - PRIVATE_PREFIX.len() - 33;
+
+/// Why a topic or a topic body is refused.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TopicError {
+    /// The name does not fit its length byte.
+    #[error("the topic is {0} bytes long, over the limit of {MAX_LEN}")]
+    TooLong(usize),
+    /// FISCO nodes would split the name in two.
+    #[error("the topic contains a tab")]
+    Tab,
+    /// The length byte is missing, is 0, or runs past the body.
+    #[error("the topic's length byte does not fit the message")]
+    BadLength,
+    /// Java's length byte wraps for a long name, which would turn a private topic into a public one.
+    #[error("the topic's length byte cuts a private topic short")]
+    CutPrivate,
+}
+
+/// Checks that `topic` can be subscribed to and published on.
+pub fn validate(topic: &[u8]) -> Result<(), TopicError> {
+    if topic.len() > MAX_LEN {
+        return Err(TopicError::TooLong(topic.len()));
+    }
+    if topic.contains(&b'\t') {
+        return Err(TopicError::Tab);
+    }
+    Ok(())
+}
+
+/// What a topic's prefix makes of it.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Role<'a> {
+    /// An ordinary topic.
+    Public,
+    /// Carries a private topic's messages.
+    Private,
+    /// Marks its subscriber as a publisher of this private topic.
+    Push(&'a [u8]),
+    /// Carries the challenges of this private topic.
+    Verify(&'a [u8]),
+    /// Has a reserved prefix and no meaning here, so nothing is ever routed to it.
+    Inert,
+}
+
+impl<'a> Role<'a> {
+    /// The role of `topic`.
+    pub fn of(topic: &'a [u8]) -> Self {
+        let is_private = |topic: &&[u8]| topic.starts_with(PRIVATE_PREFIX.as_bytes());
+        if is_private(&topic) {
+            Self::Private
+        } else if let Some(rest) = topic.strip_prefix(PUSH_PREFIX.as_bytes()) {
+            Some(rest).filter(is_private).map_or(Self::Inert, Self::Push)
+        } else if let Some(rest) = topic.strip_prefix(VERIFY_PREFIX.as_bytes()) {
+            // Cut at the last underscore, so that the channel of `ab` never serves for `a`.
+            let private = rest.iter().rposition(|&byte| byte == b'_').map(|end| &rest[..end]);
+            private.filter(is_private).map_or(Self::Inert, Self::Verify)
+        } else if topic.starts_with(BLOCK_NOTIFY_PREFIX.as_bytes()) {
+            // The Go SDK subscribes to it with a nil handler, and panics on a message.
+            Self::Inert
+        } else {
+            Self::Public
+        }
+    }
+}
+
+/// The verify channel of the private topic `private` that ends in `digits`.
+pub fn verify_channel(private: &[u8], digits: u128) -> Vec<u8> {
+    [VERIFY_PREFIX.as_bytes(), private, format!("_{digits:032x}").as_bytes()].concat()
+}
+
+/// Splits a topic body into its topic and its payload.
+pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
+    let (&length, rest) = body.split_first().ok_or(TopicError::BadLength)?;
+    let length = usize::from(length).checked_sub(1).ok_or(TopicError::BadLength)?;
+    if length < PRIVATE_PREFIX.len() && rest.starts_with(PRIVATE_PREFIX.as_bytes()) {
+        return Err(TopicError::CutPrivate);
+    }
+    rest.split_at_checked(length).ok_or(TopicError::BadLength)
+}
+
+/// Joins a topic and a payload into a topic body.
+pub fn join_body(topic: &[u8], payload: &[u8]) -> Result<Bytes, TopicError> {
+    validate(topic)?;
+    let mut body = Vec::with_capacity(1 + topic.len() + payload.len());
+    body.put_u8(topic.len() as u8 + 1);
+    body.put_slice(topic);
+    body.put_slice(payload);
+    Ok(body.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_splits_into_what_was_joined() {
+        for topic in ["", "价格", &"x".repeat(MAX_LEN)] {
+            let body = join_body(topic.as_bytes(), b"payload").unwrap();
+            assert_eq!(split_body(&body), Ok((topic.as_bytes(), &b"payload"[..])));
+        }
+    }
+
+    #[test]
+    fn bad_topics_and_bodies_name_their_fault() {
+        assert_eq!(join_body(&[b'x'; 255], b""), Err(TopicError::TooLong(255)));
+        assert_eq!(join_body(b"a\tb", b""), Err(TopicError::Tab));
+        for body in [&b""[..], b"\x00abc", b"\x05abc"] {
+            assert_eq!(split_body(body), Err(TopicError::BadLength));
+        }
+        assert_eq!(split_body(b"\x03#!$TopicNeedVerify_long"), Err(TopicError::CutPrivate));
+    }
+
+    #[test]
+    fn prefixes_give_roles() {
+        let private = b"#!$TopicNeedVerify_a_b";
+        assert_eq!(Role::of(b"orders"), Role::Public);
+        assert_eq!(Role::of(private), Role::Private);
+        assert_eq!(Role::of(b"#!$PushChannel_#!$TopicNeedVerify_a_b"), Role::Push(private));
+        assert_eq!(Role::of(&verify_channel(private, 7)), Role::Verify(private));
+        for inert in ["_block_notify_1", "#!$PushChannel_x", "#!$VerifyChannel_x_1"] {
+            assert_eq!(Role::of(inert.as_bytes()), Role::Inert);
+        }
+    }
+}
