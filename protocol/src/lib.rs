@@ -4,4 +4,5 @@
 //! implementation detail of `amesh`, which is the only public API.
 
 pub mod channel;
+pub mod private;
 pub mod topic;

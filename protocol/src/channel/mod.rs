@@ -1,7 +1,9 @@
 //! FISCO's Channel protocol, spoken between an SDK and its node.
 
+pub mod check;
 mod frame;
 
+pub use check::{CheckRequest, Side, Verdict, Verification};
 pub use frame::{Frame, FrameError, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq};
 
 /// The `clientType` with which our own client asks for the [`Kind::VERIFICATION`] extension.
