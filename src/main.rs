@@ -1,2 +1,5 @@
-//! x
-fn main() {}
+//! The `amesh` command.
+
+fn main() -> std::process::ExitCode {
+    amesh::cli::main()
+}

@@ -1,0 +1,25 @@
+//! `amesh completions`
+
+use clap::CommandFactory;
+use clap_complete::aot::{Shell, generate};
+
+use super::{Cli, Failure, print};
+
+/// Print a completion script for a shell
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Examples:
+  amesh completions bash > ~/.local/share/bash-completion/completions/amesh
+  amesh completions zsh > ~/.zfunc/_amesh
+  amesh completions fish > ~/.config/fish/completions/amesh.fish")]
+pub struct Args {
+    /// The shell that will read the script
+    shell: Shell,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    // The generator panics on a failed write, so it gets a buffer and not the pipe.
+    let mut script = Vec::new();
+    generate(args.shell, &mut Cli::command(), "amesh", &mut script);
+    print(script)
+}

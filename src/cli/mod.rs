@@ -1,0 +1,66 @@
+//! The command line: one module per command, each with its `Args` and a `run`.
+
+mod completions;
+mod failure;
+mod logging;
+mod terminal;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{Parser, Subcommand};
+
+pub use self::{
+    failure::{Exit, Failure},
+    logging::{init_logging, set_log_level},
+    terminal::{print, printable},
+};
+
+/// A messaging node for organisations that share a CA but no broker.
+#[derive(Debug, Parser)]
+#[command(name = "amesh", version, max_term_width = 100, after_long_help = Exit::HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+// A command's help is the doc comment of its `Args`.
+#[derive(Debug, Subcommand)]
+enum Command {
+    Completions(completions::Args),
+}
+
+impl Command {
+    fn run(self) -> Result<(), Failure> {
+        match self {
+            Self::Completions(args) => completions::run(args),
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    match Cli::parse().command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) if failure.is_closed_pipe() => ExitCode::SUCCESS,
+        Err(failure) => {
+            // If stderr is gone too, the exit code is all that is left to say it with.
+            let _ = writeln!(io::stderr(), "error: {failure}");
+            ExitCode::from(failure.exit() as u8)
+        }
+    }
+}
+
+/// Runs a command's future on this thread.
+pub fn block_on<T>(future: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| Failure::other(format!("cannot start the runtime: {error}")))?;
+    let result = tokio::task::LocalSet::new().block_on(&runtime, future);
+    // A read of stdin or a name lookup cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}

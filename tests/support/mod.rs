@@ -1,0 +1,3 @@
+//! What the scenario tests share. Each test file says `pub mod support;`.
+
+pub mod process;
