@@ -3,6 +3,9 @@
 //! Bytes and time go in; bytes, events and the next deadline come out. This crate is an
 //! implementation detail of `amesh`, which is the only public API.
 
+pub mod abef;
 pub mod channel;
+pub mod envelope;
+pub mod fisco;
 pub mod private;
 pub mod topic;

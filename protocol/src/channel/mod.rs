@@ -1,9 +1,16 @@
 //! FISCO's Channel protocol, spoken between an SDK and its node.
 
 pub mod check;
+pub mod control;
 mod frame;
+mod json;
+mod rpc;
+mod subscription;
 
 pub use check::{CheckRequest, Side, Verdict, Verification};
+pub use control::{
+    ControlError, Greeter, handshake_request, heartbeat_request, parse_topics, subscribe_request,
+};
 pub use frame::{Frame, FrameError, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq};
 
 /// The `clientType` with which our own client asks for the [`Kind::VERIFICATION`] extension.

@@ -1,0 +1,259 @@
+//! The 0xABEF envelope: a typed message with a session ID, a priority and attachments.
+//!
+//! ```text
+//! ab ef 01 01 | length u32 | session u64 | type u8 | priority u8 | count u32
+//! count x (key length u32, key, value length u32, value)
+//! body length u32, body          (both left out if the body is empty)
+//! ```
+//!
+//! Integers are big-endian, and the length counts the whole frame.
+
+mod attachments;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+pub use attachments::Attachments;
+
+/// The most attachments that one envelope carries.
+pub const MAX_ATTACHMENTS: usize = 64;
+
+/// The most bytes that one envelope's attachments take: keys, values and their length fields.
+pub const MAX_ATTACHMENT_BYTES: usize = 1 << 20;
+
+/// The fixed part of the header, which is also the shortest frame.
+pub const HEADER_LEN: usize = 22;
+
+/// The most that an envelope adds to its body.
+pub const MAX_OVERHEAD: usize = HEADER_LEN + MAX_ATTACHMENT_BYTES + LENGTH_FIELD;
+
+pub(crate) const LENGTH_FIELD: usize = 4;
+
+/// The magic, the version and the length: all that is needed to frame the stream.
+pub(crate) const PREFIX_LEN: usize = 8;
+
+const MAGIC: u16 = 0xABEF;
+const MAJOR_VERSION: u8 = 1;
+const MINOR_VERSION: u8 = 1;
+
+/// What an envelope is for.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+#[repr(u8)]
+pub enum Kind {
+    /// Expects a response with the same session ID.
+    Request = 0,
+    /// Answers a request.
+    Response = 1,
+    /// Expects nothing.
+    OneWay = 2,
+    /// Opens a connection.
+    Hello = 3,
+    /// Accepts or refuses a hello.
+    HelloReply = 4,
+    /// Asks for a sign of life.
+    Ping = 5,
+    /// Answers a ping.
+    Pong = 6,
+}
+
+impl TryFrom<u8> for Kind {
+    type Error = EnvelopeError;
+
+    fn try_from(byte: u8) -> Result<Self, EnvelopeError> {
+        Ok(match byte {
+            0 => Self::Request,
+            1 => Self::Response,
+            2 => Self::OneWay,
+            3 => Self::Hello,
+            4 => Self::HelloReply,
+            5 => Self::Ping,
+            6 => Self::Pong,
+            _ => return Err(EnvelopeError::UnknownKind(byte)),
+        })
+    }
+}
+
+/// Why bytes are not an envelope, or why an attachment does not fit in one.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum EnvelopeError {
+    /// The peer speaks some other protocol.
+    #[error("a frame starts with {0:#06x}, not 0xabef")]
+    BadMagic(u16),
+    /// The major version differs. Any minor version is accepted.
+    #[error("a frame has major version {0}, and only {MAJOR_VERSION} is known")]
+    UnknownVersion(u8),
+    /// The frame does not cover the header.
+    #[error("a frame has {0} bytes, fewer than its {HEADER_LEN}-byte header")]
+    TooShort(usize),
+    /// The length is over the limit.
+    #[error("a frame claims {length} bytes, over the limit of {limit}")]
+    TooLong {
+        /// What the frame claims.
+        length: usize,
+        /// What is allowed.
+        limit: usize,
+    },
+    /// A length field disagrees with the bytes that are there.
+    #[error("the length of the {0} does not match the frame's size")]
+    BadLength(&'static str),
+    /// The type byte is none of the seven.
+    #[error("a frame has the unknown type {0}")]
+    UnknownKind(u8),
+    /// There are more than 64 attachments.
+    #[error("{0} attachments are over the limit of {MAX_ATTACHMENTS}")]
+    TooManyAttachments(usize),
+    /// The attachments take more than 1 MiB.
+    #[error("attachments of {0} bytes are over the limit of {MAX_ATTACHMENT_BYTES}")]
+    AttachmentsTooLarge(usize),
+    /// A key is not text.
+    #[error("an attachment's key is not UTF-8")]
+    KeyNotUtf8,
+    /// A key is repeated, so that two readers could disagree on its value.
+    #[error("two attachments have the same key")]
+    DuplicateKey,
+}
+
+/// One message. The attachments and the body are shared, so a clone copies no payload.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Envelope {
+    /// What the message is for.
+    pub kind: Kind,
+    /// The sender's priority for it.
+    pub priority: u8,
+    /// Pairs a response with its request.
+    pub session: u64,
+    /// Named values that travel beside the body.
+    pub attachments: Attachments,
+    /// The payload. An empty body and an absent one are the same.
+    pub body: Bytes,
+}
+
+impl Envelope {
+    /// An envelope with priority 0, session 0 and no attachments.
+    #[inline]
+    pub fn new(kind: Kind, body: impl Into<Bytes>) -> Self {
+        let attachments = Attachments::default();
+        Self { kind, priority: 0, session: 0, attachments, body: body.into() }
+    }
+
+    /// The frame's size on the wire.
+    #[inline]
+    pub fn wire_len(&self) -> usize {
+        self.head_len() + self.body.len()
+    }
+
+    /// How many bytes [`Envelope::write_head`] writes.
+    #[inline]
+    pub fn head_len(&self) -> usize {
+        let body_length = if self.body.is_empty() { 0 } else { LENGTH_FIELD };
+        HEADER_LEN + self.attachments.encoded().len() + body_length
+    }
+
+    /// Appends everything that goes before the body's bytes.
+    pub fn write_head(&self, output: &mut impl BufMut) {
+        output.put_slice(&self.header(self.wire_len()));
+        if !self.attachments.is_empty() {
+            output.put_slice(self.attachments.encoded());
+        }
+        if !self.body.is_empty() {
+            output.put_u32(self.body.len() as u32);
+        }
+    }
+
+    /// Appends the whole frame. The caller's message limit keeps it under 4 GiB.
+    pub fn encode(&self, output: &mut impl BufMut) {
+        self.write_head(output);
+        output.put_slice(&self.body);
+    }
+
+    /// The fixed part of the header, with `length` in its length field.
+    #[inline]
+    pub(crate) fn header(&self, length: usize) -> [u8; HEADER_LEN] {
+        let mut header = [0; HEADER_LEN];
+        header[..2].copy_from_slice(&MAGIC.to_be_bytes());
+        header[2] = MAJOR_VERSION;
+        header[3] = MINOR_VERSION;
+        header[4..8].copy_from_slice(&(length as u32).to_be_bytes());
+        header[8..16].copy_from_slice(&self.session.to_be_bytes());
+        header[16] = self.kind as u8;
+        header[17] = self.priority;
+        header[18..].copy_from_slice(&(self.attachments.len() as u32).to_be_bytes());
+        header
+    }
+
+    /// Reads exactly one frame. The attachments and the body are slices of `whole`.
+    pub fn parse(whole: Bytes) -> Result<Self, EnvelopeError> {
+        match length_field(&whole)? {
+            Some(length) if length != whole.len() => Err(EnvelopeError::BadLength("frame")),
+            _ => Self::parse_framed(whole),
+        }
+    }
+
+    /// Takes the next whole frame from `input`, if there is one. `limit` counts the header.
+    ///
+    /// A bad magic, version or length is an error as soon as its bytes are there.
+    pub fn decode(input: &mut BytesMut, limit: usize) -> Result<Option<Self>, EnvelopeError> {
+        let Some(length) = length_field(input)? else { return Ok(None) };
+        Self::take(input, length, limit)
+    }
+
+    /// Takes a frame of `length` bytes from `input`, once they are all there.
+    pub(crate) fn take(
+        input: &mut BytesMut,
+        length: usize,
+        limit: usize,
+    ) -> Result<Option<Self>, EnvelopeError> {
+        if length < HEADER_LEN {
+            return Err(EnvelopeError::TooShort(length));
+        }
+        if length > limit {
+            return Err(EnvelopeError::TooLong { length, limit });
+        }
+        if input.len() < length {
+            return Ok(None);
+        }
+        Self::parse_framed(input.split_to(length).freeze()).map(Some)
+    }
+
+    /// Reads a frame whose prefix has been checked.
+    fn parse_framed(mut frame: Bytes) -> Result<Self, EnvelopeError> {
+        let header =
+            frame.first_chunk::<HEADER_LEN>().ok_or(EnvelopeError::TooShort(frame.len()))?;
+        let mut fields = &header[PREFIX_LEN..];
+        let session = fields.get_u64();
+        let kind = Kind::try_from(fields.get_u8())?;
+        let priority = fields.get_u8();
+        let count = fields.get_u32() as usize;
+        frame.advance(HEADER_LEN);
+        let attachments = Attachments::take(&mut frame, count)?;
+        if !frame.is_empty() {
+            let Some((_, [])) = split_field(&frame) else {
+                return Err(EnvelopeError::BadLength("body"));
+            };
+            frame.advance(LENGTH_FIELD);
+        }
+        // An empty slice would still keep the whole read buffer alive.
+        let body = if frame.is_empty() { Bytes::new() } else { frame };
+        Ok(Self { kind, priority, session, attachments, body })
+    }
+}
+
+/// Checks as much of the magic and the version as has arrived, and reads the length field.
+#[inline]
+pub(crate) fn length_field(input: &[u8]) -> Result<Option<usize>, EnvelopeError> {
+    match *input {
+        [a, b, ..] if [a, b] != MAGIC.to_be_bytes() => {
+            Err(EnvelopeError::BadMagic(u16::from_be_bytes([a, b])))
+        }
+        [_, _, major, ..] if major != MAJOR_VERSION => Err(EnvelopeError::UnknownVersion(major)),
+        [_, _, _, _, a, b, c, d, ..] => Ok(Some(u32::from_be_bytes([a, b, c, d]) as usize)),
+        _ => Ok(None),
+    }
+}
+
+/// Splits the bytes behind a 4-byte length from whatever follows them.
+#[inline]
+pub(crate) fn split_field(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = input.split_first_chunk()?;
+    rest.split_at_checked(u32::from_be_bytes(*length) as usize)
+}
