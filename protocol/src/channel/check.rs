@@ -71,7 +71,7 @@ macro_rules! json_body {
 
             /// Reads a frame body. Unknown members are ignored; a missing one gives `None`.
             pub fn parse(body: &[u8]) -> Option<Self> {
-                serde_json::from_slice(body).ok()
+                super::json::parse_json(body).ok()
             }
         }
     )*};

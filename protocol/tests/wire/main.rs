@@ -1,0 +1,9 @@
+//! Every wire format, against bytes from other implementations and under any split of the stream.
+
+mod abef;
+mod captured;
+mod channel;
+mod control;
+mod envelope;
+mod fisco;
+mod support;
