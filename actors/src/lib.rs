@@ -1,1 +1,4 @@
 //! The actors of an amesh node.
+
+pub mod settings;
+pub mod status;

@@ -7,5 +7,8 @@ pub mod abef;
 pub mod channel;
 pub mod envelope;
 pub mod fisco;
+pub mod identity;
 pub mod private;
+pub mod text;
+pub mod tls;
 pub mod topic;

@@ -1,0 +1,113 @@
+//! Which ciphers, groups and signatures are offered.
+
+use std::sync::Arc;
+
+use rustls::{
+    SignatureScheme,
+    crypto::{
+        CryptoProvider, SupportedKxGroup,
+        aws_lc_rs::{cipher_suite::*, default_provider, kx_group},
+    },
+    pki_types::SignatureVerificationAlgorithm,
+};
+use webpki::aws_lc_rs::*;
+
+use super::secp256k1::{Ecdsa, KeyExchange};
+
+pub type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
+
+/// The key exchange groups on offer.
+#[derive(Clone, Copy)]
+pub enum Groups {
+    All,
+    /// In TASSL, the OpenSSL fork under FISCO's nodes and some SDKs, X25519's number means SM2.
+    WithoutX25519,
+}
+
+pub fn provider(groups: Groups) -> Arc<CryptoProvider> {
+    let mut kx_groups: Vec<&dyn SupportedKxGroup> =
+        vec![kx_group::SECP256R1, &KeyExchange, kx_group::SECP384R1];
+    if let Groups::All = groups {
+        kx_groups.insert(0, kx_group::X25519);
+    }
+    // Fastest first.
+    let cipher_suites = vec![
+        TLS13_AES_128_GCM_SHA256,
+        TLS13_AES_256_GCM_SHA384,
+        TLS13_CHACHA20_POLY1305_SHA256,
+        TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
+        TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
+        TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
+        TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
+        TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
+        TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
+    ];
+    Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() })
+}
+
+/// What a certificate, request or revocation list may be signed with.
+pub static CERTIFICATE_ALGORITHMS: Algorithms = &[
+    ED25519,
+    &Ecdsa::Sha256,
+    &Ecdsa::Sha384,
+    &Ecdsa::Sha512,
+    ECDSA_P256_SHA256,
+    ECDSA_P256_SHA384,
+    ECDSA_P256_SHA512,
+    ECDSA_P384_SHA256,
+    ECDSA_P384_SHA384,
+    ECDSA_P384_SHA512,
+    ECDSA_P521_SHA256,
+    ECDSA_P521_SHA384,
+    ECDSA_P521_SHA512,
+    RSA_PKCS1_2048_8192_SHA256,
+    RSA_PKCS1_2048_8192_SHA384,
+    RSA_PKCS1_2048_8192_SHA512,
+    RSA_PKCS1_2048_8192_SHA256_ABSENT_PARAMS,
+    RSA_PSS_2048_8192_SHA256_LEGACY_KEY,
+    RSA_PSS_2048_8192_SHA384_LEGACY_KEY,
+    RSA_PSS_2048_8192_SHA512_LEGACY_KEY,
+];
+
+/// A way to sign a handshake.
+pub struct Scheme {
+    pub name: SignatureScheme,
+    /// In TLS 1.2 an ECDSA scheme names only the hash, so any curve may use it.
+    pub tls12: Algorithms,
+    pub tls13: Algorithms,
+}
+
+const fn both(name: SignatureScheme, algorithms: Algorithms) -> Scheme {
+    Scheme { name, tls12: algorithms, tls13: algorithms }
+}
+
+const fn tls12_only(name: SignatureScheme, algorithms: Algorithms) -> Scheme {
+    Scheme { name, tls12: algorithms, tls13: &[] }
+}
+
+/// What a handshake may be signed with, in order of preference.
+pub static SCHEMES: &[Scheme] = &[
+    both(SignatureScheme::ED25519, &[ED25519]),
+    Scheme {
+        name: SignatureScheme::ECDSA_NISTP256_SHA256,
+        tls12: &[ECDSA_P256_SHA256, &Ecdsa::Sha256, ECDSA_P384_SHA256, ECDSA_P521_SHA256],
+        // TLS 1.3 has no number for secp256k1. Between two amesh ends it borrows this one.
+        tls13: &[ECDSA_P256_SHA256, &Ecdsa::Sha256],
+    },
+    Scheme {
+        name: SignatureScheme::ECDSA_NISTP384_SHA384,
+        tls12: &[ECDSA_P384_SHA384, &Ecdsa::Sha384, ECDSA_P256_SHA384, ECDSA_P521_SHA384],
+        tls13: &[ECDSA_P384_SHA384],
+    },
+    Scheme {
+        name: SignatureScheme::ECDSA_NISTP521_SHA512,
+        tls12: &[ECDSA_P521_SHA512, &Ecdsa::Sha512, ECDSA_P256_SHA512, ECDSA_P384_SHA512],
+        tls13: &[ECDSA_P521_SHA512],
+    },
+    both(SignatureScheme::RSA_PSS_SHA256, &[RSA_PSS_2048_8192_SHA256_LEGACY_KEY]),
+    both(SignatureScheme::RSA_PSS_SHA384, &[RSA_PSS_2048_8192_SHA384_LEGACY_KEY]),
+    both(SignatureScheme::RSA_PSS_SHA512, &[RSA_PSS_2048_8192_SHA512_LEGACY_KEY]),
+    tls12_only(SignatureScheme::RSA_PKCS1_SHA256, &[RSA_PKCS1_2048_8192_SHA256]),
+    tls12_only(SignatureScheme::RSA_PKCS1_SHA384, &[RSA_PKCS1_2048_8192_SHA384]),
+    tls12_only(SignatureScheme::RSA_PKCS1_SHA512, &[RSA_PKCS1_2048_8192_SHA512]),
+];
