@@ -1,0 +1,5 @@
+#!/usr/bin/env bash
+# Measures amesh beside NATS on this machine's loopback. Needs Linux and Python 3.11 with pip.
+# `scripts/bench.sh --help` lists the scenarios and the options.
+set -euo pipefail
+exec python3 -B "$(dirname "${BASH_SOURCE[0]}")/bench/main.py" "$@"

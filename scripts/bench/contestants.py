@@ -1,0 +1,183 @@
+"""Two linked servers of each kind: publisher -> A -> B -> subscriber, mutual TLS on every hop."""
+
+import json
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from http.client import HTTPConnection
+from pathlib import Path
+from typing import Any
+
+from lab import PATIENCE, BenchError, Lab, Process, address
+
+Settings = Mapping[str, object]
+"""Changes to an amesh config, as in {"node.workers": 2}."""
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How a scenario differs from two default servers on plain loopback."""
+
+    link: tuple[object, ...] = ()
+    """Options of a proxy between A and B."""
+    amesh: Settings = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two running servers, and how the driver's clients reach them."""
+
+    lab: Lab
+    a: Process
+    b: Process
+    protocol: str
+    addresses: tuple[str, str]
+    certs: tuple[Path, Path]
+    slow_readers_cut: Callable[[], int] | None = None
+    """How many clients B says it has cut off for not reading."""
+
+    def clients(self, topic: str) -> list[object]:
+        """The start of a driver's command line. A job comes next."""
+        return [
+            *("clients", "--protocol", self.protocol, "--topic", topic),
+            *("--from", self.addresses[0], "--from-certs", self.certs[0]),
+            *("--to", self.addresses[1], "--to-certs", self.certs[1]),
+        ]
+
+
+Contestant = Callable[[Lab, Conditions], Pair]
+
+
+def _through_proxy(lab: Lab, port: int, conditions: Conditions) -> str:
+    """The address that A dials to reach B's `port`."""
+    if not conditions.link:
+        return address(port)
+    proxy = address(lab.ports(1)[0])
+    lab.start_driver("proxy", "proxy", "--listen", proxy, "--to", address(port), *conditions.link)
+    return proxy
+
+
+class Mesh:
+    """The nodes that `amesh init` writes."""
+
+    def __init__(self, lab: Lab, size: int) -> None:
+        self._lab = lab
+        self._base = lab.ports(10 * size).start
+        self._folder = lab.folder / f"mesh{self._base}"
+        lab.run(lab.setup.amesh, "init", self._folder, "--nodes", size, "--base-port", self._base)
+
+    def p2p_port(self, node: int) -> int:
+        return self._base + 10 * node
+
+    def folder(self, node: int) -> Path:
+        return self._folder / f"node{node}"
+
+    def start(self, node: int, settings: Settings) -> Process:
+        path = self.folder(node) / "config.toml"
+        config = tomllib.loads(path.read_text())
+        for name, value in settings.items():
+            section, key = name.split(".")
+            config.setdefault(section, {})[key] = value
+        # JSON's strings, numbers and lists are TOML's too.
+        lines = (f"{s}.{key} = {json.dumps(v)}\n" for s in config for key, v in config[s].items())
+        path.write_text("".join(lines))
+        return self._lab.start(f"node {node}", self._lab.setup.amesh, "run", "-c", path)
+
+    def start_pair(self, protocol: str, conditions: Conditions) -> Pair:
+        """Starts nodes 0 and 1 as A and B. Only A dials, so that no link avoids the proxy."""
+        b = self.start(1, {**conditions.amesh, "p2p.peers": []})
+        self._lab.wait_for("node B", lambda: "Ready" in b.log())
+        peer = _through_proxy(self._lab, self.p2p_port(1), conditions)
+        a = self.start(0, {**conditions.amesh, "p2p.peers": [peer]})
+        self._lab.wait_for("the link", lambda: self.links(0) == 1)
+        addresses = address(self.p2p_port(0) + 1), address(self.p2p_port(1) + 1)
+        certs = self.folder(0) / "sdk", self.folder(1) / "sdk"
+        return Pair(self._lab, a, b, protocol, addresses, certs, self._slow_readers_cut)
+
+    def status(self, node: int) -> Any:
+        admin = HTTPConnection("127.0.0.1", self.p2p_port(node) + 2, timeout=PATIENCE)
+        try:
+            admin.request("GET", "/status")
+            response = admin.getresponse()
+            if response.status != 200:
+                raise BenchError(f"node {node} answered /status with {response.status}")
+            return json.load(response)
+        finally:
+            admin.close()
+
+    def links(self, node: int) -> int | None:
+        """How many of its links are up, once it has started."""
+        try:
+            return sum(peer["state"] == "up" for peer in self.status(node)["peers"])
+        except ConnectionRefusedError:
+            return None
+
+    def _slow_readers_cut(self) -> int:
+        return int(self.status(1)["closes"].get("slow_consumer", 0))
+
+
+def amesh(lab: Lab, conditions: Conditions) -> Pair:
+    return Mesh(lab, 2).start_pair("channel", conditions)
+
+
+def stock(lab: Lab, conditions: Conditions) -> Pair:
+    """amesh, with clients that behave as FISCO's SDKs do."""
+    return Mesh(lab, 2).start_pair("stock", conditions)
+
+
+def _make_certs(lab: Lab) -> Path:
+    lab.run(lab.setup.driver, "certs", lab.folder)
+    return lab.folder
+
+
+def nats(lab: Lab, conditions: Conditions) -> Pair:
+    """A cluster of two, with defaults but for TLS. Route compression is left as it is."""
+    certs = _make_certs(lab)
+    files = {"ca_file": "ca.crt", "cert_file": "sdk.crt", "key_file": "sdk.key"}
+    tls = {key: str(certs / name) for key, name in files.items()} | {"verify": True}
+
+    def start(name: str, client_port: int, route_port: int, routes: list[str]) -> Process:
+        cluster = {"name": "bench", "listen": address(route_port), "tls": tls, "routes": routes}
+        config = {
+            "listen": address(client_port),
+            "tls": tls | {"handshake_first": True},
+            "cluster": cluster,
+        }
+        path = lab.folder / f"nats-{name}.conf"
+        path.write_text(json.dumps(config, indent=1))
+        server = lab.start(f"NATS {name}", lab.setup.nats, "-c", path)
+        lab.wait_for(server.name, lambda: "Listening for route connections" in server.log())
+        lab.wait_for(server.name, lambda: "Server is ready" in server.log())
+        return server
+
+    client_a, route_a, client_b, route_b = lab.ports(4)
+    b = start("B", client_b, route_b, [])
+    a = start("A", client_a, route_a, [f"nats://{_through_proxy(lab, route_b, conditions)}"])
+    # A pool of three, and one for the system account.
+    lab.wait_for("the routes", lambda: b.log().count("Route connection created") >= 4)
+    addresses = address(client_a), address(client_b)
+    return Pair(
+        lab,
+        a,
+        b,
+        "nats",
+        addresses,
+        (certs, certs),
+        lambda: b.log().count("Slow Consumer Detected"),
+    )
+
+
+def floor(lab: Lab, conditions: Conditions) -> Pair:
+    """Two relays that only copy bytes. They carry one publisher and one subscriber."""
+    certs = _make_certs(lab)
+    client_a, client_b, link = lab.ports(3)
+
+    def start(name: str, port: int, *link: object) -> Process:
+        return lab.start_driver(name, "relay", "--certs", certs, "--listen", address(port), *link)
+
+    b = start("relay B", client_b, "--link", address(link))
+    a = start("relay A", client_a, "--link", _through_proxy(lab, link, conditions), "--dial")
+    return Pair(lab, a, b, "channel", (address(client_a), address(client_b)), (certs, certs))
+
+
+CONTESTANTS: dict[str, Contestant] = {"amesh": amesh, "stock": stock, "nats": nats, "floor": floor}

@@ -1,0 +1,277 @@
+//! Jobs for clients, written once for every protocol.
+
+use std::{
+    future::poll_fn,
+    io,
+    num::{NonZeroU32, NonZeroU64, NonZeroUsize},
+    path::PathBuf,
+    sync::Arc,
+    task::Poll,
+    time::{Duration, Instant},
+};
+
+use rustls::ClientConfig;
+use tokio::{task::JoinSet, time::timeout};
+
+use crate::{
+    bench::{
+        Limit, Pattern, Plan,
+        channel::Channel,
+        connection::Connection,
+        load::{Clients, Load, PATIENCE, PING_PERIOD, step},
+        payload::{Payload, Stamp},
+        report::{self, Latency},
+        wire::{Event, Wire},
+    },
+    cue,
+    nats::Nats,
+    say, say_ready, tls,
+};
+
+/// Who the clients talk to, and what they do.
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(long)]
+    protocol: Protocol,
+    #[command(flatten)]
+    servers: Servers,
+    #[command(subcommand)]
+    job: Job,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Protocol {
+    /// Channel frames, many to a TLS record
+    Channel,
+    /// Channel frames, one to a TLS record
+    Stock,
+    /// NATS, with TLS first
+    Nats,
+}
+
+#[derive(clap::Args)]
+struct Servers {
+    /// The publisher's server
+    #[arg(long)]
+    from: String,
+    /// A folder with ca.crt, sdk.crt and sdk.key for that server
+    #[arg(long)]
+    from_certs: PathBuf,
+    /// The subscribers' server
+    #[arg(long)]
+    to: String,
+    /// The same for that server
+    #[arg(long)]
+    to_certs: PathBuf,
+    /// Topics are this, a dot and a number
+    #[arg(long, default_value = "bench")]
+    topic: String,
+}
+
+#[derive(clap::Subcommand)]
+enum Job {
+    /// Warm up, wait for the cue, run a load and print its report
+    Load(LoadArgs),
+    /// Keep subscribers connected, each to a topic of its own
+    Hold {
+        #[arg(long)]
+        clients: usize,
+        /// Never read again once subscribed
+        #[arg(long)]
+        deaf: bool,
+    },
+    /// Time new subscriptions, from the call to the first message from the other server
+    Subscribe {
+        #[arg(long)]
+        count: u64,
+    },
+}
+
+#[derive(clap::Args)]
+struct LoadArgs {
+    #[arg(long)]
+    pattern: Pattern,
+    #[arg(long)]
+    size: usize,
+    #[arg(long)]
+    in_flight: NonZeroU64,
+    #[arg(long)]
+    rate: Option<NonZeroU32>,
+    #[arg(long)]
+    subscribers: NonZeroUsize,
+    #[arg(long)]
+    topics: NonZeroU64,
+    #[arg(long)]
+    warm_up: f64,
+    #[arg(long)]
+    seconds: f64,
+    /// Stop after this many messages instead
+    #[arg(long)]
+    count: Option<u64>,
+}
+
+/// Does the job.
+pub async fn run(Args { protocol, servers, job }: Args) -> io::Result<()> {
+    let alpn = protocol == Protocol::Channel;
+    let (from, to) =
+        (tls::client(&servers.from_certs, alpn)?, tls::client(&servers.to_certs, alpn)?);
+    let channel: fn() -> Channel = match protocol {
+        Protocol::Channel => || Channel::new(false),
+        Protocol::Stock => || Channel::new(true),
+        Protocol::Nats => {
+            let (publisher, subscriber) = (Nats::publisher, Nats::subscriber);
+            return Target { servers, from, to, publisher, subscriber }.run(job).await;
+        }
+    };
+    Target { servers, from, to, publisher: channel, subscriber: channel }.run(job).await
+}
+
+struct Target<W> {
+    servers: Servers,
+    from: Arc<ClientConfig>,
+    to: Arc<ClientConfig>,
+    publisher: fn() -> W,
+    subscriber: fn() -> W,
+}
+
+impl<W: Wire + 'static> Target<W> {
+    async fn run(&self, job: Job) -> io::Result<()> {
+        match job {
+            Job::Load(args) => self.load(args).await,
+            Job::Hold { clients, deaf } => self.hold(clients, deaf).await,
+            Job::Subscribe { count } => self.time_subscriptions(count).await,
+        }
+    }
+
+    /// All of one length, so that more topics do not mean larger messages.
+    fn topic(&self, number: u64) -> String {
+        format!("{}.{number:05}", self.servers.topic)
+    }
+
+    async fn subscriber(&self) -> io::Result<Connection<W>> {
+        Connection::open(&self.servers.to, self.to.clone(), (self.subscriber)()).await
+    }
+
+    async fn clients(&self, subscribers: usize) -> io::Result<Clients<W>> {
+        let publisher =
+            Connection::open(&self.servers.from, self.from.clone(), (self.publisher)()).await?;
+        let mut clients = Clients { publisher, subscribers: Vec::new() };
+        for _ in 0..subscribers {
+            clients.subscribers.push(self.subscriber().await?);
+        }
+        Ok(clients)
+    }
+
+    async fn load(&self, args: LoadArgs) -> io::Result<()> {
+        let plan = Plan {
+            pattern: args.pattern,
+            size: args.size,
+            in_flight: args.in_flight.get(),
+            rate: args.rate,
+            topics: (0..args.topics.get()).map(|number| self.topic(number)).collect(),
+        };
+        let time = |seconds| Limit::Time(Duration::from_secs_f64(seconds));
+        let mut load = Load::prepare(self.clients(args.subscribers.get()).await?, plan).await?;
+        if let Some(trouble) = load.run(time(args.warm_up), drop).await.trouble() {
+            return Err(io::Error::other(format!("while warming up: {trouble}")));
+        }
+        say_ready()?;
+        cue().await?;
+        let report = load.run(args.count.map_or(time(args.seconds), Limit::Count), drop).await;
+        say(&serde_json::json!({ "trouble": report.trouble(), "report": report }))?;
+        cue().await
+    }
+
+    async fn hold(&self, clients: usize, deaf: bool) -> io::Result<()> {
+        let mut held = JoinSet::new();
+        for number in 0..clients {
+            let mut client = self.subscriber().await?;
+            client.wire.subscribe(&[self.topic(number as u64)], &mut client.outbox);
+            ping(&mut client).await?;
+            held.spawn_local(async move {
+                loop {
+                    tokio::time::sleep(PING_PERIOD).await;
+                    if !deaf && let Err(error) = ping(&mut client).await {
+                        return error;
+                    }
+                }
+            });
+        }
+        say_ready()?;
+        tokio::select! {
+            outcome = cue() => outcome,
+            Some(failure) = held.join_next() => Err(failure?),
+        }
+    }
+
+    async fn time_subscriptions(&self, count: u64) -> io::Result<()> {
+        let mut clients = self.clients(1).await?;
+        let mut waits = report::histogram();
+        // The first pays for the new connections, and is left out.
+        for number in 0..=count {
+            let topic = self.topic(number);
+            let wait = timeout(PATIENCE, first_message(&mut clients, topic, number)).await??;
+            if number > 0 {
+                waits.saturating_record(wait.as_nanos() as u64);
+            }
+        }
+        say(&Latency::of(&waits))
+    }
+}
+
+/// Pings, and waits for the answer: the server has then read all that was sent before.
+async fn ping<W: Wire>(client: &mut Connection<W>) -> io::Result<()> {
+    client.wire.ping(&mut client.outbox);
+    let mut answered = false;
+    let answer = poll_fn(|cx| {
+        while !answered {
+            if !step(client, cx, |event, _| answered |= event == Event::Pong)? {
+                return Poll::Pending;
+            }
+        }
+        Poll::Ready(Ok(()))
+    });
+    timeout(PATIENCE, answer).await?
+}
+
+/// Subscribes to `topic`, and publishes on it until a message comes through.
+///
+/// Each try follows the pong of the one before, because timers are too coarse to pace them.
+async fn first_message<W: Wire>(
+    clients: &mut Clients<W>,
+    topic: String,
+    number: u64,
+) -> io::Result<Duration> {
+    let topics = [topic];
+    let Connection { wire, outbox, .. } = &mut clients.subscribers[0];
+    wire.subscribe(&topics, outbox);
+    let start = Instant::now();
+    let (mut may_try, mut arrival) = (true, None);
+    poll_fn(|cx| {
+        loop {
+            match (arrival, may_try) {
+                (Some(arrival), true) => return Poll::Ready(Ok(arrival - start)),
+                (None, true) => {
+                    let Connection { wire, outbox, .. } = &mut clients.publisher;
+                    wire.multicast(&topics[0], &Payload::bare(number), outbox);
+                    wire.ping(outbox);
+                    may_try = false;
+                }
+                (_, false) => {}
+            }
+            let read = clients.exchange(cx, |_, event, now| match event {
+                Event::Pong => may_try = true,
+                Event::Arrived(payload)
+                    if Stamp::read(payload).is_some_and(|s| s.number == number) =>
+                {
+                    arrival.get_or_insert(now);
+                }
+                _ => {}
+            })?;
+            if !read {
+                return Poll::Pending;
+            }
+        }
+    })
+    .await
+}

@@ -1,0 +1,73 @@
+//! The parts of `scripts/bench.sh` that have to be fast. It is not installed with amesh.
+//!
+//! The script paces each command, so that it can look at the servers in between. A command prints
+//! a line of JSON when it is ready, and goes on when it reads a line. It ends when stdin closes,
+//! and so never outlives the script.
+
+#[path = "../../../../src/bench/mod.rs"]
+mod bench;
+mod clients;
+mod nats;
+mod proxy;
+mod relay;
+mod tls;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use clap::Parser;
+use serde::Serialize;
+use tokio::task::LocalSet;
+
+#[derive(Parser)]
+#[command(about)]
+enum Command {
+    /// Write a CA and a certificate for 127.0.0.1, for the contestants that make none
+    Certs { folder: PathBuf },
+    /// Act as clients of a contestant
+    Clients(clients::Args),
+    /// Be one half of the floor: copy bytes from one TLS connection to another
+    Relay(relay::Args),
+    /// Be a slow or a long link
+    Proxy(proxy::Args),
+}
+
+fn main() -> io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = LocalSet::new().block_on(&runtime, async {
+        match Command::parse() {
+            Command::Certs { folder } => tls::write_certificates(&folder),
+            Command::Clients(args) => clients::run(args).await,
+            Command::Relay(args) => serve(relay::run(args)).await,
+            Command::Proxy(args) => serve(proxy::run(args)).await,
+        }
+    });
+    // A read of stdin cannot be cancelled.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Runs `server` until it fails or the script is done with it.
+async fn serve(server: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+    tokio::select! {
+        outcome = server => outcome,
+        outcome = cue() => outcome,
+    }
+}
+
+/// Prints a line for the script.
+fn say(message: &impl Serialize) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", serde_json::to_string(message)?)
+}
+
+/// Tells the script that what it asked for is set up.
+fn say_ready() -> io::Result<()> {
+    say(&serde_json::json!({ "ready": true }))
+}
+
+/// Waits for the script to send a line, or to close stdin.
+async fn cue() -> io::Result<()> {
+    tokio::task::spawn_blocking(|| io::stdin().read_line(&mut String::new()).map(drop)).await?
+}

@@ -1,0 +1,211 @@
+"""What is measured, who takes part, and the targets."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import measurements
+from contestants import CONTESTANTS, Conditions, Pair
+from lab import Lab
+from measurements import KIB, MIB, Load, Sample
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One number of a sample, and what amesh should make of it."""
+
+    key: str
+    label: str
+    lower_is_better: bool = False
+    compared: bool = False
+    """Whether it is also given as a ratio to the baseline, where over 1 is better."""
+    reach: float | None = None
+    """The least ratio."""
+    aim: float | None = None
+    """The ratio that is hoped for."""
+    bound: float | None = None
+    """The worst value."""
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """One row of a table."""
+
+    name: str
+    contestant: str
+    measure: Callable[[Lab], Sample]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One table. Its entrants take turns."""
+
+    title: str
+    entrants: list[Entrant]
+    figures: list[Figure]
+    baseline: str = "nats"
+    once: bool = False
+    """For what is slow to measure and varies little."""
+
+
+ROUND_TRIPS = Load("round-trips", 128, in_flight=1)
+REQUESTS = Load("requests", 128, in_flight=256)
+SMALL = Load("multicast", 128, in_flight=4096)
+LARGE = Load("multicast", 64 * KIB, in_flight=32)
+
+RATE = Figure("rate", "messages/s", compared=True)
+MEGABYTES = Figure("megabytes", "MB/s", compared=True)
+P50 = Figure("p50", "p50 us", lower_is_better=True)
+P99 = Figure("p99", "p99 us", lower_is_better=True)
+RSS = Figure("rss", "RSS MiB", lower_is_better=True)
+CPU = [
+    Figure("cpu_client", "CPU us/message: client", lower_is_better=True),
+    Figure("cpu_a", "A", lower_is_better=True),
+    Figure("cpu_b", "B", lower_is_better=True),
+]
+
+LOADS = {
+    "round-trips": (
+        "round trips, 128 B, 1 in flight",
+        ROUND_TRIPS,
+        replace(P50, compared=True, reach=1.2, aim=1.5),
+    ),
+    "requests": ("requests, 128 B, 256 in flight", REQUESTS, replace(RATE, reach=2, aim=4)),
+    "small": ("multicast, 128 B, 4,096 in flight", SMALL, replace(RATE, reach=2, aim=3.5)),
+    "large": ("multicast, 64 KiB, 32 in flight", LARGE, replace(MEGABYTES, reach=1.3, aim=1.8)),
+}
+
+
+def _entrant(
+    contestant: str, measure: Callable[[Pair], Sample], conditions: Conditions | None = None
+) -> Entrant:
+    start = CONTESTANTS[contestant]
+    return Entrant(
+        contestant, contestant, lambda lab: measure(start(lab, conditions or Conditions()))
+    )
+
+
+def _beside_nats(
+    measure: Callable[[Pair], Sample], conditions: Conditions | None = None
+) -> list[Entrant]:
+    return [_entrant(name, measure, conditions) for name in ("amesh", "nats")]
+
+
+def headline(name: str) -> Iterator[Case]:
+    title, load, figure = LOADS[name]
+    entrants = [_entrant(name, partial(measurements.throughput, load)) for name in CONTESTANTS]
+    yield Case(title, entrants, [figure, P99, *CPU])
+
+
+def fan_out() -> Iterator[Case]:
+    for count in (1, 10, 100):
+        load = Load("multicast", KIB, in_flight=256, subscribers=count)
+        yield Case(
+            f"fan-out to {count}, 1 KiB, 256 in flight",
+            _beside_nats(partial(measurements.throughput, load)),
+            [replace(RATE, label="deliveries/s"), P99, *CPU],
+        )
+
+
+def memory() -> Iterator[Case]:
+    figure = replace(RSS, compared=True, bound=10)
+    yield Case("a linked, idle server", _beside_nats(measurements.idle_memory), [figure])
+
+
+def clients() -> Iterator[Case]:
+    figure = Figure("per_client", "KiB/client", lower_is_better=True, compared=True, bound=32)
+    for count in (1_000, 10_000):
+        entrants = _beside_nats(partial(measurements.idle_clients, count))
+        yield Case(f"{count:,} idle clients", entrants, [figure, RSS], once=True)
+
+
+def topics() -> Iterator[Case]:
+    conditions = Conditions(amesh={"sdk.max_topics": 100_000})
+    entrants = [
+        Entrant(
+            f"{count:,}",
+            "amesh",
+            partial(measurements.many_topics, replace(SMALL, topics=count), conditions),
+        )
+        for count in (1, 10_000, 100_000)
+    ]
+    delta = Figure("delta", "link bytes/new topic", lower_is_better=True)
+    yield Case("multicast, 128 B, over this many topics", entrants, [RATE, delta, *CPU], "1")
+
+
+def subscribe() -> Iterator[Case]:
+    yield Case(
+        "from subscribing to the first message from the other server",
+        _beside_nats(measurements.new_subscription),
+        [replace(P50, compared=True), P99],
+    )
+
+
+def mesh() -> Iterator[Case]:
+    entrants = [Entrant(str(n), "amesh", partial(measurements.full_mesh, n)) for n in (5, 50)]
+    figures = [
+        Figure("converge", "s to link all", lower_is_better=True),
+        Figure("idle_cpu", "idle CPU %/node", lower_is_better=True),
+        Figure("per_link", "KiB/link", lower_is_better=True),
+        RSS,
+    ]
+    yield Case("a full mesh of this many nodes", entrants, figures, once=True)
+
+
+def priority() -> Iterator[Case]:
+    conditions = Conditions(
+        link=("--bytes-per-second", 10_000_000),
+        amesh={"topics.high": ["high."], "topics.bulk": ["bulk."]},
+    )
+    measure = partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10)
+    yield Case(
+        "250 small requests a second on a 10 MB/s link with 2 MiB of bulk in flight",
+        _beside_nats(measure, conditions),
+        [replace(P99, compared=True, reach=5), P50, Figure("megabytes", "bulk MB/s")],
+    )
+
+
+def delay() -> Iterator[Case]:
+    measure = partial(measurements.long_link, replace(LARGE, in_flight=512), 50)
+    yield Case(
+        "multicast, 64 KiB, 512 in flight, 50 ms round trip",
+        _beside_nats(measure, Conditions(link=("--delay-ms", 25))),
+        [replace(MEGABYTES, bound=100), *CPU],
+    )
+
+
+def workers() -> Iterator[Case]:
+    for title, load, figure in LOADS.values():
+        measure = partial(measurements.throughput, load)
+        entrants = [
+            replace(_entrant("amesh", measure, Conditions(amesh={"node.workers": n})), name=str(n))
+            for n in (1, 2)
+        ]
+        figures = [replace(figure, reach=None, aim=None), P99, *CPU]
+        yield Case(f"{title}, by workers", entrants, figures, "1")
+
+
+def overload() -> Iterator[Case]:
+    figures = [
+        Figure("pause", "longest pause ms", lower_is_better=True, bound=100),
+        Figure("peak", "peak RSS MiB", lower_is_better=True, bound=200),
+        Figure("cut", "cut off and counted", bound=1),
+        Figure("megabytes", "MB/s"),
+    ]
+    entrants = _beside_nats(partial(measurements.deaf_subscriber, LARGE, 512 * MIB))
+    yield Case("512 MiB past a subscriber that stops reading", entrants, figures)
+
+
+SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
+    **{name: partial(headline, name) for name in LOADS},
+    "fan-out": fan_out,
+    "memory": memory,
+    "clients": clients,
+    "topics": topics,
+    "subscribe": subscribe,
+    "mesh": mesh,
+    "priority": priority,
+    "delay": delay,
+    "workers": workers,
+    "overload": overload,
+}
