@@ -1,0 +1,39 @@
+//! The native link between two nodes.
+//!
+//! After TLS, the dialler sends a [`Hello`] and gets a [`HelloReply`]. From then on the stream is
+//! Tendermint's MConnection [`Packet`]s: a [`Mux`] cuts messages into them and a [`Demux`] joins
+//! them again. Each channel keeps what it sent in a [`SendWindow`] until a [`Control::Ack`] frees it.
+
+mod backoff;
+mod demux;
+mod heartbeat;
+mod hello;
+mod mux;
+mod packet;
+mod rate;
+mod window;
+
+pub use backoff::Backoff;
+pub use demux::Demux;
+pub use heartbeat::{Beat, Heartbeat};
+pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, VERSION};
+pub use mux::{Mux, Parcel};
+pub use packet::{Packet, PacketError};
+pub use rate::RateLimit;
+pub use window::{BadPosition, ReceiveWindow, SendWindow, cost};
+
+/// The channels that amesh keeps for itself.
+pub mod reserved {
+    /// Applications use the IDs below this one.
+    pub const FIRST: u8 = 0xF0;
+    /// Acknowledgements and the goodbye. They belong to one connection and are never resent.
+    pub const CONTROL: u8 = 0xF0;
+    /// State sync.
+    pub const SYNC: u8 = 0xF1;
+    /// AMOP on high-priority topics.
+    pub const AMOP_HIGH: u8 = 0xF2;
+    /// AMOP on all other topics.
+    pub const AMOP_NORMAL: u8 = 0xF3;
+    /// AMOP on bulk topics.
+    pub const AMOP_BULK: u8 = 0xF4;
+}

@@ -1,0 +1,205 @@
+//! Chooses whose packet goes next.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::packet::MsgHeader;
+use crate::envelope::{Envelope, EnvelopeError};
+
+const DECAY_PERIOD: Duration = Duration::from_secs(2);
+
+/// A message ready for the wire. It has two parts so that a large body is never copied to sit
+/// behind its header.
+#[derive(Clone, PartialEq, Eq, Debug, Default)]
+pub struct Parcel {
+    /// The first bytes.
+    pub head: Bytes,
+    /// The rest.
+    pub tail: Bytes,
+}
+
+impl Parcel {
+    /// The message's length.
+    pub fn wire_len(&self) -> usize {
+        self.head.len() + self.tail.len()
+    }
+
+    /// The envelope that was packed into it.
+    pub fn open(self) -> Result<Envelope, EnvelopeError> {
+        if self.tail.is_empty() {
+            return Envelope::parse(self.head);
+        }
+        Envelope::parse([self.head, self.tail].concat().into())
+    }
+
+    fn slice(&self, start: usize, end: usize) -> [&[u8]; 2] {
+        let seam = self.head.len();
+        let in_tail = |offset: usize| offset.saturating_sub(seam);
+        [&self.head[start.min(seam)..end.min(seam)], &self.tail[in_tail(start)..in_tail(end)]]
+    }
+}
+
+impl From<Bytes> for Parcel {
+    fn from(head: Bytes) -> Self {
+        Self { head, tail: Bytes::new() }
+    }
+}
+
+struct Lane {
+    channel: u8,
+    priority: u64,
+    recently_sent: u64,
+    queue: VecDeque<Parcel>,
+    /// How much of the first parcel has gone.
+    offset: usize,
+}
+
+/// Cuts the messages of many channels into one stream of packets. Each packet comes from the
+/// channel with the lowest ratio of recently sent bytes to priority.
+///
+/// Its queues are bounded by the [`SendWindow`](super::SendWindow)s that feed them.
+pub struct Mux {
+    lanes: Vec<Lane>,
+    packet_size: usize,
+    next_decay: Instant,
+}
+
+impl Mux {
+    /// A mux for these channel IDs and priorities. A tie goes to the earlier one.
+    pub fn new(
+        channels: impl IntoIterator<Item = (u8, u8)>,
+        packet_size: usize,
+        now: Instant,
+    ) -> Self {
+        let lane = |(channel, priority): (u8, u8)| Lane {
+            channel,
+            priority: priority.max(1).into(),
+            recently_sent: 0,
+            queue: VecDeque::new(),
+            offset: 0,
+        };
+        let lanes = channels.into_iter().map(lane).collect();
+        Self { lanes, packet_size, next_decay: now + DECAY_PERIOD }
+    }
+
+    /// Queues messages.
+    ///
+    /// # Panics
+    /// If the channel is not one of those given to [`Mux::new`].
+    pub fn push(&mut self, channel: u8, parcels: impl IntoIterator<Item = Parcel>) {
+        let lane = self.lanes.iter_mut().find(|lane| lane.channel == channel);
+        lane.expect("only agreed channels are sent on").queue.extend(parcels);
+    }
+
+    /// Whether nothing waits.
+    pub fn is_empty(&self) -> bool {
+        self.lanes.iter().all(|lane| lane.queue.is_empty())
+    }
+
+    /// Gives `write` the pieces of the next packet, and returns its size. `None` if nothing waits.
+    pub fn next_packet(&mut self, now: Instant, write: impl FnOnce([&[u8]; 3])) -> Option<usize> {
+        self.decay(now);
+        let waiting = self.lanes.iter_mut().filter(|lane| !lane.queue.is_empty());
+        let lane = waiting
+            .min_by(|a, b| (a.recently_sent * b.priority).cmp(&(b.recently_sent * a.priority)))?;
+
+        let parcel = &lane.queue[0];
+        let end = parcel.wire_len().min(lane.offset + self.packet_size);
+        let eof = end == parcel.wire_len();
+        let header = MsgHeader::new(lane.channel, eof, end - lane.offset);
+        let [first, second] = parcel.slice(lane.offset, end);
+        let size = header.as_slice().len() + end - lane.offset;
+        write([header.as_slice(), first, second]);
+
+        lane.recently_sent += size as u64;
+        lane.offset = if eof { 0 } else { end };
+        if eof {
+            lane.queue.pop_front();
+        }
+        Some(size)
+    }
+
+    /// Applies the decays that have come due, which spares an idle link a timer.
+    fn decay(&mut self, now: Instant) {
+        if now < self.next_decay {
+            return;
+        }
+        let periods = 1 + (now - self.next_decay).as_secs() / DECAY_PERIOD.as_secs();
+        let factor = 0.8_f64.powf(periods as f64);
+        for lane in &mut self.lanes {
+            lane.recently_sent = (lane.recently_sent as f64 * factor) as u64;
+        }
+        self.next_decay += DECAY_PERIOD * periods as u32;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::BytesMut;
+
+    use super::*;
+    use crate::link::{Demux, Packet};
+
+    fn zeros(length: usize) -> [Parcel; 1] {
+        [Bytes::from(vec![0; length]).into()]
+    }
+
+    fn next(mux: &mut Mux, now: Instant) -> Option<(u8, bool, Bytes)> {
+        let mut wire = BytesMut::new();
+        mux.next_packet(now, |pieces| wire.extend(pieces.concat()))?;
+        match Packet::decode(&mut wire, 1024) {
+            Ok(Some(Packet::Msg { channel, eof, data })) => Some((channel, eof, data)),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn busy_channels_share_bytes_by_priority() {
+        let start = Instant::now();
+        let mut mux = Mux::new([(0, 1), (1, 3), (2, 6)], 1024, start);
+        (0..3).for_each(|channel| mux.push(channel, zeros(2 << 20)));
+        let mut packets = [0_u32; 3];
+        for step in 0..2000 {
+            let (channel, ..) = next(&mut mux, start + Duration::from_millis(step * 5)).unwrap();
+            packets[usize::from(channel)] += 1;
+        }
+        for (sent, share) in packets.into_iter().zip([200, 600, 1200]) {
+            assert!(sent.abs_diff(share) <= 2, "{packets:?}");
+        }
+    }
+
+    #[test]
+    fn old_traffic_is_forgiven() {
+        let start = Instant::now();
+        let mut mux = Mux::new([(0, 1), (1, 1)], 1024, start);
+        mux.push(0, zeros(100 * 1024));
+        while next(&mut mux, start).is_some() {}
+        mux.push(0, zeros(100 * 1024));
+        mux.push(1, zeros(100 * 1024));
+        // Three decays leave 0.8^3 of the 100 packets to catch up with.
+        let later = start + 3 * DECAY_PERIOD;
+        let catching_up = std::iter::from_fn(|| next(&mut mux, later)).take_while(|p| p.0 == 1);
+        assert_eq!(catching_up.count(), 52);
+    }
+
+    #[test]
+    fn edge_sizes_arrive_whole_in_the_fewest_packets() {
+        let now = Instant::now();
+        for length in [0_usize, 1, 1023, 1024, 1025, 2048] {
+            let message: Bytes = (0..length).map(|byte| byte as u8).collect();
+            let parcel = Parcel { head: message.slice(..length / 3), tail: message.slice(length / 3..) };
+            let mut mux = Mux::new([(0x80, 1)], 1024, now);
+            let mut demux = Demux::new([(0x80, 2048)]);
+            mux.push(0x80, [parcel]);
+            let arrivals: Vec<_> = std::iter::from_fn(|| next(&mut mux, now))
+                .map(|(channel, eof, data)| demux.accept(channel, eof, data).unwrap())
+                .collect();
+            assert_eq!(arrivals.len(), length.div_ceil(1024).max(1));
+            assert_eq!(arrivals.last(), Some(&Some(message)));
+        }
+    }
+}

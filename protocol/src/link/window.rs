@@ -1,0 +1,217 @@
+//! One mechanism for flow control and resend.
+//!
+//! Both ends count a channel's messages. The receiver acknowledges a count once its reactor has
+//! *taken* that many, and the sender keeps the rest. So a stalled reactor stops its own channel
+//! and no other, and after a break the count *received* says where to resume.
+
+use std::collections::VecDeque;
+
+use bytes::{Bytes, BytesMut};
+
+use super::Parcel;
+use crate::envelope::Envelope;
+
+/// A smaller body is copied, so that it does not pin the whole read buffer that it came in.
+const SHARE_FROM: usize = 16 * 1024;
+
+/// What a message of `wire_len` bytes counts against a window: its bytes and its bookkeeping.
+pub fn cost(wire_len: usize) -> usize {
+    wire_len + 64
+}
+
+/// A count that no honest peer could have sent.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[error("the peer counts {claimed} messages, but the count must be from {low} to {high}")]
+pub struct BadPosition {
+    claimed: u64,
+    low: u64,
+    high: u64,
+}
+
+/// A channel's messages, from acceptance to acknowledgement.
+pub struct SendWindow {
+    size: usize,
+    parcels: VecDeque<Parcel>,
+    /// The count of messages before the first parcel.
+    acknowledged: u64,
+    /// How many of the parcels have been released to a connection, and their cost.
+    released: usize,
+    in_flight: usize,
+}
+
+impl SendWindow {
+    /// A window that stops releasing once `size` is in flight.
+    pub fn new(size: usize) -> Self {
+        Self { size, parcels: VecDeque::new(), acknowledged: 0, released: 0, in_flight: 0 }
+    }
+
+    /// Keeps `envelopes`, with all their small parts in one allocation.
+    pub fn push(&mut self, envelopes: Vec<Envelope>) {
+        let is_shared = |envelope: &Envelope| envelope.body.len() >= SHARE_FROM;
+        let copied = |e: &Envelope| if is_shared(e) { e.head_len() } else { e.wire_len() };
+        let mut arena = BytesMut::with_capacity(envelopes.iter().map(copied).sum());
+        self.parcels.extend(envelopes.into_iter().map(|envelope| {
+            let tail = if is_shared(&envelope) {
+                envelope.write_head(&mut arena);
+                envelope.body
+            } else {
+                envelope.encode(&mut arena);
+                Bytes::new()
+            };
+            Parcel { head: arena.split().freeze(), tail }
+        }));
+    }
+
+    /// The messages that there is now room to send.
+    pub fn release(&mut self) -> Vec<Parcel> {
+        let first = self.released;
+        while let Some(parcel) = self.parcels.get(self.released).filter(|_| self.in_flight < self.size) {
+            self.in_flight += cost(parcel.wire_len());
+            self.released += 1;
+        }
+        self.parcels.range(first..self.released).cloned().collect()
+    }
+
+    /// The peer has taken `count` messages in all. Returns the cost that this frees.
+    pub fn acknowledge(&mut self, count: u64) -> Result<usize, BadPosition> {
+        let newly = self.offset(count)?;
+        let freed = self.parcels.drain(..newly).map(|parcel| cost(parcel.wire_len())).sum();
+        self.acknowledged = count;
+        self.released -= newly;
+        self.in_flight -= freed;
+        Ok(freed)
+    }
+
+    /// On a new connection, the peer has received `count` messages in all. Returns those to resend.
+    pub fn resume(&self, count: u64) -> Result<Vec<Parcel>, BadPosition> {
+        Ok(self.parcels.range(self.offset(count)?..self.released).cloned().collect())
+    }
+
+    /// The count of acknowledged messages.
+    pub fn acknowledged(&self) -> u64 {
+        self.acknowledged
+    }
+
+    /// The cost of what is released and unacknowledged.
+    pub fn in_flight(&self) -> usize {
+        self.in_flight
+    }
+
+    /// Gives back the memory of a burst that has passed.
+    pub fn shrink(&mut self) {
+        self.parcels.shrink_to(2 * self.parcels.len());
+    }
+
+    /// Gives up. Yields each unacknowledged message, and whether the peer may have it.
+    pub fn abandon(&mut self) -> impl Iterator<Item = (Envelope, bool)> + use<> {
+        let Self { parcels, released, .. } = std::mem::replace(self, Self::new(self.size));
+        parcels.into_iter().enumerate().map(move |(index, parcel)| {
+            (parcel.open().expect("we packed it ourselves"), index < released)
+        })
+    }
+
+    fn offset(&self, claimed: u64) -> Result<usize, BadPosition> {
+        let (low, high) = (self.acknowledged, self.acknowledged + self.released as u64);
+        if !(low..=high).contains(&claimed) {
+            return Err(BadPosition { claimed, low, high });
+        }
+        Ok((claimed - low) as usize)
+    }
+}
+
+struct Batch {
+    messages: u64,
+    cost: usize,
+    is_taken: bool,
+}
+
+/// The batches that a reactor has been given and has not finished with.
+#[derive(Default)]
+pub struct ReceiveWindow {
+    batches: VecDeque<Batch>,
+    first_batch: u64,
+    taken: u64,
+    untaken_cost: usize,
+}
+
+impl ReceiveWindow {
+    /// Records a batch, and returns its number.
+    pub fn arrived(&mut self, messages: usize, cost: usize) -> u64 {
+        self.batches.push_back(Batch { messages: messages as u64, cost, is_taken: false });
+        self.untaken_cost += cost;
+        self.first_batch + self.batches.len() as u64 - 1
+    }
+
+    /// The reactor has finished with a batch, perhaps out of turn. Returns the cost that can newly
+    /// be acknowledged.
+    pub fn take(&mut self, batch: u64) -> usize {
+        self.batches[(batch - self.first_batch) as usize].is_taken = true;
+        let mut freed = 0;
+        while let Some(batch) = self.batches.front().filter(|batch| batch.is_taken) {
+            self.taken += batch.messages;
+            freed += batch.cost;
+            self.batches.pop_front();
+            self.first_batch += 1;
+        }
+        self.untaken_cost -= freed;
+        freed
+    }
+
+    /// The count to acknowledge.
+    pub fn taken(&self) -> u64 {
+        self.taken
+    }
+
+    /// The cost of what cannot be acknowledged yet.
+    pub fn untaken_cost(&self) -> usize {
+        self.untaken_cost
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::envelope::Kind;
+
+    fn numbered(number: u8) -> Envelope {
+        Envelope::new(Kind::OneWay, vec![number; SHARE_FROM - 1 + usize::from(number % 2)])
+    }
+
+    fn numbers(parcels: Vec<Parcel>) -> Vec<u8> {
+        parcels.into_iter().map(|parcel| parcel.open().unwrap().body[0]).collect()
+    }
+
+    fn three_of_five_released() -> SendWindow {
+        let mut window = SendWindow::new(3 * SHARE_FROM);
+        window.push((0..5).map(numbered).collect());
+        assert_eq!(numbers(window.release()), [0, 1, 2]);
+        window
+    }
+
+    #[test]
+    fn acknowledgements_open_the_window_and_a_resume_skips_what_arrived() {
+        let mut window = three_of_five_released();
+        assert_eq!(window.release(), []);
+        assert_eq!(window.acknowledge(1), Ok(cost(numbered(0).wire_len())));
+        assert_eq!(numbers(window.release()), [3]);
+        assert_eq!(numbers(window.resume(2).unwrap()), [2, 3]);
+        assert!(window.resume(0).is_err());
+        assert!(window.acknowledge(5).is_err());
+    }
+
+    #[test]
+    fn giving_up_returns_every_unacknowledged_message() {
+        let mut window = three_of_five_released();
+        window.acknowledge(2).unwrap();
+        let expected = [(numbered(2), true), (numbered(3), false), (numbered(4), false)];
+        assert_eq!(window.abandon().collect::<Vec<_>>(), expected);
+    }
+
+    #[test]
+    fn batches_taken_out_of_turn_are_acknowledged_in_turn() {
+        let mut window = ReceiveWindow::default();
+        let (first, second) = (window.arrived(2, 200), window.arrived(3, 300));
+        assert_eq!((window.take(second), window.taken()), (0, 0));
+        assert_eq!((window.take(first), window.taken()), (500, 5));
+    }
+}

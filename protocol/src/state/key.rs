@@ -1,0 +1,40 @@
+//! The kinds of entry in a node's state.
+
+use bytes::Bytes;
+
+/// A state key: one byte for its kind, then a name. Unknown kinds are carried and ignored.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Key<'a> {
+    /// A public AMOP topic. The value is its number of subscribers, as a big-endian `u32`.
+    Topic(&'a [u8]),
+    /// One subscriber of a private topic. The value is the topic.
+    Ticket(u128),
+    /// A topic that the application follows. The value is empty.
+    Followed(&'a [u8]),
+    /// An entry of the application's own.
+    Application(&'a [u8]),
+}
+
+impl<'a> Key<'a> {
+    /// The key's bytes.
+    pub fn encode(self) -> Bytes {
+        let joined = |kind, name: &[u8]| [&[kind], name].concat().into();
+        match self {
+            Self::Topic(name) => joined(0, name),
+            Self::Ticket(ticket) => joined(1, &ticket.to_be_bytes()),
+            Self::Followed(name) => joined(2, name),
+            Self::Application(name) => joined(3, name),
+        }
+    }
+
+    /// The key that `bytes` stand for, if this release knows its kind.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        match bytes.split_first()? {
+            (0, name) => Some(Self::Topic(name)),
+            (1, ticket) => Some(Self::Ticket(u128::from_be_bytes(ticket.try_into().ok()?))),
+            (2, name) => Some(Self::Followed(name)),
+            (3, name) => Some(Self::Application(name)),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A copy of a peer's state, which asks for what it lacks.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use bytes::Bytes;
+
+use super::{Change, Page, Query, Version};
+
+/// The average size of an entry that the limit on entries allows for.
+const BYTES_PER_ENTRY: usize = 300;
+/// Room for the application's entries, however low the limit on entries is.
+const SPARE_BYTES: usize = 32 << 20;
+
+/// The peer's state has outgrown our limit.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[error("the peer's state is over the limit of {0} topics; the rest is ignored")]
+pub struct TooMuchState(usize);
+
+#[derive(Debug)]
+enum Progress {
+    Nothing,
+    /// Part of the way through the whole map, which was at `version` when we began.
+    Reading { version: Version, after: Bytes },
+    Holding(Version),
+}
+
+/// What we know of one peer's state.
+#[derive(Debug)]
+pub struct Replica {
+    entries: BTreeMap<Bytes, Bytes>,
+    bytes: usize,
+    max_entries: usize,
+    overflowed: bool,
+    progress: Progress,
+    announced: Option<Version>,
+}
+
+impl Replica {
+    /// An empty replica that takes at most `max_entries`.
+    pub fn new(max_entries: usize) -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            bytes: 0,
+            max_entries,
+            overflowed: false,
+            progress: Progress::Nothing,
+            announced: None,
+        }
+    }
+
+    /// The entries.
+    pub fn entries(&self) -> &BTreeMap<Bytes, Bytes> {
+        &self.entries
+    }
+
+    /// The peer announced `version`.
+    pub fn announce(&mut self, version: Version) {
+        self.announced = Some(version);
+    }
+
+    /// What to ask next, unless we hold what the peer last announced.
+    pub fn query(&self) -> Option<Query> {
+        let announced = self.announced?;
+        match &self.progress {
+            Progress::Nothing => Some(Query::After(None)),
+            Progress::Reading { after, .. } => Some(Query::After(Some(after.clone()))),
+            Progress::Holding(held) => (*held != announced).then_some(Query::Since(*held)),
+        }
+    }
+
+    /// Applies a reply, and returns what it changed. `None` if it answers no open question.
+    pub fn apply(&mut self, query: &Query, latest: Version, page: Page) -> Option<Vec<Change>> {
+        if self.query().as_ref() != Some(query) {
+            return None;
+        }
+        self.announced = Some(latest);
+        let mut changes = match page {
+            Page::Delta { changes, reached } => {
+                self.progress = Progress::Holding(Version { seq: reached, ..latest });
+                changes
+            }
+            Page::Entries { entries, is_last } => self.read_page(latest, entries, is_last),
+        };
+        changes.retain(|change| self.store(change));
+        Some(changes)
+    }
+
+    /// Whether an entry was left out since the last call.
+    pub fn take_overflow(&mut self) -> Option<TooMuchState> {
+        std::mem::take(&mut self.overflowed).then_some(TooMuchState(self.max_entries))
+    }
+
+    /// A page replaces the range of keys that it covers, so entries that stay never flicker.
+    /// Whatever changes while we read is caught by the delta from the version that we began at.
+    fn read_page(&mut self, latest: Version, entries: Vec<(Bytes, Bytes)>, is_last: bool) -> Vec<Change> {
+        let (version, start) = match &self.progress {
+            Progress::Reading { version, after } => (*version, Bound::Excluded(after.clone())),
+            Progress::Nothing | Progress::Holding(_) => (latest, Bound::Unbounded),
+        };
+        let entries = BTreeMap::from_iter(entries);
+        let end = entries.keys().next_back().filter(|_| !is_last).cloned();
+        let covered = self.entries.range((start, Bound::Unbounded)).map(|(key, _)| key);
+        let mut changes: Vec<Change> = covered
+            .take_while(|&key| end.as_ref().is_none_or(|end| key <= end))
+            .filter(|&key| !entries.contains_key(key))
+            .map(|key| (key.clone(), None))
+            .collect();
+        changes.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
+        self.progress = match end {
+            Some(after) => Progress::Reading { version, after },
+            None => Progress::Holding(version),
+        };
+        changes
+    }
+
+    /// Returns whether anything changed.
+    fn store(&mut self, (key, value): &Change) -> bool {
+        let size = |value: Option<&Bytes>| value.map_or(0, |value| key.len() + value.len());
+        let before = self.entries.get(key);
+        if before == value.as_ref() {
+            return false;
+        }
+        let bytes = self.bytes - size(before) + size(value.as_ref());
+        let is_one_too_many = before.is_none() && self.entries.len() >= self.max_entries;
+        if is_one_too_many || bytes > self.max_entries.saturating_mul(BYTES_PER_ENTRY).max(SPARE_BYTES) {
+            self.overflowed = true;
+            return false;
+        }
+        self.bytes = bytes;
+        match value {
+            Some(value) => self.entries.insert(key.clone(), value.clone()),
+            None => self.entries.remove(key),
+        };
+        true
+    }
+}
