@@ -62,7 +62,7 @@ causes! {
 #[serde(from = "(String, String)", into = "(String, String)")]
 pub struct CloseReason {
     cause: Cause,
-    label: &'static str,
+    tls: Option<Box<TlsFailure>>,
     detail: String,
     remote: bool,
 }
@@ -74,7 +74,13 @@ impl CloseReason {
         while detail.len() > MAX_DETAIL {
             detail.pop();
         }
-        Self { cause, label: cause.label(), detail, remote: false }
+        Self { cause, tls: None, detail, remote: false }
+    }
+
+    /// The same reason with a remark after its details.
+    #[doc(hidden)]
+    pub fn remark(self, remark: &str) -> Self {
+        Self { detail: Self::new(self.cause, format!("{} ({remark})", self.detail)).detail, ..self }
     }
 
     /// The kind of reason.
@@ -84,7 +90,7 @@ impl CloseReason {
 
     /// Its name in metrics: that of its cause, or that of the particular TLS failure.
     pub fn label(&self) -> &'static str {
-        self.label
+        self.tls.as_ref().map_or(self.cause.label(), |failure| failure.label())
     }
 
     /// Whether the other side gave this reason.
@@ -117,7 +123,7 @@ impl From<Cause> for CloseReason {
 
 impl From<TlsFailure> for CloseReason {
     fn from(failure: TlsFailure) -> Self {
-        Self { label: failure.label(), ..Self::new(Cause::Tls, failure) }
+        Self { tls: Some(Box::new(failure.clone())), ..Self::new(Cause::Tls, failure) }
     }
 }
 

@@ -4,11 +4,18 @@
 //! implementation detail of `amesh`, which is the only public API.
 
 pub mod abef;
+pub mod amop;
 pub mod channel;
+pub mod close;
+mod compact;
 pub mod envelope;
 pub mod fisco;
 pub mod identity;
+pub mod link;
 pub mod private;
+pub mod state;
 pub mod text;
 pub mod tls;
 pub mod topic;
+
+pub use compact::Malformed;

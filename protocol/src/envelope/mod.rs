@@ -14,6 +14,9 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 pub use attachments::Attachments;
 
+/// The attachment by which a response says that a filter refused the exchange, and why.
+pub const REFUSED_KEY: &str = "amesh-refused";
+
 /// The most attachments that one envelope carries.
 pub const MAX_ATTACHMENTS: usize = 64;
 

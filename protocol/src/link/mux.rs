@@ -191,7 +191,8 @@ mod tests {
         let now = Instant::now();
         for length in [0_usize, 1, 1023, 1024, 1025, 2048] {
             let message: Bytes = (0..length).map(|byte| byte as u8).collect();
-            let parcel = Parcel { head: message.slice(..length / 3), tail: message.slice(length / 3..) };
+            let parcel =
+                Parcel { head: message.slice(..length / 3), tail: message.slice(length / 3..) };
             let mut mux = Mux::new([(0x80, 1)], 1024, now);
             let mut demux = Demux::new([(0x80, 2048)]);
             mux.push(0x80, [parcel]);

@@ -4,8 +4,8 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
+/// A packet's fields are ping, pong and msg.
 const PING_FIELD: u64 = 1;
-const PONG_FIELD: u64 = 2;
 const MSG_FIELD: u64 = 3;
 
 const CHANNEL_TAG: u8 = 0x08;
@@ -135,7 +135,8 @@ impl MsgHeader {
         header.put_varint(1 + varint_len(msg_len) + msg_len);
         header.put(NESTED_TAG);
         header.put_varint(msg_len);
-        for (tag, value) in [(CHANNEL_TAG, channel), (EOF_TAG, eof.into()), (NESTED_TAG, data_len)] {
+        for (tag, value) in [(CHANNEL_TAG, channel), (EOF_TAG, eof.into()), (NESTED_TAG, data_len)]
+        {
             if value != 0 {
                 header.put(tag);
                 header.put_varint(value);
@@ -228,7 +229,8 @@ mod tests {
     /// The bytes follow from Tendermint v0.34.24's conn.proto.
     #[test]
     fn packets_have_tendermints_bytes() {
-        let msg = |channel, eof, data: &[u8]| Packet::Msg { channel, eof, data: data.to_vec().into() };
+        let msg =
+            |channel, eof, data: &[u8]| Packet::Msg { channel, eof, data: data.to_vec().into() };
         let full = "00".repeat(1024);
         for (packet, hex) in [
             (Packet::Ping, "020a00"),

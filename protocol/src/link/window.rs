@@ -65,7 +65,9 @@ impl SendWindow {
     /// The messages that there is now room to send.
     pub fn release(&mut self) -> Vec<Parcel> {
         let first = self.released;
-        while let Some(parcel) = self.parcels.get(self.released).filter(|_| self.in_flight < self.size) {
+        while let Some(parcel) =
+            self.parcels.get(self.released).filter(|_| self.in_flight < self.size)
+        {
             self.in_flight += cost(parcel.wire_len());
             self.released += 1;
         }

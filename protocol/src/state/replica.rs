@@ -20,7 +20,10 @@ pub struct TooMuchState(usize);
 enum Progress {
     Nothing,
     /// Part of the way through the whole map, which was at `version` when we began.
-    Reading { version: Version, after: Bytes },
+    Reading {
+        version: Version,
+        after: Bytes,
+    },
     Holding(Version),
 }
 
@@ -58,6 +61,11 @@ impl Replica {
         self.announced = Some(version);
     }
 
+    /// Keeps the entries, but trusts them no longer: the whole map is read again.
+    pub fn reread(&mut self) {
+        self.progress = Progress::Nothing;
+    }
+
     /// What to ask next, unless we hold what the peer last announced.
     pub fn query(&self) -> Option<Query> {
         let announced = self.announced?;
@@ -92,7 +100,12 @@ impl Replica {
 
     /// A page replaces the range of keys that it covers, so entries that stay never flicker.
     /// Whatever changes while we read is caught by the delta from the version that we began at.
-    fn read_page(&mut self, latest: Version, entries: Vec<(Bytes, Bytes)>, is_last: bool) -> Vec<Change> {
+    fn read_page(
+        &mut self,
+        latest: Version,
+        entries: Vec<(Bytes, Bytes)>,
+        is_last: bool,
+    ) -> Vec<Change> {
         let (version, start) = match &self.progress {
             Progress::Reading { version, after } => (*version, Bound::Excluded(after.clone())),
             Progress::Nothing | Progress::Holding(_) => (latest, Bound::Unbounded),
@@ -122,7 +135,9 @@ impl Replica {
         }
         let bytes = self.bytes - size(before) + size(value.as_ref());
         let is_one_too_many = before.is_none() && self.entries.len() >= self.max_entries;
-        if is_one_too_many || bytes > self.max_entries.saturating_mul(BYTES_PER_ENTRY).max(SPARE_BYTES) {
+        if is_one_too_many
+            || bytes > self.max_entries.saturating_mul(BYTES_PER_ENTRY).max(SPARE_BYTES)
+        {
             self.overflowed = true;
             return false;
         }

@@ -1,0 +1,76 @@
+//! Who subscribes to each public topic.
+
+use bytes::Bytes;
+
+use super::{ClientId, PeerId};
+
+/// The subscribers of one topic.
+#[derive(Default)]
+pub(super) struct Audience {
+    pub(super) clients: Vec<ClientId>,
+    /// Each peer with its number of subscribers, so that a draw can be fair to all of them.
+    pub(super) peers: Vec<(PeerId, u32)>,
+}
+
+#[derive(Default)]
+pub(super) struct TopicTable {
+    topics: foldhash::HashMap<Bytes, Audience>,
+}
+
+impl TopicTable {
+    pub(super) fn get(&self, topic: &[u8]) -> Option<&Audience> {
+        self.topics.get(topic)
+    }
+
+    pub(super) fn iter(&self) -> impl ExactSizeIterator<Item = (&Bytes, &Audience)> {
+        self.topics.iter()
+    }
+
+    /// Adds or removes a client, and returns how many the topic now has.
+    pub(super) fn set_client(
+        &mut self,
+        topic: &Bytes,
+        client: ClientId,
+        subscribes: bool,
+    ) -> usize {
+        self.update(topic, |audience| {
+            if subscribes {
+                audience.clients.push(client);
+            } else {
+                audience.clients.retain(|&other| other != client);
+            }
+            audience.clients.len()
+        })
+    }
+
+    pub(super) fn set_peer(&mut self, topic: &Bytes, peer: PeerId, subscribers: u32) {
+        self.update(topic, |audience| {
+            audience.peers.retain(|&(other, _)| other != peer);
+            if subscribers > 0 {
+                audience.peers.push((peer, subscribers));
+            }
+        });
+    }
+
+    pub(super) fn remove_peer(&mut self, peer: PeerId) {
+        self.topics.retain(|_, audience| {
+            audience.peers.retain(|&(other, _)| other != peer);
+            !audience.is_empty()
+        });
+    }
+
+    fn update<T>(&mut self, topic: &Bytes, change: impl FnOnce(&mut Audience) -> T) -> T {
+        let audience = self.topics.entry(topic.clone()).or_default();
+        let outcome = change(audience);
+        if audience.is_empty() {
+            self.topics.remove(topic);
+        }
+        outcome
+    }
+}
+
+impl Audience {
+    fn is_empty(&self) -> bool {
+        self.clients.is_empty() && self.peers.is_empty()
+    }
+}
