@@ -1,7 +1,11 @@
 //! The command line: one module per command, each with its `Args` and a `run`.
 
+mod cert;
+mod check;
 mod completions;
 mod failure;
+mod init;
+mod key;
 mod logging;
 mod terminal;
 
@@ -29,12 +33,20 @@ struct Cli {
 // A command's help is the doc comment of its `Args`.
 #[derive(Debug, Subcommand)]
 enum Command {
+    Init(init::Args),
+    Check(check::Args),
+    Cert(cert::Args),
+    Key(key::Args),
     Completions(completions::Args),
 }
 
 impl Command {
     fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Init(args) => init::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Cert(args) => cert::run(args),
+            Self::Key(args) => key::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -7,6 +7,7 @@ mod certificate;
 mod credentials;
 mod endpoint;
 mod failure;
+pub mod issue;
 mod key;
 pub mod pem;
 mod provider;

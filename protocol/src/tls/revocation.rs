@@ -70,8 +70,13 @@ impl RevocationList {
         self.issuer == *fields.issuer() && self.serials.contains(fields.serial_number().as_bytes())
     }
 
-    /// The list as DER.
-    pub fn der(&self) -> &[u8] {
-        &self.der
+    /// The serial numbers on the list.
+    pub fn serials(&self) -> impl Iterator<Item = &[u8]> {
+        self.serials.iter().map(Vec::as_slice)
+    }
+
+    /// The list as PEM.
+    pub fn pem(&self) -> String {
+        pem::encode("X509 CRL", &self.der)
     }
 }

@@ -1,0 +1,107 @@
+//! New members whose keys are made beside the CA.
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use amesh_protocol::text;
+use clap::{ValueHint, value_parser};
+
+use super::{NetworkDir, folder_name, read};
+use crate::{
+    cli::init::{DEFAULT_BASE_PORT, Life},
+    config::check_peer,
+    pki::{NewFiles, PkiError, Place, Role},
+};
+
+/// Write the folder of one more node, which dials the existing ones
+#[derive(Debug, clap::Args)]
+pub struct NodeArgs {
+    #[command(flatten)]
+    network: NetworkDir,
+    /// The name of its folder [default: node<i>, with the next free number]
+    #[arg(long)]
+    name: Option<String>,
+    /// Its machine; without it, the node is on 127.0.0.1
+    #[arg(long)]
+    host: Option<String>,
+    /// Its peer port; it takes the next two as well [default: 10 above the highest in use]
+    #[arg(long, value_parser = value_parser!(u16).range(1..))]
+    port: Option<u16>,
+    #[command(flatten)]
+    life: Life,
+}
+
+/// Write a folder with ca.crt, sdk.crt and sdk.key for one more client
+#[derive(Debug, clap::Args)]
+pub struct ClientArgs {
+    #[command(flatten)]
+    network: NetworkDir,
+    /// The folder to write, whose name goes into the certificate
+    #[arg(value_hint = ValueHint::DirPath)]
+    folder: PathBuf,
+    #[command(flatten)]
+    life: Life,
+}
+
+pub fn node(args: NodeArgs) -> Result<String, PkiError> {
+    let (network, dir) = (args.network.load()?, &args.network.dir);
+    let name = args.name.unwrap_or_else(|| {
+        let mut names = (0..).map(|index| format!("node{index}"));
+        names.find(|name| !dir.join(name).exists()).expect("the numbers never end")
+    });
+    if Path::new(&name).file_name().is_none_or(|last| *last != *name) {
+        return Err(PkiError::new(format!("{name:?} cannot be the name of a folder")));
+    }
+    let peers = known_addresses(dir)?;
+    let highest = peers.iter().filter_map(|peer| check_peer(peer).ok()).max();
+    let next = highest.map_or(DEFAULT_BASE_PORT.into(), |port| usize::from(port) + 10);
+    let place = Place::new(args.host.as_deref(), args.port.map_or(next, usize::from))?;
+
+    let peers: Vec<_> = peers.iter().map(String::as_str).collect();
+    let mut files = NewFiles::default();
+    let node = network.add_node(&mut files, dir, &name, &place, &peers, args.life.days)?;
+    files.create()?;
+    let hint = match peers.len() {
+        0 => "No other node's address is known here: add them to its `peers`.".into(),
+        known => format!("It dials the {known} known so far, which need no change."),
+    };
+    Ok(format!("{}  {}  {}\n{hint}\n", node.config.display(), node.id.short(), node.address))
+}
+
+pub fn client(ClientArgs { network, folder, life }: ClientArgs) -> Result<String, PkiError> {
+    let mut files = NewFiles::default();
+    network.load()?.add_member(
+        &mut files,
+        &folder,
+        Role::Client,
+        &folder_name(&folder),
+        life.days,
+    )?;
+    files.create()?;
+    Ok(format!("wrote ca.crt, sdk.crt and sdk.key in {}\n", folder.display()))
+}
+
+/// The peer addresses in the configs under `dir`. Their keys may be gone, so they are not loaded.
+fn known_addresses(dir: &Path) -> Result<BTreeSet<String>, PkiError> {
+    let mut addresses = BTreeSet::new();
+    for entry in fs::read_dir(dir).map_err(|why| PkiError::at(dir, why))? {
+        let path = entry.map_err(|why| PkiError::at(dir, why))?.path().join("config.toml");
+        if !path.exists() {
+            continue;
+        }
+        let config = read(&path, |bytes| text::decode(bytes).parse::<toml::Table>())?;
+        let get = |key| config.get("p2p").and_then(|p2p| p2p.get(key));
+        let peers = get("peers").and_then(toml::Value::as_array).into_iter().flatten();
+        let is_wildcard =
+            |text: &str| text.parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
+        let texts = peers.chain(get("listen")).filter_map(toml::Value::as_str);
+        addresses.extend(
+            texts.filter(|text| !is_wildcard(text) && check_peer(text).is_ok()).map(String::from),
+        );
+    }
+    Ok(addresses)
+}

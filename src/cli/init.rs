@@ -1,0 +1,98 @@
+//! `amesh init`
+
+use std::path::PathBuf;
+
+use amesh_protocol::tls::KeyType;
+use clap::{ValueEnum, ValueHint, value_parser};
+
+use super::{Failure, print};
+use crate::pki::{DEFAULT_DAYS, Plan, write_network};
+
+pub(super) const DEFAULT_BASE_PORT: u16 = 7400;
+
+/// Write a new network: its CAs, and a folder with keys and a config for each node
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Node i takes port BASE + 10i for peers, the next for SDKs and the next for admin.
+Nothing is ever overwritten.
+
+Examples:
+  amesh init mesh --nodes 3
+  amesh init mesh --hosts a.example,b.example,10.0.0.3:9000")]
+pub struct Args {
+    /// The folder to write
+    #[arg(value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+    /// How many nodes [default: 3, or one for each host]
+    #[arg(short, long, value_parser = value_parser!(u16).range(1..=1000))]
+    nodes: Option<u16>,
+    /// Each node's machine, as HOST or HOST:PORT; without it, all are on 127.0.0.1
+    #[arg(long, value_delimiter = ',', value_name = "HOST,...")]
+    hosts: Vec<String>,
+    /// The first node's peer port
+    #[arg(long, value_name = "BASE", default_value_t = DEFAULT_BASE_PORT, value_parser = value_parser!(u16).range(1..))]
+    base_port: u16,
+    /// The type of the nodes' keys
+    #[arg(long, value_enum, ignore_case = true, default_value = "ed25519")]
+    key_type: NodeKey,
+    /// The type of the keys on the SDK port; every FISCO SDK takes RSA
+    #[arg(long, value_enum, ignore_case = true, default_value = "rsa")]
+    sdk_key_type: SdkKey,
+    #[command(flatten)]
+    life: Life,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Life {
+    /// How long the certificates last; never longer than their CA
+    #[arg(long, default_value_t = DEFAULT_DAYS, value_parser = value_parser!(u32).range(1..=36500))]
+    pub days: u32,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum NodeKey {
+    Ed25519,
+    Secp256k1,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum SdkKey {
+    Rsa,
+    P256,
+    Secp256k1,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let nodes = args.nodes.map(usize::from);
+    let mut plan = Plan::loopback(nodes.unwrap_or(3), args.base_port);
+    if !args.hosts.is_empty() {
+        let hosts = args.hosts.len();
+        if let Some(nodes) = nodes.filter(|&nodes| nodes != hosts) {
+            return Err(Failure::usage(format!("--nodes is {nodes}, but --hosts names {hosts}")));
+        }
+        plan.hosts = args.hosts.iter().cloned().map(Some).collect();
+    }
+    plan.days = args.life.days;
+    plan.key_type = match args.key_type {
+        NodeKey::Ed25519 => KeyType::Ed25519,
+        NodeKey::Secp256k1 => KeyType::Secp256k1,
+    };
+    plan.sdk_key_type = match args.sdk_key_type {
+        SdkKey::Rsa => KeyType::Rsa,
+        SdkKey::P256 => KeyType::P256,
+        SdkKey::Secp256k1 => KeyType::Secp256k1,
+    };
+
+    let mut report = String::new();
+    for node in write_network(&args.dir, &plan).map_err(Failure::usage)? {
+        report += &format!("{}  {}  {}\n", node.config.display(), node.id.short(), node.address);
+    }
+    let (dir, ca) = (args.dir.display(), args.dir.join("ca"));
+    report += &format!("\n{} holds the keys that admit members. No node needs it.\n", ca.display());
+    if args.hosts.is_empty() {
+        report += &format!("Start the nodes with: amesh up {dir}\n");
+    } else {
+        report += "Copy each node's folder to its host, and there: amesh run -c config.toml\n";
+    }
+    print(report)
+}

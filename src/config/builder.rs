@@ -1,0 +1,172 @@
+//! A config put together by a program.
+
+use std::net::SocketAddr;
+
+use amesh_actors::settings::{FiscoDialect, NodeList, Tuning};
+use amesh_protocol::identity::NodeId;
+
+use super::{Config, ConfigError, Credentials, error::Origin, validate};
+
+/// Builds a [`Config`]. Whatever is not set has the same default as in a config file.
+///
+/// ```no_run
+/// use std::time::Duration;
+///
+/// let credentials = amesh::Credentials::from_files("node.crt", "node.key", "ca.crt")?;
+/// let config = amesh::Config::builder("0.0.0.0:7400".parse()?, credentials)
+///     .peers(["node1.example:7400", "node2.example:7400"])
+///     .heartbeat_period(Duration::from_secs(1))
+///     .build()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ConfigBuilder {
+    pub(super) listen: SocketAddr,
+    pub(super) credentials: Credentials,
+    pub(super) peers: Vec<String>,
+    pub(super) allow_ips: Vec<String>,
+    pub(super) nodes: NodeList,
+    pub(super) sdk: Option<(SocketAddr, Credentials)>,
+    pub(super) sdk_allow_ips: Vec<String>,
+    pub(super) check_cert_issuer: bool,
+    pub(super) chain_id: u64,
+    pub(super) abef: Option<(SocketAddr, Option<Credentials>)>,
+    pub(super) abef_allow_ips: Vec<String>,
+    pub(super) admin: Option<SocketAddr>,
+    pub(super) fisco: bool,
+    pub(super) dialect: FiscoDialect,
+    pub(super) high_topics: Vec<String>,
+    pub(super) bulk_topics: Vec<String>,
+    pub(super) tuning: Tuning,
+}
+
+impl ConfigBuilder {
+    pub(super) fn new(listen: SocketAddr, credentials: Credentials) -> Self {
+        Self {
+            listen,
+            credentials,
+            peers: Vec::new(),
+            allow_ips: Vec::new(),
+            nodes: NodeList::default(),
+            sdk: None,
+            sdk_allow_ips: Vec::new(),
+            check_cert_issuer: false,
+            chain_id: 1,
+            abef: None,
+            abef_allow_ips: Vec::new(),
+            admin: None,
+            fisco: false,
+            dialect: FiscoDialect::default(),
+            high_topics: Vec::new(),
+            bulk_topics: Vec::new(),
+            tuning: Tuning::default(),
+        }
+    }
+
+    /// Adds nodes to keep a link to, each as `host:port`. The list may include this node.
+    pub fn peers(mut self, peers: impl IntoIterator<Item: ToString>) -> Self {
+        self.peers.extend(strings(peers));
+        self
+    }
+
+    /// Lets only these addresses and CIDR ranges connect to the peer port.
+    pub fn allow_ips(mut self, ranges: impl IntoIterator<Item: ToString>) -> Self {
+        self.allow_ips.extend(strings(ranges));
+        self
+    }
+
+    /// Lets only these nodes join. An empty list lets every node of the CA join.
+    pub fn allow_nodes(mut self, nodes: impl IntoIterator<Item = NodeId>) -> Self {
+        self.nodes.allow.extend(nodes);
+        self
+    }
+
+    /// Never lets these nodes join, even if they are allowed.
+    pub fn deny_nodes(mut self, nodes: impl IntoIterator<Item = NodeId>) -> Self {
+        self.nodes.deny.extend(nodes);
+        self
+    }
+
+    /// Opens the port for SDKs and other clients. Give it a CA that is not the nodes' own.
+    pub fn sdk(mut self, listen: SocketAddr, credentials: Credentials) -> Self {
+        self.sdk = Some((listen, credentials));
+        self
+    }
+
+    /// Lets only these addresses and CIDR ranges connect to the SDK port.
+    pub fn sdk_allow_ips(mut self, ranges: impl IntoIterator<Item: ToString>) -> Self {
+        self.sdk_allow_ips.extend(strings(ranges));
+        self
+    }
+
+    /// Whether a client's certificate must have the same issuer as that of the SDK port.
+    pub fn check_cert_issuer(mut self, check: bool) -> Self {
+        self.check_cert_issuer = check;
+        self
+    }
+
+    /// The chain ID reported to FISCO's SDKs.
+    pub fn chain_id(mut self, id: u64) -> Self {
+        self.chain_id = id;
+        self
+    }
+
+    /// Opens the 0xABEF port: TLS with credentials, and plain TCP without. Plain TCP beyond
+    /// loopback needs [`abef_allow_ips`](Self::abef_allow_ips).
+    pub fn abef(mut self, listen: SocketAddr, credentials: Option<Credentials>) -> Self {
+        self.abef = Some((listen, credentials));
+        self
+    }
+
+    /// Lets only these addresses and CIDR ranges log in on the 0xABEF port.
+    pub fn abef_allow_ips(mut self, ranges: impl IntoIterator<Item: ToString>) -> Self {
+        self.abef_allow_ips.extend(strings(ranges));
+        self
+    }
+
+    /// Opens the read-only HTTP port for status and metrics. It has no authentication.
+    pub fn admin(mut self, listen: SocketAddr) -> Self {
+        self.admin = Some(listen);
+        self
+    }
+
+    /// Whether FISCO BCOS 2.x nodes may join. They need this node to have a secp256k1 key.
+    pub fn fisco(mut self, enabled: bool) -> Self {
+        self.fisco = enabled;
+        self
+    }
+
+    /// Whether to compress large frames towards FISCO nodes, which must then all have it on.
+    pub fn fisco_compress(mut self, compress: bool) -> Self {
+        self.dialect.compress = compress;
+        self
+    }
+
+    /// Whether private topics cross FISCO links, where they can only be verified per node.
+    pub fn fisco_private_topics(mut self, cross: bool) -> Self {
+        self.dialect.private_topics = cross;
+        self
+    }
+
+    /// Adds topic prefixes whose messages overtake others between nodes.
+    pub fn high_topics(mut self, prefixes: impl IntoIterator<Item: ToString>) -> Self {
+        self.high_topics.extend(strings(prefixes));
+        self
+    }
+
+    /// Adds topic prefixes whose messages give way to others between nodes.
+    pub fn bulk_topics(mut self, prefixes: impl IntoIterator<Item: ToString>) -> Self {
+        self.bulk_topics.extend(strings(prefixes));
+        self
+    }
+
+    /// Checks the settings against each other, and the certificates against the clock.
+    pub fn build(self) -> Result<Config, ConfigError> {
+        validate::finish(self, Origin::default())
+    }
+}
+
+fn strings(items: impl IntoIterator<Item: ToString>) -> impl Iterator<Item = String> {
+    items.into_iter().map(|item| item.to_string())
+}

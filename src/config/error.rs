@@ -1,0 +1,83 @@
+//! Errors that say where in the config the cause is.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    path::{Path, PathBuf},
+};
+
+use amesh_protocol::text::printable;
+
+/// Why a config cannot be used. It prints as `file:line: key: cause`, with the parts that it has.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct ConfigError {
+    file: Option<PathBuf>,
+    line: Option<usize>,
+    key: Option<String>,
+    cause: String,
+}
+
+impl ConfigError {
+    pub(super) fn new(cause: impl fmt::Display) -> Self {
+        Self { file: None, line: None, key: None, cause: cause.to_string() }
+    }
+
+    pub(super) fn in_file(self, file: &Path, line: Option<usize>) -> Self {
+        Self { file: Some(file.to_owned()), line, ..self }
+    }
+
+    pub(super) fn at_key(self, key: &str) -> Self {
+        Self { key: Some(key.to_owned()), ..self }
+    }
+
+    /// The file at fault.
+    pub fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
+    /// The line at fault, counted from 1.
+    pub fn line(&self) -> Option<usize> {
+        self.line
+    }
+
+    /// The setting at fault, such as `p2p.listen`.
+    pub fn key(&self) -> Option<&str> {
+        self.key.as_deref()
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self.file.as_ref().map(|file| match self.line {
+            Some(line) => format!("{}:{line}", file.display()),
+            None => file.display().to_string(),
+        });
+        let parts = [place.as_deref(), self.key(), Some(&self.cause)];
+        f.write_str(&parts.into_iter().flatten().map(printable).collect::<Vec<_>>().join(": "))
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// Where each setting came from. It is empty for a config made by a program.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Origin {
+    file: Option<PathBuf>,
+    /// By TOML key: the key as the file spells it, and its line.
+    keys: BTreeMap<String, (String, Option<usize>)>,
+}
+
+impl Origin {
+    pub fn new(file: &Path) -> Self {
+        Self { file: Some(file.to_owned()), keys: BTreeMap::new() }
+    }
+
+    pub fn note(&mut self, key: &str, spelled: &str, line: Option<usize>) {
+        self.keys.insert(key.to_owned(), (spelled.to_owned(), line));
+    }
+
+    pub fn error(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
+        let (key, line) = self.keys.get(key).map_or((key, None), |(key, line)| (key, *line));
+        ConfigError { file: self.file.clone(), line, ..ConfigError::new(cause).at_key(key) }
+    }
+}

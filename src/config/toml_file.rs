@@ -1,0 +1,106 @@
+//! The keys of `config.toml`.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use amesh_protocol::identity::NodeId;
+
+use super::{
+    Config, ConfigBuilder, ConfigError, Credentials, credentials::Files, toml_reader::Reader,
+    tuning, validate, values,
+};
+
+/// Every key but those of [`tuning::KEYS`].
+#[rustfmt::skip]
+const KEYS: &[&str] = &[
+    "p2p.listen", "p2p.cert", "p2p.key", "p2p.ca", "p2p.crl", "p2p.allow_ips",
+    "p2p.peers", "p2p.allow_nodes", "p2p.deny_nodes",
+    "sdk.listen", "sdk.cert", "sdk.key", "sdk.ca", "sdk.crl", "sdk.allow_ips",
+    "sdk.check_cert_issuer", "sdk.chain_id",
+    "abef.listen", "abef.cert", "abef.key", "abef.ca", "abef.crl", "abef.allow_ips",
+    "admin.listen",
+    "fisco.enabled", "fisco.compress", "fisco.private_topics",
+    "topics.high", "topics.bulk",
+    "log.level",
+];
+
+const NODE_FILES: [&str; 3] = ["node.crt", "node.key", "ca.crt"];
+const SDK_PORT_FILES: [&str; 3] = ["sdk-port.crt", "sdk-port.key", "sdk-ca.crt"];
+
+pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
+    let file = Reader::parse(path, text, &[KEYS, tuning::KEYS].concat())?;
+    let dir = path.parent().unwrap_or(Path::new(""));
+    let switch = |key| file.get(key, |value| value.switch()).map(Option::unwrap_or_default);
+    let ranges = |key| file.list(key, values::ip_range);
+    let nodes = |key| file.list(key, |id| id.parse::<NodeId>().map_err(|why| why.to_string()));
+    let prefixes = |key| file.list(key, |prefix| Ok(prefix.to_owned()));
+    let peer = |peer: &str| values::check_peer(peer.trim()).map(|_| peer.trim().to_owned());
+
+    let p2p = listen(&file, "p2p")?;
+    let tuning = tuning::read(&file)?;
+    let mut draft = ConfigBuilder::new(p2p, credentials(&file, dir, "p2p", NODE_FILES)?)
+        .peers(file.list("p2p.peers", peer)?)
+        .allow_ips(ranges("p2p.allow_ips")?)
+        .allow_nodes(nodes("p2p.allow_nodes")?)
+        .deny_nodes(nodes("p2p.deny_nodes")?)
+        .sdk_allow_ips(ranges("sdk.allow_ips")?)
+        .check_cert_issuer(switch("sdk.check_cert_issuer")?)
+        .abef_allow_ips(ranges("abef.allow_ips")?)
+        .fisco(switch("fisco.enabled")?)
+        .fisco_compress(switch("fisco.compress")?)
+        .fisco_private_topics(switch("fisco.private_topics")?)
+        .high_topics(prefixes("topics.high")?)
+        .bulk_topics(prefixes("topics.bulk")?);
+    draft.tuning = tuning;
+    if let Some(id) = file.get("sdk.chain_id", |value| value.number())? {
+        draft = draft.chain_id(id);
+    }
+    if file.has_section("sdk") {
+        draft = draft.sdk(listen(&file, "sdk")?, credentials(&file, dir, "sdk", SDK_PORT_FILES)?);
+    }
+    if file.has_section("abef") {
+        // Any one of them asks for TLS: a forgotten key must never leave the port in plain text.
+        let tls = ["abef.cert", "abef.key", "abef.ca", "abef.crl"].iter().any(|key| file.has(key));
+        let tls = tls.then(|| credentials(&file, dir, "abef", SDK_PORT_FILES)).transpose()?;
+        draft = draft.abef(listen(&file, "abef")?, tls);
+    }
+    if file.has_section("admin") {
+        draft = draft.admin(listen(&file, "admin")?);
+    }
+    if file.has_section("fisco") && !file.has("fisco.enabled") {
+        return Err(file.origin.error("fisco.enabled", "missing; set it to true or false"));
+    }
+    let log_level = file.get("log.level", |value| {
+        let known = "the levels are off, error, warn, info, debug and trace";
+        value.text()?.parse().map_err(|_| known.to_owned())
+    })?;
+    Ok(Config { log_level, ..validate::finish(draft, file.origin)? })
+}
+
+fn listen(file: &Reader<'_>, section: &str) -> Result<SocketAddr, ConfigError> {
+    let key = format!("{section}.listen");
+    let missing =
+        format!(r#"missing; under [{section}], add a line like listen = "127.0.0.1:7400""#);
+    let address = file.get(&key, |value| values::listen_address(value.text()?))?;
+    address.ok_or_else(|| file.origin.error(&key, missing))
+}
+
+fn credentials(
+    file: &Reader<'_>,
+    dir: &Path,
+    section: &str,
+    [certificate, key, ca]: [&str; 3],
+) -> Result<Credentials, ConfigError> {
+    let path = |name| -> Result<Option<PathBuf>, _> {
+        file.get(&format!("{section}.{name}"), |value| Ok(dir.join(value.text()?)))
+    };
+    let files = Files {
+        certificate: path("cert")?.unwrap_or_else(|| dir.join(certificate)),
+        key: path("key")?.unwrap_or_else(|| dir.join(key)),
+        cas: vec![path("ca")?.unwrap_or_else(|| dir.join(ca))],
+        crl: path("crl")?,
+    };
+    files.load(&file.origin, section)
+}

@@ -1,0 +1,195 @@
+//! The checks that every config passes, wherever it came from.
+
+use std::{collections::HashSet, net::SocketAddr};
+
+use amesh_actors::settings::{AbefPort, IpList, Port, Settings, Tuning};
+use amesh_protocol::tls::{Endpoint, TlsFailure};
+use rustls::pki_types::UnixTime;
+
+use super::{Config, ConfigBuilder, ConfigError, error::Origin, tuning, values};
+use crate::pki::{DAY, date, now};
+
+const EXPIRY_WARNING: u64 = 30 * DAY;
+
+pub fn finish(draft: ConfigBuilder, origin: Origin) -> Result<Config, ConfigError> {
+    let admin = draft.admin;
+    let settings = settings(draft).map_err(|(key, cause)| origin.error(key, cause))?;
+    let mut config = Config { admin, origin, ..Config::from_settings(settings) };
+    check_ports(&config)?;
+    check_certificates(&mut config)?;
+    note_surprises(&mut config);
+    Ok(config)
+}
+
+/// The key at fault, and the cause.
+type Fault = (&'static str, String);
+
+fn settings(mut draft: ConfigBuilder) -> Result<Settings, Fault> {
+    tuning::check(&draft.tuning)?;
+    reconcile_reconnect(&mut draft.tuning)?;
+    for peer in &draft.peers {
+        values::check_peer(peer).map_err(|cause| ("p2p.peers", cause))?;
+    }
+    let mut seen = HashSet::new();
+    draft.peers.retain(|peer| seen.insert(peer.to_lowercase()));
+    if let Some(both) = draft.bulk_topics.iter().find(|bulk| draft.high_topics.contains(bulk)) {
+        return Err(("topics.bulk", format!("{both:?} is also in topics.high")));
+    }
+
+    let tls =
+        Endpoint::peer(draft.credentials.0, draft.fisco).map_err(|why| ("p2p.cert", why.cause))?;
+    if draft.fisco && tls.node_id().is_some_and(|id| id.as_bytes().len() != 64) {
+        let cause = "FISCO nodes accept only secp256k1 identities, and this node's is Ed25519";
+        return Err(("fisco.enabled", cause.into()));
+    }
+    let p2p =
+        Port { listen: draft.listen, tls, allow_ips: ip_list("p2p.allow_ips", &draft.allow_ips)? };
+    let allow_ips = ip_list("sdk.allow_ips", &draft.sdk_allow_ips)?;
+    let sdk = draft.sdk.map(|(listen, credentials)| Port {
+        listen,
+        tls: Endpoint::sdk_port(credentials.0, draft.check_cert_issuer),
+        allow_ips,
+    });
+    let allow_ips = ip_list("abef.allow_ips", &draft.abef_allow_ips)?;
+    let abef = draft.abef.map(|(listen, credentials)| AbefPort {
+        listen,
+        tls: credentials.map(|its| Endpoint::sdk_port(its.0, false)),
+        allow_ips,
+    });
+    Ok(Settings {
+        p2p,
+        sdk,
+        abef,
+        peers: draft.peers,
+        nodes: draft.nodes,
+        fisco: draft.fisco.then_some(draft.dialect),
+        chain_id: draft.chain_id,
+        high_topics: draft.high_topics,
+        bulk_topics: draft.bulk_topics,
+        tuning: draft.tuning,
+    })
+}
+
+/// The interval cannot exceed the cap. Of the two, one left at its default gives way.
+fn reconcile_reconnect(tuning: &mut Tuning) -> Result<(), Fault> {
+    let default = Tuning::default();
+    if tuning.reconnect_interval <= tuning.reconnect_cap {
+        return Ok(());
+    }
+    if tuning.reconnect_cap == default.reconnect_cap {
+        tuning.reconnect_cap = tuning.reconnect_interval;
+    } else if tuning.reconnect_interval == default.reconnect_interval {
+        tuning.reconnect_interval = tuning.reconnect_cap;
+    } else {
+        return Err(("p2p.reconnect_cap", "it must not be below reconnect_interval".into()));
+    }
+    Ok(())
+}
+
+fn ip_list(key: &'static str, ranges: &[String]) -> Result<IpList, Fault> {
+    let parsed = ranges.iter().map(|range| values::ip_range(range)).collect::<Result<_, _>>();
+    parsed.map(IpList).map_err(|cause| (key, cause))
+}
+
+fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+fn check_ports(config: &Config) -> Result<(), ConfigError> {
+    let Settings { p2p, sdk, abef, .. } = &config.settings;
+    let ports = [
+        ("p2p.listen", Some(p2p.listen)),
+        ("sdk.listen", sdk.as_ref().map(|port| port.listen)),
+        ("abef.listen", abef.as_ref().map(|port| port.listen)),
+        ("admin.listen", config.admin),
+    ];
+    let ports: Vec<_> = ports.into_iter().filter_map(|(key, port)| Some((key, port?))).collect();
+    let clash = |a: SocketAddr, b: SocketAddr| {
+        let any =
+            a.is_ipv4() == b.is_ipv4() && (a.ip().is_unspecified() || b.ip().is_unspecified());
+        a.port() != 0 && a.port() == b.port() && (any || a.ip() == b.ip())
+    };
+    for (index, &(key, address)) in ports.iter().enumerate() {
+        if let Some((other, _)) = ports[..index].iter().find(|(_, other)| clash(address, *other)) {
+            return Err(config.error_at(key, format!("{other} has port {} too", address.port())));
+        }
+    }
+    match abef {
+        Some(AbefPort { listen, tls: None, allow_ips })
+            if allow_ips.0.is_empty() && !is_loopback(*listen) =>
+        {
+            let cause =
+                "plain TCP beyond loopback needs a whitelist: set allow_ips, or a cert for TLS";
+            Err(config.error_at("abef.listen", cause))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Finds now what would otherwise show only in the other side's log.
+fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
+    let Settings { p2p, sdk, abef, .. } = &config.settings;
+    let ports = [
+        ("p2p.cert", "peer", Some(&p2p.tls)),
+        ("sdk.cert", "SDK", sdk.as_ref().map(|port| &port.tls)),
+        ("abef.cert", "0xABEF", abef.as_ref().and_then(|port| port.tls.as_ref())),
+    ];
+    for (key, port, tls) in ports {
+        let Some(tls) = tls else { continue };
+        let (expiry, left) = (date(tls.expiry()), tls.expiry().saturating_sub(now()));
+        let fault = match tls.check_own(UnixTime::now()) {
+            Ok(()) => None,
+            Err(TlsFailure::Expired) => {
+                Some(format!("the certificate or its CA expired on {expiry}"))
+            }
+            Err(TlsFailure::SdkOnPeerPort) => {
+                Some("it is an SDK's certificate, not a node's".into())
+            }
+            // Clients may well trust another CA than the one that they are from.
+            Err(TlsFailure::UnknownCa | TlsFailure::MissingIntermediate) if port != "peer" => {
+                let notice =
+                    format!("the {port} port's certificate does not lead to its own CA file");
+                config.notices.push(notice + "; clients need its CA in theirs");
+                None
+            }
+            Err(failure) => Some(failure.to_string()),
+        };
+        if let Some(cause) = fault {
+            return Err(config.error_at(key, cause));
+        }
+        if left < EXPIRY_WARNING {
+            let days = left / DAY;
+            config
+                .notices
+                .push(format!("the {port} port's certificate expires on {expiry}, in {days} days"));
+        }
+    }
+    Ok(())
+}
+
+/// Settings that work, but may not do what was meant.
+fn note_surprises(config: &mut Config) {
+    let Config { settings, admin, notices, .. } = config;
+    let tuning = &settings.tuning;
+    for (key, size) in [
+        ("p2p.resend_cache", tuning.resend_cache),
+        ("limits.client_queue", tuning.client_queue),
+        ("limits.total_client_queue", tuning.total_client_queue),
+    ] {
+        if size < tuning.max_message {
+            notices.push(format!(
+                "{key} is below limits.max_message: the largest messages will not fit"
+            ));
+        }
+    }
+    if settings.fisco.is_some_and(|dialect| dialect.private_topics) {
+        let notice =
+            "private topics cross FISCO links, where they are verified per node, not per client";
+        notices.push(notice.into());
+    }
+    if let Some(address) = admin.filter(|&address| !is_loopback(address)) {
+        notices.push(format!(
+            "the admin port {address} shows peers and topics to anyone who can reach it"
+        ));
+    }
+}

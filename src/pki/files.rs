@@ -1,0 +1,72 @@
+//! Writing keys and certificates without ever losing one.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use super::PkiError;
+
+/// Files to be created together: all of them, or none.
+#[derive(Default)]
+pub(crate) struct NewFiles(Vec<NewFile>);
+
+struct NewFile {
+    path: PathBuf,
+    contents: String,
+    secret: bool,
+}
+
+impl NewFiles {
+    pub(crate) fn add(&mut self, path: PathBuf, contents: impl Into<String>) {
+        self.0.push(NewFile { path, contents: contents.into(), secret: false });
+    }
+
+    /// Adds a file that only its owner may read.
+    pub(crate) fn add_secret(&mut self, path: PathBuf, contents: impl Into<String>) {
+        self.0.push(NewFile { path, contents: contents.into(), secret: true });
+    }
+
+    /// Creates the files and their folders. If one exists already, nothing is written.
+    pub(crate) fn create(&self) -> Result<(), PkiError> {
+        if let Some(taken) = self.0.iter().find(|file| file.path.symlink_metadata().is_ok()) {
+            return Err(PkiError::at(&taken.path, "it already exists, and is never overwritten"));
+        }
+        for (done, file) in self.0.iter().enumerate() {
+            if let Err(error) = file.create() {
+                for written in &self.0[..done] {
+                    // The first error is the one worth reporting.
+                    let _ = fs::remove_file(&written.path);
+                }
+                return Err(PkiError::at(&file.path, error));
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces a public file in one step, so that a reload never sees half of it.
+    pub(crate) fn replace(path: &Path, contents: String) -> Result<(), PkiError> {
+        let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let draft = target.with_extension(format!("new{}", std::process::id()));
+        NewFile { path: draft.clone(), contents, secret: false }
+            .create()
+            .and_then(|()| File::open(&draft)?.sync_all())
+            .and_then(|()| fs::rename(&draft, &target))
+            .map_err(|error| PkiError::at(path, error))
+    }
+}
+
+impl NewFile {
+    fn create(&self) -> io::Result<()> {
+        self.path.parent().map(fs::create_dir_all).transpose()?;
+        let mut options = File::options();
+        options.write(true).create_new(true);
+        #[cfg(unix)]
+        if self.secret {
+            std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        }
+        let written = options.open(&self.path)?.write_all(self.contents.as_bytes());
+        written.inspect_err(|_| drop(fs::remove_file(&self.path)))
+    }
+}
