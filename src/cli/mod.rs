@@ -7,6 +7,7 @@ mod failure;
 mod init;
 mod key;
 mod logging;
+mod messaging;
 mod terminal;
 
 use std::{
@@ -37,6 +38,10 @@ enum Command {
     Check(check::Args),
     Cert(cert::Args),
     Key(key::Args),
+    Sub(messaging::subscribe::Args),
+    Pub(messaging::publish::Args),
+    Request(messaging::request::Args),
+    Reply(messaging::reply::Args),
     Completions(completions::Args),
 }
 
@@ -47,6 +52,10 @@ impl Command {
             Self::Check(args) => check::run(args),
             Self::Cert(args) => cert::run(args),
             Self::Key(args) => key::run(args),
+            Self::Sub(args) => messaging::subscribe::run(args),
+            Self::Pub(args) => messaging::publish::run(args),
+            Self::Request(args) => messaging::request::run(args),
+            Self::Reply(args) => messaging::reply::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -87,7 +87,7 @@ impl TopicKey {
 
     /// Reads the contents of a PEM file, in PKCS#8 (as the SDKs write it) or SEC1 form.
     pub fn from_pem(file: impl AsRef<[u8]>) -> Result<Self, KeyError> {
-        let text = String::from_utf8_lossy(file.as_ref());
+        let text = crate::text::decode(file.as_ref());
         if text.contains("ENCRYPTED PRIVATE KEY-----") || text.contains("Proc-Type: 4,ENCRYPTED") {
             return Err(KeyError::Encrypted);
         }
@@ -163,7 +163,7 @@ impl TopicPublicKey {
 
     /// Reads every key in the contents of a PEM file. There is at least one.
     pub fn all_from_pem(file: impl AsRef<[u8]>) -> Result<Vec<Self>, KeyError> {
-        let text = String::from_utf8_lossy(file.as_ref());
+        let text = crate::text::decode(file.as_ref());
         let keys = SubjectPublicKeyInfoDer::pem_slice_iter(text.as_bytes())
             .map(|der| Self::from_der(&der.map_err(|_| KeyError::Damaged)?))
             .collect::<Result<Vec<_>, _>>()?;
@@ -234,8 +234,12 @@ mod tests {
 
     #[test]
     fn keys_survive_their_files_however_these_are_saved() {
-        let savings: [fn(&str) -> Vec<u8>; 2] =
-            [|pem| pem.into(), |pem| [b"# \xc3\xdc\xd4\xbf\n", pem.as_bytes()].concat()];
+        let savings: [fn(&str) -> Vec<u8>; 4] = [
+            |pem| pem.into(),
+            |pem| format!("\u{feff}{}", pem.trim_end().replace('\n', "\r\n")).into(),
+            |pem| format!("\u{feff}{pem}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            |pem| [b"# \xc3\xdc\xd4\xbf\n", pem.as_bytes()].concat(),
+        ];
         for curve in [Curve::Secp256k1, Curve::Ed25519] {
             let key = TopicKey::generate(curve);
             let public = key.public_key();

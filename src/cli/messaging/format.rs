@@ -1,0 +1,150 @@
+//! How messages look on stdin and stdout.
+
+use std::{
+    borrow::Cow,
+    io::{self, IsTerminal, Write},
+};
+
+use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
+use serde::{Deserialize, Serialize};
+use tokio::io::AsyncWriteExt;
+
+use crate::cli::{Failure, printable};
+
+/// Bytes gathered for one write to stdout.
+const BATCH: usize = 64 << 10;
+
+/// With neither option, a message is a line.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Format {
+    /// A message is a line of JSON, with "payload" for text or "payload_base64" for other bytes
+    #[arg(long)]
+    pub json: bool,
+
+    /// Bytes as they are: all of stdin is one message, and no newline is added on stdout
+    #[arg(long, conflicts_with = "json")]
+    pub raw: bool,
+}
+
+/// A message under `--json`. Input needs only the payload.
+#[derive(Serialize, Deserialize)]
+struct Record<'a> {
+    #[serde(skip_deserializing)]
+    topic: &'a str,
+    #[serde(skip_deserializing)]
+    kind: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload_base64: Option<String>,
+}
+
+/// The payload in a line of JSON.
+pub fn parse_record(line: &[u8]) -> Result<Vec<u8>, String> {
+    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+    let record: Record = serde_json::from_slice(line).map_err(|error| error.to_string())?;
+    match (record.payload, record.payload_base64) {
+        (Some(text), None) => Ok(text.into_owned().into_bytes()),
+        (None, Some(base64)) => BASE64.decode(base64).map_err(|e| format!("payload_base64: {e}")),
+        _ => Err(r#"expected either "payload" or "payload_base64""#.into()),
+    }
+}
+
+/// Writes messages to stdout, from another thread, so that a slow reader stops no heartbeat.
+pub struct Output {
+    format: Format,
+    is_terminal: bool,
+    buffer: Vec<u8>,
+    stdout: tokio::io::Stdout,
+}
+
+impl Output {
+    pub fn new(format: Format) -> Self {
+        let is_terminal = io::stdout().is_terminal();
+        Self { format, is_terminal, buffer: Vec::new(), stdout: tokio::io::stdout() }
+    }
+
+    /// Adds a message to what the next flush writes. `kind` is for `--json`.
+    pub fn push(&mut self, topic: &str, kind: &str, payload: &[u8]) {
+        if self.format.json {
+            push_json(&mut self.buffer, topic, kind, payload);
+        } else if self.is_terminal {
+            push_escaped(&mut self.buffer, payload);
+        } else {
+            self.buffer.extend_from_slice(payload);
+        }
+        if !self.format.raw || self.is_terminal {
+            self.buffer.push(b'\n');
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.buffer.len() >= BATCH
+    }
+
+    pub async fn flush(&mut self) -> Result<(), Failure> {
+        if !self.buffer.is_empty() {
+            self.stdout.write_all(&self.buffer).await.map_err(Failure::stdout)?;
+            self.stdout.flush().await.map_err(Failure::stdout)?;
+            self.buffer.clear();
+        }
+        Ok(())
+    }
+}
+
+fn push_escaped(buffer: &mut Vec<u8>, payload: &[u8]) {
+    for chunk in payload.utf8_chunks() {
+        buffer.extend_from_slice(printable(chunk.valid()).as_bytes());
+        buffer.extend(chunk.invalid().escape_ascii());
+    }
+}
+
+fn push_json(buffer: &mut Vec<u8>, topic: &str, kind: &str, payload: &[u8]) {
+    let text = str::from_utf8(payload).ok();
+    let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
+    let record = Record { topic, kind, payload: text.map(Cow::Borrowed), payload_base64 };
+    let json = serde_json::to_string(&record).expect("strings always serialise");
+    // JSON lets some characters through that a terminal would act on.
+    if printable(&json) == json {
+        return buffer.extend_from_slice(json.as_bytes());
+    }
+    for character in json.split_inclusive(|_| true) {
+        if printable(character) == character {
+            buffer.extend_from_slice(character.as_bytes());
+        } else {
+            for unit in character.encode_utf16() {
+                write!(buffer, "\\u{unit:04x}").expect("a Vec takes every write");
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_terminal_is_shown_text_and_nothing_that_it_would_obey() {
+        let mut shown = Vec::new();
+        push_escaped(&mut shown, &["价格\x1b[2J\r\n\u{9b}".as_bytes(), b"\xff\x9b"].concat());
+        assert_eq!(str::from_utf8(&shown).unwrap(), r"价格\u{1b}[2J\r\n\u{9b}\xff\x9b");
+    }
+
+    #[test]
+    fn json_carries_any_bytes_on_one_harmless_line() {
+        for payload in [&b""[..], "价格\n\x7f\u{9b}\u{202e}\"".as_bytes(), b"\xff\x00\n"] {
+            let mut line = Vec::new();
+            push_json(&mut line, "a\u{85}", "multicast", payload);
+            let text = str::from_utf8(&line).unwrap();
+            assert_eq!(printable(text), text);
+            assert_eq!(parse_record(&line).unwrap(), payload);
+        }
+    }
+
+    #[test]
+    fn a_record_needs_exactly_one_payload() {
+        for line in ["{}", r#"{"payload":"a","payload_base64":"YQ=="}"#, r#"{"payload":1}"#, "a"] {
+            assert!(parse_record(line.as_bytes()).is_err(), "{line}");
+        }
+    }
+}

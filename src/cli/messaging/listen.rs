@@ -1,0 +1,134 @@
+//! What `sub` and `reply` share: subscribing, printing what comes, and saying how things stand.
+
+use std::{future::pending, path::PathBuf, time::Duration};
+
+use bytes::Bytes;
+use tokio::time;
+
+use super::{
+    connect::{Connect, duration, read_key},
+    format::{Format, Output},
+    notice,
+};
+use crate::{
+    Client,
+    cli::{Exit, Failure},
+    client::{Error, Message, Subscription, TopicKey},
+};
+
+#[derive(Debug, clap::Args)]
+pub struct Listening {
+    /// Up to 254 bytes of text
+    topic: String,
+
+    /// End after N messages
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+
+    /// End with 4 if no message comes for this long
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    idle_timeout: Option<Duration>,
+
+    #[command(flatten)]
+    format: Format,
+
+    /// Make the topic private, and prove to its publishers that we hold this key (PEM)
+    #[arg(short, long, value_name = "FILE", help_heading = "Private topic")]
+    key: Option<PathBuf>,
+
+    /// End with 6 if the publishers refuse the key, and with 4 if none checks it in time
+    #[arg(long, requires = "key", help_heading = "Private topic")]
+    require_verified: bool,
+
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Listening {
+    /// Prints each message, and then gives it `answer`'s reply if it is a request.
+    pub async fn run(&self, answer: impl Fn(&Message) -> Bytes) -> Result<(), Failure> {
+        let key = self.key.as_ref().map(|path| read_key(path, TopicKey::from_pem)).transpose()?;
+        let client = self.connect.connect().await?;
+        let waiter =
+            if self.require_verified { &client } else { &client.with_timeout(Duration::MAX) };
+        let subscribe = async {
+            match key {
+                Some(key) => waiter.subscribe_private(&self.topic, key).await,
+                None => client.subscribe(&self.topic).await,
+            }
+        };
+        let subscribed = time::timeout(self.connect.timeout, subscribe).await;
+        let subscription = subscribed.unwrap_or(Err(Error::Timeout))?;
+        notice(&format!("subscribed to {}", self.topic));
+
+        tokio::select! {
+            biased;
+            failure = self.report_verification(subscription.verified()) => return Err(failure),
+            never = self.report_outages(&client) => match never {},
+            outcome = self.serve(subscription, answer) => outcome?,
+        }
+        // The last replies may still be in the send queue.
+        Ok(client.close().await?)
+    }
+
+    async fn serve(
+        &self,
+        mut subscription: Subscription,
+        answer: impl Fn(&Message) -> Bytes,
+    ) -> Result<(), Failure> {
+        let mut output = Output::new(self.format);
+        let mut requests = Vec::new();
+        let mut left = self.count.unwrap_or(u64::MAX);
+        while left > 0 {
+            let mut next = Some(self.wait(&mut subscription).await?);
+            while let Some(message) = next {
+                let kind = if message.is_request() { "request" } else { "multicast" };
+                output.push(message.topic(), kind, message.payload());
+                requests.extend(Some(message).filter(Message::is_request));
+                left -= 1;
+                next = if left > 0 && !output.is_full() { subscription.try_next() } else { None };
+            }
+            // A reply means that the request has been written out.
+            output.flush().await?;
+            for request in requests.drain(..) {
+                let reply = answer(&request);
+                request.reply(reply).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn wait(&self, subscription: &mut Subscription) -> Result<Message, Failure> {
+        let limit = self.idle_timeout.unwrap_or(Duration::MAX);
+        let message = time::timeout(limit, subscription.next()).await.map_err(|_| {
+            let limit = humantime::format_duration(limit);
+            Failure::new(Exit::Timeout, format!("no message came for {limit}"))
+        })?;
+        Ok(message.ok_or(Error::Closed)?)
+    }
+
+    /// Tells of the first verdict on our key. It ends only with a failure that ends the command.
+    async fn report_verification(
+        &self,
+        verdict: impl Future<Output = Result<(), Error>>,
+    ) -> Failure {
+        match verdict.await {
+            _ if self.key.is_none() => {}
+            Ok(()) => notice(&format!("verified on {}", self.topic)),
+            Err(error) if self.require_verified => return error.into(),
+            Err(error) => notice(&format!("{error}; waiting for another publisher")),
+        }
+        pending().await
+    }
+
+    async fn report_outages(&self, client: &Client) -> std::convert::Infallible {
+        loop {
+            let reason = client.next_disconnect().await;
+            notice(&format!("{reason}; messages are missed until it is back"));
+            if client.connected().await.is_err() {
+                return pending().await;
+            }
+            notice(&format!("subscribed to {} again", self.topic));
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Messaging from a shell: `sub`, `reply`, `pub` and `request`, all built on [`crate::Client`].
+
+mod connect;
+mod format;
+mod input;
+mod listen;
+pub(super) mod publish;
+pub(super) mod reply;
+pub(super) mod request;
+mod send;
+pub(super) mod subscribe;
+
+use std::io::{self, Write};
+
+use super::{Exit, Failure, printable};
+use crate::client::Error;
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::new(exit(&error), error)
+    }
+}
+
+fn exit(error: &Error) -> Exit {
+    match error {
+        Error::Config(_) | Error::InvalidTopic(_) | Error::TooLarge { .. } => Exit::Usage,
+        Error::NoSubscriber => Exit::NoSubscriber,
+        Error::Timeout | Error::NotVerified(_) => Exit::Timeout,
+        Error::Unreachable(_) => Exit::CannotConnect,
+        Error::Denied(_) | Error::Malformed | Error::Refused | Error::KeyRefused => Exit::Refused,
+        _ => Exit::Failure,
+    }
+}
+
+/// Tells the user how things stand, on stderr.
+fn notice(line: &str) {
+    // One write, so that a script never sees half a line. A closed stderr stops nothing.
+    let _ = io::stderr().write_all(format!("{}\n", printable(line)).as_bytes());
+}

@@ -1,0 +1,124 @@
+//! What can go wrong, and what each failure means for the message.
+
+use amesh_protocol::channel::result;
+use bytes::Bytes;
+
+use super::Verdicts;
+
+/// Why a client's call failed. [`Error::is_undelivered`] says whether it is safe to repeat.
+#[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A folder, a file in it or the address is wrong.
+    #[error("{0}")]
+    Config(String),
+    /// The topic is too long, has a tab, or has a prefix that the protocol reserves.
+    #[error("{0}")]
+    InvalidTopic(String),
+    /// The payload is over [`super::Builder::max_message`].
+    #[error("the message is {size} bytes long, over the limit of {limit}")]
+    TooLarge {
+        /// The payload's length.
+        size: usize,
+        /// What is allowed.
+        limit: usize,
+    },
+    /// A node keeps one verdict per connection, so a client has one set of keys per topic.
+    #[error("this client already uses other keys for that private topic")]
+    KeyConflict,
+    /// There is no connection, for this reason. Nothing was sent.
+    #[error("cannot reach the node: {0}")]
+    Unreachable(String),
+    /// One side refused the other's certificate, or the node has no room for another client.
+    #[error("cannot log in to the node: {0}")]
+    Denied(String),
+    /// The connection broke before the answer came. The outcome is unknown.
+    #[error("the connection to the node was lost: {0}")]
+    ConnectionLost(String),
+    /// The node closed the connection, with these words. The outcome is unknown.
+    #[error("the node closed the connection: {0}")]
+    Goodbye(String),
+    /// Result 99: the node could not read the message.
+    #[error("the node found the message malformed (error 99)")]
+    Malformed,
+    /// Result 100: nobody subscribes to the topic, or nobody that this publisher has verified.
+    #[error("nobody subscribes to the topic (error 100)")]
+    NoSubscriber,
+    /// Result 101: the subscriber left, or dropped the request. It may have seen it.
+    #[error("the subscriber left without answering (error 101)")]
+    SubscriberLeft,
+    /// Result 102, or the client's own timeout. The subscriber may have seen the message, or may yet.
+    #[error("no answer came in time (error 102)")]
+    Timeout,
+    /// Result 103: a limit or a filter refused the message.
+    #[error("a limit or a filter refused the message (error 103)")]
+    Refused,
+    /// A subscriber answered with a result of its own.
+    #[error("the answer has the result {code}")]
+    Failed {
+        /// The result, which is neither 0 nor from 99 to 103.
+        code: i32,
+        /// The answer's payload.
+        payload: Bytes,
+    },
+    /// The answer could not be read in time, because this client's subscriptions are not being read.
+    #[error("the answer is stuck behind messages that this client has not read")]
+    Backlog,
+    /// Publishers have checked this subscriber's key, and none accepts it.
+    #[error("the publishers of the private topic refuse this key")]
+    KeyRefused,
+    /// The wait for verification ended with these counts.
+    #[error("not verified in time: {0}")]
+    NotVerified(Verdicts),
+    /// The client has been closed.
+    #[error("the client is closed")]
+    Closed,
+}
+
+impl Error {
+    pub(super) fn from_result(code: i32, payload: Bytes) -> Self {
+        match code {
+            result::MALFORMED => Self::Malformed,
+            result::NO_SUBSCRIBER => Self::NoSubscriber,
+            result::SUBSCRIBER_LEFT => Self::SubscriberLeft,
+            result::TIMEOUT => Self::Timeout,
+            result::REFUSED => Self::Refused,
+            code => Self::Failed { code, payload },
+        }
+    }
+
+    /// The AMOP result that an SDK would report, if the error has one.
+    pub fn code(&self) -> Option<i32> {
+        match self {
+            Self::Malformed => Some(result::MALFORMED),
+            Self::NoSubscriber => Some(result::NO_SUBSCRIBER),
+            Self::SubscriberLeft => Some(result::SUBSCRIBER_LEFT),
+            Self::Timeout => Some(result::TIMEOUT),
+            Self::Refused => Some(result::REFUSED),
+            Self::Failed { code, .. } => Some(*code),
+            _ => None,
+        }
+    }
+
+    /// Whether it is certain that no subscriber saw the message, so that it is safe to send again.
+    pub fn is_undelivered(&self) -> bool {
+        matches!(
+            self,
+            Self::InvalidTopic(_)
+                | Self::TooLarge { .. }
+                | Self::Unreachable(_)
+                | Self::Denied(_)
+                | Self::Malformed
+                | Self::NoSubscriber
+                | Self::Closed
+        )
+    }
+
+    /// This end of a connection, as the reason why later messages cannot be sent.
+    pub(super) fn into_unsent(self) -> Self {
+        match self {
+            Self::ConnectionLost(reason) | Self::Goodbye(reason) => Self::Unreachable(reason),
+            other => other,
+        }
+    }
+}

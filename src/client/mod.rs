@@ -1,0 +1,158 @@
+//! An asynchronous client of a node's SDK port.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), amesh::client::Error> {
+//! let client = amesh::Client::connect("mesh/node0").await?;
+//! let mut orders = client.subscribe("orders").await?;
+//! while let Some(order) = orders.next().await {
+//!     let price = client.request("prices", order.payload().clone()).await?;
+//!     order.reply(price).await?;
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! Handles send commands to one task, the driver, which owns the connection and all its state.
+//! The driver reconnects by itself, restores subscriptions and private topics, and never sends a
+//! message twice.
+
+mod builder;
+mod calls;
+mod command;
+mod driver;
+mod error;
+mod folder;
+mod inbox;
+mod publisher;
+mod session;
+mod subscription;
+#[cfg(test)]
+mod tests;
+mod topics;
+mod verdicts;
+mod wire;
+
+use std::{fmt, path::Path, sync::Arc, time::Duration};
+
+pub use amesh_protocol::private::{Curve, KeyError, TopicKey, TopicPublicKey};
+use bytes::Bytes;
+use tokio::sync::oneshot;
+
+pub(crate) use self::wire::{Connector, Transport};
+pub use self::{
+    builder::Builder,
+    error::Error,
+    publisher::{Publisher, Receipt, Response},
+    subscription::{Message, Subscription},
+    verdicts::Verdicts,
+};
+use self::{
+    command::{Command, Handle},
+    topics::{Interest, Topic},
+};
+
+/// Longer timeouts are cut to this, so that a deadline can always be computed.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+/// A connection to a node. Clones are cheap, and share it.
+///
+/// It closes once the client and everything made from it have been dropped. [`Client::close`]
+/// does the same, and can be waited for.
+#[derive(Clone)]
+pub struct Client {
+    handle: Arc<Handle>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Connects, with the default settings, to the node whose folder `amesh init` wrote.
+    pub async fn connect(node_folder: impl AsRef<Path>) -> Result<Self, Error> {
+        Builder::node_folder(node_folder).connect().await
+    }
+
+    /// A clone with its own [timeout](Builder::timeout), which what is made from it inherits.
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { handle: self.handle.clone(), timeout: timeout.min(LONGEST_TIMEOUT) }
+    }
+
+    /// Subscribes to `topic`, and returns once the node has applied it.
+    ///
+    /// Other nodes hear of it a network trip later.
+    pub async fn subscribe(&self, topic: &str) -> Result<Subscription, Error> {
+        Subscription::open(self, Topic::public(topic)?, None).await
+    }
+
+    /// Subscribes to the private topic `topic`, and proves to each publisher that it holds `key`.
+    pub async fn subscribe_private(
+        &self,
+        topic: &str,
+        key: TopicKey,
+    ) -> Result<Subscription, Error> {
+        Subscription::open(self, Topic::private(topic)?, Some(key)).await
+    }
+
+    /// Sends `payload` to every subscriber of `topic`. See [`Publisher::publish`].
+    pub async fn publish(&self, topic: &str, payload: impl Into<Bytes>) -> Result<(), Error> {
+        self.publisher(topic)?.publish(payload).await
+    }
+
+    /// Sends `payload` to one subscriber of `topic`, for its reply. See [`Publisher::request`].
+    pub async fn request(&self, topic: &str, payload: impl Into<Bytes>) -> Result<Bytes, Error> {
+        self.publisher(topic)?.request(payload).await
+    }
+
+    /// A handle for sending on `topic`, which can keep many messages in flight.
+    pub fn publisher(&self, topic: &str) -> Result<Publisher, Error> {
+        Ok(Publisher::new(self.clone(), Topic::public(topic)?, None))
+    }
+
+    /// A handle for sending on the private topic `topic`, to subscribers that hold one of `keys`.
+    ///
+    /// Messages reach only those that have been checked: see [`Publisher::verified`].
+    pub async fn private_publisher(
+        &self,
+        topic: &str,
+        keys: impl IntoIterator<Item = TopicPublicKey>,
+    ) -> Result<Publisher, Error> {
+        let (topic, keys) = (Topic::private(topic)?, keys.into_iter().collect());
+        let listing = self.list(topic.clone(), Interest::Verify(keys)).await?;
+        Ok(Publisher::new(self.clone(), topic, Some(Arc::new(listing))))
+    }
+
+    /// Whether there is a connection now, with every subscription in place.
+    pub fn is_connected(&self) -> bool {
+        self.handle.status.borrow().outage.is_none()
+    }
+
+    /// Waits, with no timeout, until [`Client::is_connected`].
+    pub async fn connected(&self) -> Result<(), Error> {
+        let mut status = self.handle.status.clone();
+        status.wait_for(|status| status.outage.is_none()).await.map(drop).or(Err(Error::Closed))
+    }
+
+    /// Resolves, with the reason, once a connection is lost after this call.
+    ///
+    /// Subscriptions miss whatever is published from then until the client is connected again.
+    pub fn next_disconnect(&self) -> impl Future<Output = Error> + Send + use<> {
+        let mut status = self.handle.status.clone();
+        let losses = status.borrow().losses;
+        async move {
+            let status = status.wait_for(|status| status.losses > losses).await;
+            status.map_or(Error::Closed, |status| status.last_loss.clone())
+        }
+    }
+
+    /// Ends every subscription, finishes the calls and replies under way, and disconnects.
+    ///
+    /// `Ok` means that the node has read all that was sent. Clones get [`Error::Closed`] from now on.
+    pub async fn close(&self) -> Result<(), Error> {
+        let (closed, outcome) = oneshot::channel();
+        self.handle.send(Command::Close { closed, timeout: self.timeout })?;
+        outcome.await.unwrap_or(Err(Error::Closed))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("connected", &self.is_connected()).finish_non_exhaustive()
+    }
+}

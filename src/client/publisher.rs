@@ -1,0 +1,151 @@
+//! Sending: multicasts and requests, one at a time or pipelined.
+
+use std::{
+    fmt,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use amesh_protocol::channel::Kind;
+use bytes::Bytes;
+use tokio::{
+    sync::oneshot,
+    time::{self, Instant},
+};
+
+use super::{
+    Client, Error, Verdicts,
+    calls::Call,
+    command::{Command, Listing, Outgoing},
+    topics::Topic,
+};
+
+/// How long open checks may hold up a publisher's messages. A subscriber need never answer.
+pub(super) const CHECK_GRACE: Duration = Duration::from_secs(1);
+
+/// Sends on one topic. A private one checks subscribers for as long as it or a clone lives.
+///
+/// Multicasts reach each subscriber in the order in which they entered the client's send queue.
+#[derive(Clone)]
+pub struct Publisher {
+    client: Client,
+    topic: Topic,
+    /// Only a private publisher is listed.
+    listing: Option<Arc<Listing>>,
+}
+
+impl Publisher {
+    pub(super) fn new(client: Client, topic: Topic, listing: Option<Arc<Listing>>) -> Self {
+        Self { client, topic, listing }
+    }
+
+    /// Sends `payload` to every subscriber, and returns once the node has accepted it.
+    ///
+    /// It succeeds if there is no subscriber. It waits for as long as a living node pushes back,
+    /// but only for the client's timeout while there is no connection.
+    pub async fn publish(&self, payload: impl Into<Bytes>) -> Result<(), Error> {
+        self.start_publish(payload).await?.await
+    }
+
+    /// Sends `payload` to one subscriber, and returns its reply within the client's timeout.
+    pub async fn request(&self, payload: impl Into<Bytes>) -> Result<Bytes, Error> {
+        self.start_request(payload).await?.await
+    }
+
+    /// The first half of [`Publisher::publish`]: it returns once the message is in the send queue.
+    ///
+    /// Keep the receipts and await them later, to have many messages in flight.
+    pub async fn start_publish(&self, payload: impl Into<Bytes>) -> Result<Receipt, Error> {
+        self.start(Kind::MULTICAST, payload.into(), None).await.map(Receipt)
+    }
+
+    /// The first half of [`Publisher::request`]: it returns once the request is in the send queue.
+    pub async fn start_request(&self, payload: impl Into<Bytes>) -> Result<Response, Error> {
+        let deadline = Instant::now() + self.client.timeout;
+        let started = self.start(Kind::UNICAST, payload.into(), Some(deadline));
+        time::timeout_at(deadline, started).await.map_err(|_| self.client.handle.overdue())?
+    }
+
+    async fn start(
+        &self,
+        kind: Kind,
+        payload: Bytes,
+        deadline: Option<Instant>,
+    ) -> Result<Response, Error> {
+        let Client { handle, timeout } = &self.client;
+        let mut frame = Outgoing::new(kind, self.topic.head(), payload);
+        let slot = handle.slot().await?;
+        handle.admit(&mut frame).await?;
+        let (answer, response) = oneshot::channel();
+        let call = Call {
+            answer,
+            deadline: deadline.unwrap_or_else(|| Instant::now() + *timeout),
+            patience: deadline.is_none().then_some(*timeout),
+            held: (slot, self.listing.clone()),
+        };
+        handle.send(Command::Call(frame, call))?;
+        Ok(Response(response))
+    }
+
+    /// The topic, without the prefix of a private one.
+    pub fn topic(&self) -> &str {
+        self.topic.name()
+    }
+
+    /// What this publisher has made of the present subscribers of a private topic.
+    pub fn verdicts(&self) -> Verdicts {
+        self.listing.as_deref().map(Listing::verdicts).unwrap_or_default()
+    }
+
+    /// Waits until at least `subscribers` have proved their keys, within the client's timeout.
+    ///
+    /// Checks that are still open then get up to a second more, so that the next multicast
+    /// reaches every key holder that is there. On a public topic there is nothing to wait for.
+    pub async fn verified(&self, subscribers: usize) -> Result<Verdicts, Error> {
+        let Some(listing) = &self.listing else { return Ok(Verdicts::default()) };
+        let mut standing = listing.standing.clone();
+        let enough = standing.wait_for(|standing| standing.verdicts.passed >= subscribers);
+        match time::timeout(self.client.timeout, enough).await.map(|seen| seen.is_ok()) {
+            Ok(true) => {}
+            Ok(false) => return Err(Error::Closed),
+            Err(_) => return Err(Error::NotVerified(self.verdicts())),
+        }
+        let settled = standing.wait_for(|standing| standing.verdicts.checking == 0);
+        drop(time::timeout(CHECK_GRACE, settled).await);
+        Ok(self.verdicts())
+    }
+}
+
+impl fmt::Debug for Publisher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Publisher").field("topic", &self.topic()).finish_non_exhaustive()
+    }
+}
+
+/// Resolves to the reply to a request. Dropping it does not take the request back.
+#[derive(Debug)]
+#[must_use = "a failure is reported only here"]
+pub struct Response(oneshot::Receiver<Result<Bytes, Error>>);
+
+impl Future for Response {
+    type Output = Result<Bytes, Error>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(cx).map(|answer| answer.unwrap_or(Err(Error::Closed)))
+    }
+}
+
+/// Resolves once the node has accepted a multicast. Dropping it does not take the message back.
+#[derive(Debug)]
+#[must_use = "a failure is reported only here"]
+pub struct Receipt(Response);
+
+impl Future for Receipt {
+    type Output = Result<(), Error>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(cx).map_ok(drop)
+    }
+}

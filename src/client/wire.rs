@@ -1,0 +1,209 @@
+//! One TLS connection: logging in, then reading and writing frames in batches.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use amesh_protocol::{
+    channel::{
+        AMESH_CLIENT_TYPE, Frame, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq,
+        control::handshake_request, result,
+    },
+    tls::{SDK_ALPN, TlsFailure, server_name},
+};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::future::BoxFuture;
+use rustls::ClientConfig;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+use super::{Error, command::Outgoing};
+
+/// Bytes gathered for one write, and read before the frames in them are handed on.
+pub(super) const BATCH: usize = 64 << 10;
+
+/// The most that one TLS record holds.
+const RECORD: usize = 16 << 10;
+
+/// The largest payload that any node may be set to carry.
+pub(super) const LARGEST_PAYLOAD: usize = 1 << 30;
+
+/// What TLS runs over.
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
+
+/// Opens a transport to the node, once for each connection.
+pub(crate) type Connector =
+    Arc<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Transport>>> + Send + Sync>;
+
+pub(super) struct Wire {
+    // rustls asks for 4 KiB at a time, which would be four system calls for each record.
+    stream: TlsStream<BufReader<Box<dyn Transport>>>,
+    input: BytesMut,
+    output: BytesMut,
+    /// A large payload that follows `output`, and is not worth copying there.
+    tail: Bytes,
+    is_flushed: bool,
+    is_blocked: bool,
+    /// Why the stream ended. It is told only after the frames before it, a goodbye among them.
+    read_error: Option<io::Error>,
+    write_error: Option<io::Error>,
+    /// Whether the node agreed to our ALPN, and so takes many frames in one record.
+    pub node_is_amesh: bool,
+    /// Set by whatever shows that the node is alive.
+    pub heard: bool,
+}
+
+impl Wire {
+    /// Connects and logs in. It has no timeout of its own.
+    pub async fn open(connector: &Connector, tls: Arc<ClientConfig>) -> Result<Self, Error> {
+        let transport = connector().await.map_err(login_error)?;
+        let transport = BufReader::with_capacity(2 * RECORD, transport);
+        let stream = TlsConnector::from(tls).connect(server_name(), transport).await;
+        let stream = stream.map_err(login_error)?;
+        let mut wire = Self {
+            node_is_amesh: stream.get_ref().1.alpn_protocol() == Some(SDK_ALPN),
+            stream,
+            input: BytesMut::new(),
+            output: BytesMut::new(),
+            tail: Bytes::new(),
+            is_flushed: true,
+            is_blocked: false,
+            read_error: None,
+            write_error: None,
+            heard: true,
+        };
+        wire.push(handshake_request(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE).into());
+        loop {
+            // Under TLS 1.3, this is where a refusal of our certificate shows.
+            wire.exchange(true).await.map_err(login_error)?;
+            while let Some(frame) = wire.next_frame().map_err(login_error)? {
+                let refusal = match (frame.kind, frame.result) {
+                    (Kind::HANDSHAKE, result::OK) => return Ok(wire),
+                    (Kind::HANDSHAKE, code) => format!("it answered the handshake with {code}"),
+                    (Kind::GOODBYE, _) => String::from_utf8_lossy(&frame.body).into(),
+                    _ => continue,
+                };
+                return Err(Error::Denied(refusal));
+            }
+        }
+    }
+
+    /// Whether another frame may be pushed. Any other node gets each in records of its own.
+    pub fn has_room(&self) -> bool {
+        self.tail.is_empty()
+            && self.write_error.is_none()
+            && if self.node_is_amesh { self.output.len() < BATCH } else { self.output.is_empty() }
+    }
+
+    pub fn push(&mut self, Outgoing { kind, seq, result, head, payload, .. }: Outgoing) {
+        let mut header = Frame { kind, seq, result, body: Bytes::new() }.header();
+        header.as_mut_slice().put_u32((HEADER_LEN + head.len() + payload.len()) as u32);
+        self.output.put_slice(&header);
+        self.output.put_slice(&head);
+        if payload.len() < BATCH {
+            self.output.put_slice(&payload);
+        } else {
+            self.tail = payload;
+        }
+    }
+
+    /// The next frame among the bytes that have been read.
+    pub fn next_frame(&mut self) -> io::Result<Option<Frame>> {
+        let frame = Frame::decode(&mut self.input, LARGEST_PAYLOAD + MAX_FRAME_OVERHEAD);
+        let frame = frame.map_err(io::Error::other)?;
+        if frame.as_ref().is_some_and(|frame| frame.body.len() > 4 * BATCH) {
+            // The message takes the grown buffer with it, so that an idle client stays small.
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Ok(frame)
+    }
+
+    /// Waits until bytes have been read, or all that was pushed has been written. It can be cancelled.
+    pub async fn exchange(&mut self, read: bool) -> io::Result<()> {
+        poll_fn(|cx| {
+            if let Some(error) = self.read_error.take() {
+                return Poll::Ready(Err(error));
+            }
+            let had_output = !self.output.is_empty() || !self.tail.is_empty();
+            if self.write_error.is_none() {
+                match self.poll_write(cx) {
+                    Poll::Pending => self.is_blocked = true,
+                    Poll::Ready(outcome) => self.write_error = outcome.err(),
+                }
+            }
+            let wrote = had_output && self.output.is_empty() && self.tail.is_empty();
+            if (read || self.write_error.is_some()) && self.poll_read(cx) {
+                return Poll::Ready(Ok(()));
+            }
+            match self.write_error.take() {
+                Some(error) => Poll::Ready(Err(error)),
+                None if wrote => Poll::Ready(Ok(())),
+                None => Poll::Pending,
+            }
+        })
+        .await
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut unwritten = (&mut self.output).chain(&mut self.tail);
+        while unwritten.has_remaining() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, unwritten.chunk()))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => unwritten.advance(written),
+            }
+            self.is_flushed = false;
+            // Only a living node makes room in a full socket, and a heartbeat may be far behind.
+            self.heard |= std::mem::take(&mut self.is_blocked);
+        }
+        self.tail = Bytes::new();
+        if !self.is_flushed {
+            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+            (self.is_flushed, self.is_blocked) = (true, false);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Reads up to a batch, and says whether there is news.
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> bool {
+        let before = self.input.len();
+        while self.input.len() - before < BATCH && self.read_error.is_none() {
+            self.input.reserve(RECORD);
+            match pin!(self.stream.read_buf(&mut self.input)).poll(cx) {
+                Poll::Pending => break,
+                Poll::Ready(Ok(1..)) => self.heard = true,
+                Poll::Ready(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                    self.read_error = Some(error);
+                }
+                Poll::Ready(_) => self.read_error = Some(io::ErrorKind::UnexpectedEof.into()),
+            }
+        }
+        self.input.len() > before || self.read_error.is_some()
+    }
+
+    /// Tells the node that nothing more will come.
+    pub async fn shutdown(&mut self) {
+        // All that matters has been confirmed by now.
+        let _ = self.stream.shutdown().await;
+    }
+}
+
+/// An error of the stream, in words that do not assume knowledge of TLS.
+pub(super) fn describe(error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => "the node hung up".to_owned(),
+        _ => error.to_string(),
+    }
+}
+
+fn login_error(error: io::Error) -> Error {
+    match TlsFailure::of(&error) {
+        Some(failure) => Error::Denied(format!("{failure} (check the SDK port and certificates)")),
+        None => Error::Unreachable(describe(&error)),
+    }
+}
