@@ -6,4 +6,5 @@ mod channel;
 mod control;
 mod envelope;
 mod fisco;
+mod link;
 mod support;
