@@ -1,5 +1,6 @@
 //! A messaging node for organisations that share a CA but no broker.
 
+mod bench;
 // Public only for the binary's sake: commands use the crate's private items.
 #[doc(hidden)]
 pub mod cli;

@@ -120,7 +120,7 @@ def clients() -> Iterator[Case]:
 
 
 def topics() -> Iterator[Case]:
-    conditions = Conditions(amesh={"sdk.max_topics": 100_000})
+    conditions = Conditions(amesh={"limits.max_client_topics": 100_000})
     entrants = [
         Entrant(
             f"{count:,}",

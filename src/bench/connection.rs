@@ -1,10 +1,12 @@
 //! A TLS connection that reads and writes in batches.
 
 use std::{
+    future::poll_fn,
     io,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
+    time::Instant,
 };
 
 use amesh_protocol::tls::server_name;
@@ -30,7 +32,7 @@ pub fn buffered(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
 pub struct Connection<W> {
     /// Encodes into `outbox`.
     pub wire: W,
-    /// Goes out with the next [`Connection::poll_send`].
+    /// Goes out with the next [`Connection::step`].
     pub outbox: Outbox,
     stream: TlsStream<BufReader<TcpStream>>,
     input: Vec<u8>,
@@ -39,13 +41,8 @@ pub struct Connection<W> {
 impl<W: Wire> Connection<W> {
     /// Connects to `address` and shakes hands.
     pub async fn open(address: &str, tls: Arc<ClientConfig>, wire: W) -> io::Result<Self> {
-        let connect = async {
-            let socket = TcpStream::connect(address).await?;
-            TlsConnector::from(tls).connect(server_name(), buffered(socket)?).await
-        };
-        let mut stream = tokio::time::timeout(super::load::PATIENCE, connect)
-            .await
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))?;
+        let socket = buffered(TcpStream::connect(address).await?)?;
+        let mut stream = TlsConnector::from(tls).connect(server_name(), socket).await?;
         // The window bounds what is written.
         stream.get_mut().1.set_buffer_limit(None);
         let mut outbox = Outbox::default();
@@ -59,8 +56,47 @@ impl<W: Wire> Connection<W> {
         suite.and_then(|suite| suite.suite().as_str()).unwrap_or("unknown")
     }
 
-    /// Encrypts the outbox. Ready once the socket has taken everything.
-    pub fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    /// Pings, and waits for the answer: the server has then read all that was sent before.
+    pub async fn ping(&mut self) -> io::Result<()> {
+        self.wire.ping(&mut self.outbox);
+        let mut answered = false;
+        poll_fn(|cx| {
+            while !answered {
+                if !self.step(cx, |event, _| answered |= event == Event::Pong)? {
+                    return Poll::Pending;
+                }
+            }
+            Poll::Ready(Ok(()))
+        })
+        .await
+    }
+
+    /// Writes and reads once, and says whether anything was read. `handle` gets each event with
+    /// the time of the read.
+    pub fn step(
+        &mut self,
+        cx: &mut Context,
+        handle: impl FnMut(Event, Instant),
+    ) -> io::Result<bool> {
+        // A full socket wakes this task when it has room again.
+        let sent = self.poll_send(cx);
+        // A failed write waits its turn: the server's last words may say why it hung up.
+        if self.poll_receive(cx)?.is_ready() {
+            self.decode(handle)?;
+            return Ok(true);
+        }
+        match sent {
+            Poll::Ready(Err(error)) => Err(error),
+            _ => Ok(false),
+        }
+    }
+
+    /// Whether the socket has taken everything so far. A failure is left for the next step.
+    pub fn is_drained(&mut self, cx: &mut Context) -> bool {
+        matches!(self.poll_send(cx), Poll::Ready(Ok(())))
+    }
+
+    fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         let tls = self.stream.get_mut().1;
         if self.outbox.size() > 0 {
             self.outbox.write_to(&mut tls.writer())?;
@@ -71,7 +107,7 @@ impl<W: Wire> Connection<W> {
     }
 
     /// Reads up to a batch. Ready if there is something new for [`Connection::decode`].
-    pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         let before = self.input.len();
         ready!(self.poll_record(cx))?;
         // A close comes up again at the next call, once what came before it has been decoded.
@@ -96,10 +132,10 @@ impl<W: Wire> Connection<W> {
     }
 
     /// Hands over every whole message that has been read.
-    pub fn decode(&mut self, mut handle: impl FnMut(Event)) -> io::Result<()> {
-        let mut used = 0;
+    fn decode(&mut self, mut handle: impl FnMut(Event, Instant)) -> io::Result<()> {
+        let (now, mut used) = (Instant::now(), 0);
         while let Some((event, length)) = self.wire.decode(&self.input[used..], &mut self.outbox)? {
-            handle(event);
+            handle(event, now);
             used += length;
         }
         self.input.drain(..used);

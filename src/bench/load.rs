@@ -20,7 +20,7 @@ use super::{
 };
 
 /// How long silence is put up with. It outlasts a node's own request timeout.
-pub const PATIENCE: Duration = Duration::from_secs(15);
+const PATIENCE: Duration = Duration::from_secs(15);
 
 /// A node closes a silent client, and a subscriber of multicasts has nothing else to say.
 pub const PING_PERIOD: Duration = Duration::from_secs(10);
@@ -40,16 +40,18 @@ pub struct Load<W> {
 
 impl<W: Wire> Load<W> {
     /// Subscribes, and waits until every subscriber has heard the publisher on every topic.
-    pub async fn prepare(clients: Clients<W>, plan: Plan) -> io::Result<Self> {
+    ///
+    /// If that takes longer than `patience`, the error is of the kind `TimedOut`.
+    pub async fn prepare(clients: Clients<W>, plan: Plan, patience: Duration) -> io::Result<Self> {
         let mut load = Self { clients, payloads: Payloads::new(plan.size), plan, next_number: 0 };
         for Connection { wire, outbox, .. } in &mut load.clients.subscribers {
             wire.subscribe(&load.plan.topics, outbox);
         }
-        timeout(PATIENCE, load.probe()).await.map_err(|_| {
-            let seconds = PATIENCE.as_secs();
-            io::Error::other(format!(
-                "no message reached the subscribers in {seconds} s: are the two nodes linked?"
-            ))
+        timeout(patience, load.probe()).await.map_err(|_| {
+            let cause = format!(
+                "nothing reached the subscribers in {patience:?}: are the two nodes linked?"
+            );
+            io::Error::new(io::ErrorKind::TimedOut, cause)
         })??;
         Ok(load)
     }
@@ -123,7 +125,7 @@ impl<W: Wire> Load<W> {
                     return Poll::Ready(Ok(()));
                 }
                 let wrote =
-                    self.clients.publisher_is_free(cx)? && self.fill(&mut tally, elapsed, left);
+                    self.clients.publisher.is_drained(cx) && self.fill(&mut tally, elapsed, left);
                 let read = self.clients.exchange(cx, |subscriber, event, now| match event {
                     Event::Arrived(payload) => {
                         let now = (now - start).as_nanos() as u64;
@@ -186,18 +188,16 @@ impl<W: Wire> Clients<W> {
         cx: &mut Context,
         mut handle: impl FnMut(usize, Event, Instant),
     ) -> io::Result<bool> {
-        let mut read = step(&mut self.publisher, cx, |event, now| handle(0, event, now))
+        let mut read = self
+            .publisher
+            .step(cx, |event, now| handle(0, event, now))
             .map_err(|error| blame("the publisher", &error))?;
         for (index, subscriber) in self.subscribers.iter_mut().enumerate() {
-            read |= step(subscriber, cx, |event, now| handle(index, event, now))
+            read |= subscriber
+                .step(cx, |event, now| handle(index, event, now))
                 .map_err(|error| blame("a subscriber", &error))?;
         }
         Ok(read)
-    }
-
-    fn publisher_is_free(&mut self, cx: &mut Context) -> io::Result<bool> {
-        let sent = self.publisher.poll_send(cx).map_err(|error| blame("the publisher", &error))?;
-        Ok(sent.is_ready())
     }
 
     fn ping(&mut self) {
@@ -209,23 +209,6 @@ impl<W: Wire> Clients<W> {
     }
 }
 
-/// Writes and reads once, and says whether anything was read.
-pub fn step<W: Wire>(
-    connection: &mut Connection<W>,
-    cx: &mut Context,
-    mut handle: impl FnMut(Event, Instant),
-) -> io::Result<bool> {
-    // A full socket wakes this task when it has room again.
-    let _ = connection.poll_send(cx)?;
-    if connection.poll_receive(cx)?.is_pending() {
-        return Ok(false);
-    }
-    let now = Instant::now();
-    connection.decode(|event| handle(event, now))?;
-    let _ = connection.poll_send(cx)?;
-    Ok(true)
-}
-
 fn blame(who: &str, error: &io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("{who} lost its node: {error}"))
+    io::Error::other(format!("{who} lost its node: {error}"))
 }

@@ -1,5 +1,6 @@
 //! The command line: one module per command, each with its `Args` and a `run`.
 
+mod bench;
 mod cert;
 mod check;
 mod completions;
@@ -42,6 +43,7 @@ enum Command {
     Pub(messaging::publish::Args),
     Request(messaging::request::Args),
     Reply(messaging::reply::Args),
+    Bench(bench::Args),
     Completions(completions::Args),
 }
 
@@ -56,6 +58,7 @@ impl Command {
             Self::Pub(args) => messaging::publish::run(args),
             Self::Request(args) => messaging::request::run(args),
             Self::Reply(args) => messaging::reply::run(args),
+            Self::Bench(args) => bench::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::Error;
 
 /// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given.
-pub(super) fn credentials(folder: &Path) -> Result<Credentials, Error> {
+pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
     let [chain, key, roots] = ["sdk.crt", "sdk.key", "ca.crt"].map(|name| folder.join(name));
     Credentials::from_pem(&read(&chain)?, &read(&key)?, &read(&roots)?).map_err(|error| {
         let path = match error.part {
@@ -30,7 +30,7 @@ pub(super) fn credentials(folder: &Path) -> Result<Credentials, Error> {
 /// Where the node of `folder` takes clients.
 ///
 /// Nothing else of its config is loaded, since a client need not be able to read the node's key.
-pub(super) fn sdk_address(folder: &Path) -> Result<String, Error> {
+pub fn sdk_address(folder: &Path) -> Result<String, Error> {
     #[derive(Deserialize)]
     struct Config {
         sdk: Option<Port>,

@@ -20,7 +20,7 @@ mod calls;
 mod command;
 mod driver;
 mod error;
-mod folder;
+pub(crate) mod folder;
 mod inbox;
 mod publisher;
 mod session;

@@ -11,7 +11,7 @@ mod toml_file;
 mod toml_reader;
 mod tuning;
 mod validate;
-mod values;
+pub(crate) mod values;
 
 use std::{
     fmt,

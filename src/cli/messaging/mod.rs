@@ -1,6 +1,6 @@
 //! Messaging from a shell: `sub`, `reply`, `pub` and `request`, all built on [`crate::Client`].
 
-mod connect;
+pub(super) mod connect;
 mod format;
 mod input;
 mod listen;

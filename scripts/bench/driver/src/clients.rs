@@ -18,7 +18,7 @@ use crate::{
         Limit, Pattern, Plan,
         channel::Channel,
         connection::Connection,
-        load::{Clients, Load, PATIENCE, PING_PERIOD, step},
+        load::{Clients, Load, PING_PERIOD},
         payload::{Payload, Stamp},
         report::{self, Latency},
         wire::{Event, Wire},
@@ -27,6 +27,9 @@ use crate::{
     nats::Nats,
     say, say_ready, tls,
 };
+
+/// How long a subscription may take to work. The script bounds every other wait.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Who the clients talk to, and what they do.
 #[derive(clap::Args)]
@@ -171,7 +174,8 @@ impl<W: Wire + 'static> Target<W> {
             topics: (0..args.topics.get()).map(|number| self.topic(number)).collect(),
         };
         let time = |seconds| Limit::Time(Duration::from_secs_f64(seconds));
-        let mut load = Load::prepare(self.clients(args.subscribers.get()).await?, plan).await?;
+        let mut load =
+            Load::prepare(self.clients(args.subscribers.get()).await?, plan, PATIENCE).await?;
         if let Some(trouble) = load.run(time(args.warm_up), drop).await.trouble() {
             return Err(io::Error::other(format!("while warming up: {trouble}")));
         }
@@ -187,11 +191,11 @@ impl<W: Wire + 'static> Target<W> {
         for number in 0..clients {
             let mut client = self.subscriber().await?;
             client.wire.subscribe(&[self.topic(number as u64)], &mut client.outbox);
-            ping(&mut client).await?;
+            client.ping().await?;
             held.spawn_local(async move {
                 loop {
                     tokio::time::sleep(PING_PERIOD).await;
-                    if !deaf && let Err(error) = ping(&mut client).await {
+                    if !deaf && let Err(error) = client.ping().await {
                         return error;
                     }
                 }
@@ -217,21 +221,6 @@ impl<W: Wire + 'static> Target<W> {
         }
         say(&Latency::of(&waits))
     }
-}
-
-/// Pings, and waits for the answer: the server has then read all that was sent before.
-async fn ping<W: Wire>(client: &mut Connection<W>) -> io::Result<()> {
-    client.wire.ping(&mut client.outbox);
-    let mut answered = false;
-    let answer = poll_fn(|cx| {
-        while !answered {
-            if !step(client, cx, |event, _| answered |= event == Event::Pong)? {
-                return Poll::Pending;
-            }
-        }
-        Poll::Ready(Ok(()))
-    });
-    timeout(PATIENCE, answer).await?
 }
 
 /// Subscribes to `topic`, and publishes on it until a message comes through.

@@ -72,7 +72,8 @@ impl Wire for Nats {
         let (line, rest) = input.split_at(end + 1);
         let event = match line.trim_ascii_end() {
             [b'M', b'S', b'G', b' ', fields @ ..] => {
-                let (reply_to, digits, size) = parse_message(fields).ok_or_else(|| refuse(line))?;
+                let Header { reply_to, digits, size } =
+                    Header::parse(fields).ok_or_else(|| refuse(line))?;
                 let Some(tail) = rest.get(..size + CRLF.len()) else {
                     return Ok(None);
                 };
@@ -108,15 +109,24 @@ fn put_payload(payload: &Payload, outbox: &mut Outbox) {
     ]);
 }
 
-/// Splits `subject id [reply-to] size` into the reply subject, the size's digits and the size.
-fn parse_message(fields: &[u8]) -> Option<(Option<&[u8]>, &[u8], usize)> {
-    // From the end, so that the subject is never looked at. Only an ID starts with a digit.
-    let mut fields = fields.rsplit(|&byte| byte == b' ');
-    let (digits, before) = (fields.next()?, fields.next()?);
-    let size = digits.iter().try_fold(0u32, |size, &digit| {
-        size.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?)
-    })?;
-    Some(((!before.first()?.is_ascii_digit()).then_some(before), digits, size as usize))
+/// What matters of a `MSG` line: `subject id [reply-to] size`.
+struct Header<'a> {
+    reply_to: Option<&'a [u8]>,
+    digits: &'a [u8],
+    size: usize,
+}
+
+impl<'a> Header<'a> {
+    fn parse(fields: &'a [u8]) -> Option<Self> {
+        // From the end, so that the subject is never looked at. Only an ID starts with a digit.
+        let mut fields = fields.rsplit(|&byte| byte == b' ');
+        let (digits, before) = (fields.next()?, fields.next()?);
+        let size = digits.iter().try_fold(0u32, |size, &digit| {
+            size.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?)
+        })?;
+        let reply_to = (!before.first()?.is_ascii_digit()).then_some(before);
+        Some(Self { reply_to, digits, size: size as usize })
+    }
 }
 
 fn refuse(line: &[u8]) -> io::Error {
