@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Runs amesh against the stock FISCO SDKs, Netty and Tendermint, on loopback.
+#
+# Usage: scripts/interop.sh [SUITE...]
+# Suites: sdk, idle, private, layouts, abef, tendermint. The default is all of them.
+# Needs cargo, JDK 17 or later, Maven, Go with a C compiler, OpenSSL 3.0 and Python 3.11 or later.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+if [[ ${1:-} == -h || ${1:-} == --help ]]; then
+  sed -n '2,/^set /s/^# \{0,1\}//p' scripts/interop.sh
+  exit
+fi
+for tool in cargo java javac mvn go openssl python3; do
+  command -v "$tool" >/dev/null || { echo "interop.sh needs $tool" >&2; exit 2; }
+done
+
+# The selection of `cargo test --workspace`, so that either command reuses the other's build.
+cargo test --workspace --no-run --quiet
+target=$(cargo metadata --no-deps --format-version 1 |
+  python3 -c 'import json, sys; print(json.load(sys.stdin)["target_directory"])')
+tests/interop/build-peers.sh "$target/interop"
+AMESH_TARGET_DIR=$target PYTHONPATH=tests/interop exec python3 -m driver "$@"

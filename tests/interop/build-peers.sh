@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Builds the Java and Go peers into the folder given as an absolute path.
+set -euo pipefail
+out=$1
+cd "$(dirname "$0")"
+mkdir -p "$out"
+
+# build_java NAME SOURCES [MAVEN_OPTION...] writes classes to NAME/ and libraries to NAME.classpath.
+build_java() {
+  local classes=$out/$1 sources=java/$2
+  shift 2
+  [[ $classes.classpath -nt $sources/pom.xml ]] ||
+    mvn --batch-mode --quiet --file "$sources/pom.xml" "$@" -Dmdep.regenerateFile \
+      -Dmdep.outputFile="$classes.classpath" \
+      org.apache.maven.plugins:maven-dependency-plugin:3.8.1:build-classpath
+  # The SDK brings a Lombok whose annotation processor crashes on JDK 17, hence -proc:none.
+  javac -proc:none -Xlint:all -Werror -cp "$(<"$classes.classpath")" -d "$classes" "$sources"/*.java
+}
+
+for version in 2.9.3 2.10.1; do
+  build_java "java-$version" sdk "-Dsdk.version=$version"
+done
+build_java java-abef abef
+for module in sdk tendermint; do
+  (cd "go/$module" && go build -o "$out/go-$module" .)
+done

@@ -1,0 +1,1 @@
+"""Drives real amesh processes and foreign peers through the interop suites."""

@@ -1,0 +1,43 @@
+"""Real `amesh run` processes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .harness import AMESH, Suite, eventually, free_ports, is_listening, succeed
+
+
+@dataclass(frozen=True)
+class Node:
+    """What a client needs to know of a node."""
+
+    config: Path
+    sdk_port: int
+    sdk_certs: Path
+
+    @property
+    def address(self) -> str:
+        return f"127.0.0.1:{self.sdk_port}"
+
+
+def init_mesh(suite: Suite, size: int) -> list[Node]:
+    base, mesh = free_ports(), suite.folder / "mesh"
+    succeed([AMESH, "init", mesh, "--nodes", str(size), "--base-port", str(base)])
+    folders = [mesh / f"node{i}" for i in range(size)]
+    return [Node(f / "config.toml", base + 10 * i + 1, f / "sdk") for i, f in enumerate(folders)]
+
+
+def start(suite: Suite, node: Node) -> None:
+    process = suite.spawn(node.config.parent.name, [AMESH, "run", "-c", node.config])
+
+    def is_up() -> bool:
+        process.expect_running()
+        return is_listening(node.sdk_port)
+
+    eventually(is_up, True, f"{process.name} listens on {node.address}")
+
+
+def start_mesh(suite: Suite, size: int) -> list[Node]:
+    nodes = init_mesh(suite, size)
+    for node in nodes:
+        start(suite, node)
+    return nodes
