@@ -7,6 +7,8 @@ mod credentials;
 mod error;
 mod fisco;
 mod ini;
+#[cfg(test)]
+mod tests;
 mod toml_file;
 mod toml_reader;
 mod tuning;

@@ -14,7 +14,7 @@ use super::{
 
 /// Every key but those of [`tuning::KEYS`].
 #[rustfmt::skip]
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "p2p.listen", "p2p.cert", "p2p.key", "p2p.ca", "p2p.crl", "p2p.allow_ips",
     "p2p.peers", "p2p.allow_nodes", "p2p.deny_nodes",
     "sdk.listen", "sdk.cert", "sdk.key", "sdk.ca", "sdk.crl", "sdk.allow_ips",

@@ -1,11 +1,11 @@
 //! Which ciphers, groups and signatures are offered.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rustls::{
-    SignatureScheme,
+    SignatureScheme, SupportedCipherSuite, Tls12CipherSuite,
     crypto::{
-        CryptoProvider, SupportedKxGroup,
+        CipherSuiteCommon, CryptoProvider, SupportedKxGroup,
         aws_lc_rs::{cipher_suite::*, default_provider, kx_group},
     },
     pki_types::SignatureVerificationAlgorithm,
@@ -30,11 +30,22 @@ pub fn provider(groups: Groups) -> Arc<CryptoProvider> {
     if let Groups::All = groups {
         kx_groups.insert(0, kx_group::X25519);
     }
-    // Fastest first.
-    let cipher_suites = vec![
-        TLS13_AES_128_GCM_SHA256,
-        TLS13_AES_256_GCM_SHA384,
-        TLS13_CHACHA20_POLY1305_SHA256,
+    let tls13 =
+        [TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256];
+    let cipher_suites = tls13.into_iter().chain(TLS12_SUITES.iter().map(Into::into)).collect();
+    Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() })
+}
+
+/// Records that one TLS 1.2 connection may send. It cannot change keys, so rustls closes it then.
+///
+/// The stock limit for AES-GCM, 2^24, would cut off a FISCO SDK, which needs a record per message,
+/// within minutes at full speed. At 2^34 full records an observer's chance of telling them from
+/// random is still about 2^-41, by the bound that rustls documents for this field.
+const TLS12_RECORDS: u64 = 1 << 34;
+
+/// Fastest first.
+static TLS12_SUITES: LazyLock<[Tls12CipherSuite; 6]> = LazyLock::new(|| {
+    let suites = [
         TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
         TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
         TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
@@ -42,8 +53,15 @@ pub fn provider(groups: Groups) -> Arc<CryptoProvider> {
         TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
         TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
     ];
-    Arc::new(CryptoProvider { cipher_suites, kx_groups, ..default_provider() })
-}
+    suites.map(|suite| {
+        let SupportedCipherSuite::Tls12(stock) = suite else { unreachable!("all are of TLS 1.2") };
+        let confidentiality_limit = stock.common.confidentiality_limit.max(TLS12_RECORDS);
+        Tls12CipherSuite {
+            common: CipherSuiteCommon { confidentiality_limit, ..stock.common },
+            ..*stock
+        }
+    })
+});
 
 /// What a certificate, request or revocation list may be signed with.
 pub static CERTIFICATE_ALGORITHMS: Algorithms = &[

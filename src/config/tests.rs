@@ -1,0 +1,192 @@
+//! What a config turns into. Its errors, which are public, are tested in `tests/config_*.rs`.
+
+use std::{collections::BTreeSet, fs, path::PathBuf, time::Duration};
+
+use amesh_actors::settings::{FiscoDialect, Tuning};
+use amesh_protocol::tls::{KeyType, PrivateKey};
+use tempfile::TempDir;
+
+use super::*;
+use crate::pki::{Network, Plan, Role, write_network};
+
+const REFERENCE: &str = include_str!("../../config/amesh.toml");
+
+struct Folder(TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        let dir = TempDir::new().unwrap();
+        write_network(dir.path(), &Plan::loopback(1, 0)).unwrap();
+        Self(dir)
+    }
+
+    fn load(&self, contents: impl AsRef<[u8]>) -> Config {
+        let path = self.0.path().join("node0/config.toml");
+        fs::write(&path, contents).unwrap();
+        Config::load(path).unwrap()
+    }
+}
+
+/// Everything about `config` but the lines that it came from.
+fn summary(config: &Config) -> String {
+    format!("{:#?}", (&config.settings, config.admin, config.log_level, &config.notices))
+}
+
+#[test]
+fn the_reference_config_shows_the_defaults() {
+    let folder = Folder::new();
+    let minimal = r#"
+        p2p.listen = "0.0.0.0:7400"
+        sdk.listen = "127.0.0.1:7401"
+        admin.listen = "127.0.0.1:7402""#;
+    assert_eq!(summary(&folder.load(REFERENCE)), summary(&folder.load(minimal)));
+}
+
+#[test]
+fn the_reference_config_shows_every_key() {
+    let unset = |line: &'static str| line.strip_prefix('#').filter(|rest| !rest.starts_with(' '));
+    let all: Vec<_> = REFERENCE.lines().map(|line| unset(line).unwrap_or(line)).collect();
+    let mut shown = BTreeSet::new();
+    for (section, table) in all.join("\n").parse::<toml::Table>().unwrap() {
+        shown.extend(table.as_table().unwrap().keys().map(|key| format!("{section}.{key}")));
+    }
+    let known = [toml_file::KEYS, tuning::KEYS].concat().into_iter().map(String::from).collect();
+    assert_eq!(shown, known);
+}
+
+#[test]
+fn every_tuning_field_has_a_key() {
+    let fields = format!("{:#?}", Tuning::default());
+    let fields: BTreeSet<_> =
+        fields.lines().filter_map(|line| Some(line.trim().split_once(':')?.0)).collect();
+    assert_eq!(fields, tuning::KEYS.iter().map(|key| key.split_once('.').unwrap().1).collect());
+}
+
+#[test]
+fn a_file_and_the_builder_say_the_same() {
+    let folder = Folder::new();
+    let (allowed, denied) = (NodeId::from([0xab; 32]), NodeId::from([0xcd; 32]));
+    let file = folder.load(format!(
+        r#"
+        [p2p]
+        listen = "localhost:1"
+        peers = ["a.example:2", "[::1]:3", "A.example:2"]
+        allow_ips = ["10.0.0.0/8", "::1"]
+        allow_nodes = ["0x{}"]
+        deny_nodes = "{denied}"
+        heartbeat_period = "250 ms"
+        window = "1.5 MiB"
+        send_rate = "8 Mbit/s"
+        [sdk]
+        listen = "127.0.0.1:4"
+        allow_ips = ["127.0.0.2"]
+        chain_id = 7
+        [abef]
+        listen = "0.0.0.0:5"
+        allow_ips = ["192.0.2.0/24"]
+        [topics]
+        high = ["告警/"]
+        bulk = ["files/"]
+        [limits]
+        max_clients = 0x10"#,
+        allowed.to_string().to_uppercase(),
+    ));
+    let read = |names: [&str; 3]| {
+        let [certificate, key, ca] = names.map(|name| folder.0.path().join("node0").join(name));
+        Credentials::from_files(certificate, key, ca).unwrap()
+    };
+    let built =
+        Config::builder("127.0.0.1:1".parse().unwrap(), read(["node.crt", "node.key", "ca.crt"]))
+            .peers(["a.example:2", "[::1]:3"])
+            .allow_ips(["10.0.0.0/8", "::1/128"])
+            .allow_nodes([allowed])
+            .deny_nodes([denied])
+            .heartbeat_period(Duration::from_millis(250))
+            .window(3 << 19)
+            .send_rate(Some(1_000_000))
+            .sdk(
+                "127.0.0.1:4".parse().unwrap(),
+                read(["sdk-port.crt", "sdk-port.key", "sdk-ca.crt"]),
+            )
+            .sdk_allow_ips(["127.0.0.2"])
+            .chain_id(7)
+            .abef("0.0.0.0:5".parse().unwrap(), None)
+            .abef_allow_ips(["192.0.2.0/24"])
+            .high_topics(["告警/"])
+            .bulk_topics(["files/"])
+            .max_clients(16);
+    assert_eq!(summary(&file), summary(&built.build().unwrap()));
+
+    let settings = file.settings;
+    assert!(settings.nodes.allows(&allowed) && settings.nodes.deny == [denied]);
+    let lists =
+        [settings.p2p.allow_ips, settings.sdk.unwrap().allow_ips, settings.abef.unwrap().allow_ips];
+    assert_eq!(
+        lists.map(|list| list.0[0].to_string()),
+        ["10.0.0.0/8", "127.0.0.2/32", "192.0.2.0/24"]
+    );
+    assert_eq!((settings.tuning.window, settings.chain_id), (3 << 19, 7));
+}
+
+#[test]
+fn a_reconnect_time_left_at_its_default_gives_way() {
+    let folder = Folder::new();
+    for (setting, both) in [("reconnect_interval = '30s'", 30_000), ("reconnect_cap = '50ms'", 50)]
+    {
+        let tuning =
+            folder.load(format!("[p2p]\nlisten = '127.0.0.1:0'\n{setting}")).settings.tuning;
+        assert_eq!(
+            [tuning.reconnect_interval, tuning.reconnect_cap],
+            [Duration::from_millis(both); 2]
+        );
+    }
+}
+
+#[test]
+fn a_seed_gives_the_same_node_in_any_network() {
+    let id = |seed| {
+        let network = Network::new(KeyType::Ed25519, KeyType::P256).unwrap();
+        let key = PrivateKey::from_seed(&[seed; 32]);
+        let member = network.authority(Role::Node).member(Role::Node, "node", &key, 1).unwrap();
+        let builder =
+            Config::builder("127.0.0.1:0".parse().unwrap(), member.credentials().unwrap());
+        builder.build().unwrap().node_id()
+    };
+    assert_eq!(id(1), id(1));
+    assert_ne!(id(1), id(2));
+}
+
+#[test]
+fn a_fisco_file_sets_what_it_sets_on_a_fisco_node() {
+    let node =
+        PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/fisco/rsa-channel/node0");
+    let (allowed, denied) = ("AB".repeat(64), "cd".repeat(64));
+    let text = format!(
+        "[rpc]\nlisten_ip=::1\nchannel_listen_port=2\n\
+         [p2p]\nlisten_port=1 ; ours\nnode.0=[::1]:3\nnode.7=b.example:4\nenable_compress=false\n\
+         [certificate_whitelist]\ncal.0={allowed}\ncal.1=oops\n[crl]\ncrl.0={denied}\ncrl.1=\n\
+         [chain]\nid=9\nrsa_crypto_channel=true\n[compatibility]\nsupported_version=2.10.0\n\
+         [flow_control]\noutgoing_bandwidth_limit=0.5\n[log]\nlevel=WARNING\n"
+    );
+    let Config { settings, log_level, notices, .. } =
+        fisco::load(&node.join("config.ini"), &text).unwrap();
+    let sdk = settings.sdk.unwrap();
+    assert_eq!(
+        [settings.p2p.listen, sdk.listen].map(|it| it.to_string()),
+        ["0.0.0.0:1", "[::1]:2"]
+    );
+    assert_eq!(sdk.tls.node_id(), None, "the Channel port has the RSA certificate");
+    assert_eq!(settings.peers, ["[::1]:3", "b.example:4"]);
+    assert_eq!(settings.nodes.allow, [allowed.parse().unwrap()]);
+    assert_eq!(settings.nodes.deny, [denied.parse().unwrap()]);
+    assert_eq!(settings.fisco, Some(FiscoDialect { compress: false, private_topics: true }));
+    assert_eq!((settings.chain_id, settings.tuning.outgoing_limit), (9, Some(65_536)));
+    assert_eq!(log_level, Some(log::LevelFilter::Warn));
+    assert_eq!(notices.len(), 3, "{notices:?}");
+    for (notice, part) in notices.iter().zip(["no ledger", "cal.1", "per node"]) {
+        assert!(notice.contains(part), "{notice}");
+    }
+
+    let older = fisco::load(&node.join("config.ini"), &text.replace("2.10.0", "2.8.0")).unwrap();
+    assert_eq!(older.settings.sdk.unwrap().tls.node_id(), settings.p2p.tls.node_id());
+}
