@@ -35,6 +35,7 @@ fn nodes_of_either_key_type_link_and_learn_each_others_id() {
     for (server, client) in nodes.iter().flat_map(|a| nodes.iter().map(move |b| (a, b))) {
         let link = handshake(server, client).connected();
         assert_eq!(link.alpn_protocol(), Some(LINK_ALPN));
+        assert_eq!(link.handshake_kind(), Some(HandshakeKind::Full), "one hello is enough");
         assert_eq!(link.protocol_version(), Some(ProtocolVersion::TLSv1_3));
         assert_eq!(
             link.negotiated_cipher_suite().unwrap().suite(),

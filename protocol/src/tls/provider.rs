@@ -25,8 +25,8 @@ pub enum Groups {
 }
 
 pub fn provider(groups: Groups) -> Arc<CryptoProvider> {
-    let mut kx_groups: Vec<&dyn SupportedKxGroup> =
-        vec![kx_group::SECP256R1, &KeyExchange, kx_group::SECP384R1];
+    // No P-384: rustls would prefer it, at the price of a second hello and a slower exchange.
+    let mut kx_groups: Vec<&dyn SupportedKxGroup> = vec![kx_group::SECP256R1, &KeyExchange];
     if let Groups::All = groups {
         kx_groups.insert(0, kx_group::X25519);
     }
