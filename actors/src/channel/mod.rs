@@ -1,0 +1,271 @@
+//! The actor of one channel to one peer. It outlives connections, and resends across them.
+
+mod arrivals;
+mod outbox;
+
+use std::{
+    fmt::Display,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use actix::prelude::*;
+use amesh_protocol::{
+    close::{Cause, CloseReason},
+    envelope::{Envelope, Kind, REFUSED_KEY},
+    link::{Parcel, ReceiveWindow, SendWindow, reserved},
+};
+pub(crate) use arrivals::Arrivals;
+use bytes::Bytes;
+pub(crate) use outbox::{Allowance, Outbox};
+
+use crate::{Peer, Route, connection::ToLink, credit::Credit, reactor::ReactorEvent};
+
+/// An acknowledgement waits this long for company, unless this much is ready for it.
+const ACK_DELAY: Duration = Duration::from_millis(10);
+const ACK_BYTES: usize = 256 * 1024;
+/// A smaller body is copied for an application, which might keep it and so pin a whole read.
+const DETACH_BELOW: usize = 16 * 1024;
+const MAX_REFUSAL_CHARS: usize = 256;
+
+/// What two nodes agreed for a channel.
+#[derive(Clone)]
+pub(crate) struct Terms {
+    pub id: u8,
+    pub name: Arc<str>,
+    pub priority: u8,
+    pub max_message: usize,
+    pub window: usize,
+}
+
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) enum ToChannel {
+    /// From the outbox: messages wait there.
+    Staged,
+    /// From the connection: messages came. The cost of the last is given apart.
+    Arrived { envelopes: Vec<Envelope>, cost: usize, last_cost: usize },
+    /// From the connection: the peer has taken this many of ours.
+    Acknowledged(u64),
+    /// From a dropped credit: the reactor has finished with this batch.
+    Taken(u64),
+    /// From the supervisor: there is a link, and the peer has received this many of ours.
+    Attach { link: Recipient<ToLink>, position: u64 },
+    /// From the supervisor: the link broke.
+    Detach,
+    /// From the supervisor: the peer is given up.
+    Close(CloseReason),
+}
+
+pub(crate) struct ChannelActor {
+    peer: Peer,
+    outbox: Arc<Outbox>,
+    reactor: Recipient<ReactorEvent>,
+    link: Option<Recipient<ToLink>>,
+    sending: SendWindow,
+    receiving: ReceiveWindow,
+    /// The cost of what is taken and not yet acknowledged.
+    unconfirmed: usize,
+    is_ack_timer_set: bool,
+    is_closed: bool,
+}
+
+impl Actor for ChannelActor {
+    type Context = Context<Self>;
+}
+
+impl Handler<ToChannel> for ChannelActor {
+    type Result = ();
+
+    fn handle(&mut self, message: ToChannel, context: &mut Context<Self>) {
+        if self.is_closed {
+            return;
+        }
+        let outcome = match message {
+            ToChannel::Staged => {
+                self.sending.push(self.outbox.take_staged());
+                self.transmit();
+                Ok(())
+            }
+            ToChannel::Arrived { envelopes, cost, last_cost } => self.arrived(envelopes, cost, last_cost),
+            ToChannel::Acknowledged(count) => self.acknowledged(count),
+            ToChannel::Taken(batch) => {
+                self.taken(batch, context);
+                Ok(())
+            }
+            ToChannel::Attach { link, position } => self.attach(link, position),
+            ToChannel::Detach => {
+                self.link = None;
+                self.outbox.free(0);
+                Ok(())
+            }
+            ToChannel::Close(reason) => {
+                self.close(reason);
+                context.stop();
+                Ok(())
+            }
+        };
+        if let Err(violation) = outcome {
+            self.peer.expel(violation.clone());
+            self.close(violation);
+        }
+    }
+}
+
+impl ChannelActor {
+    pub fn new(peer: Peer, outbox: Arc<Outbox>, reactor: Recipient<ReactorEvent>) -> Self {
+        Self {
+            sending: SendWindow::new(outbox.terms.window),
+            receiving: ReceiveWindow::default(),
+            peer,
+            outbox,
+            reactor,
+            link: None,
+            unconfirmed: 0,
+            is_ack_timer_set: false,
+            is_closed: false,
+        }
+    }
+
+    fn attach(&mut self, link: Recipient<ToLink>, position: u64) -> Result<(), CloseReason> {
+        let unreceived = self.sending.resume(position).map_err(|error| self.violation(error))?;
+        self.link = Some(link);
+        // The last acknowledgement may have gone down with the old link.
+        if self.receiving.taken() > 0 {
+            self.acknowledge();
+        }
+        self.send(unreceived);
+        self.transmit();
+        Ok(())
+    }
+
+    fn transmit(&mut self) {
+        if self.link.is_some() {
+            let parcels = self.sending.release();
+            self.send(parcels);
+        }
+        self.outbox.in_flight.store(self.sending.in_flight(), Relaxed);
+    }
+
+    fn send(&self, parcels: Vec<Parcel>) {
+        if let Some(link) = self.link.as_ref().filter(|_| !parcels.is_empty()) {
+            link.do_send(ToLink::Transmit { channel: self.outbox.terms.id, parcels });
+        }
+    }
+
+    fn acknowledged(&mut self, count: u64) -> Result<(), CloseReason> {
+        let freed = self.sending.acknowledge(count).map_err(|error| self.violation(error))?;
+        self.outbox.acknowledged.store(count, Relaxed);
+        self.transmit();
+        self.outbox.free(freed);
+        if self.sending.in_flight() == 0 {
+            self.sending.shrink();
+        }
+        Ok(())
+    }
+
+    fn arrived(&mut self, mut envelopes: Vec<Envelope>, cost: usize, last_cost: usize) -> Result<(), CloseReason> {
+        // An honest sender overshoots the window by its last message only.
+        if self.receiving.untaken_cost() + cost - last_cost >= self.outbox.terms.window {
+            return Err(self.violation("the peer sent past the window"));
+        }
+        let batch = self.receiving.arrived(envelopes.len(), cost);
+        let actor = self.outbox.actor.clone();
+        let credit = Credit::new(&self.outbox, move || actor.do_send(ToChannel::Taken(batch)));
+
+        let channel = self.outbox.terms.id;
+        if self.peer.is_filtered(channel) {
+            envelopes = envelopes.into_iter().filter_map(|envelope| self.filter(envelope)).collect();
+        }
+        if channel < reserved::FIRST {
+            envelopes = envelopes.into_iter().filter_map(|envelope| self.sort_for_application(envelope)).collect();
+        }
+        if !envelopes.is_empty() {
+            self.reactor.do_send(ReactorEvent::Messages { peer: self.peer.clone(), channel, envelopes, credit });
+        }
+        Ok(())
+    }
+
+    /// Whoever waits for a refused request or response is told, in place of the answer.
+    fn filter(&self, envelope: Envelope) -> Option<Envelope> {
+        let (commons, kind, session) = (self.peer.commons(), envelope.kind, envelope.session);
+        if kind == Kind::Response && envelope.attachments.get(REFUSED_KEY).is_some() {
+            return Some(envelope);
+        }
+        let route = Route::Peer { id: self.peer.id(), channel: self.outbox.terms.id };
+        let reason: String = match commons.filter_inbound(&route, envelope) {
+            Ok(envelope) => return Some(envelope),
+            Err(reason) => reason.chars().take(MAX_REFUSAL_CHARS).collect(),
+        };
+        let mut refusal = Envelope { session, ..Envelope::new(Kind::Response, Bytes::new()) };
+        refusal.attachments.insert(REFUSED_KEY, reason.as_bytes()).expect("one short attachment fits");
+        if kind == Kind::Response {
+            return Some(refusal);
+        }
+        if kind != Kind::Request || self.outbox.offer(&mut Some(refusal), Allowance::Spare).is_err() {
+            commons.report_lost("filtered", 1);
+        }
+        None
+    }
+
+    /// Responses go straight to their requests, so a reactor may await one while it handles a message.
+    fn sort_for_application(&self, mut envelope: Envelope) -> Option<Envelope> {
+        if envelope.body.len() < DETACH_BELOW {
+            envelope.body = Bytes::copy_from_slice(&envelope.body);
+            envelope.attachments.detach();
+        }
+        if envelope.kind != Kind::Response {
+            return Some(envelope);
+        }
+        if self.outbox.forget_request(envelope.session).is_none_or(|asker| asker.send(envelope).is_err()) {
+            self.peer.commons().report_lost("late_response", 1);
+        }
+        None
+    }
+
+    fn taken(&mut self, batch: u64, context: &mut Context<Self>) {
+        self.unconfirmed += self.receiving.take(batch);
+        if self.unconfirmed >= ACK_BYTES.min(self.outbox.terms.window / 4).max(1) {
+            self.acknowledge();
+        } else if self.unconfirmed > 0 && !std::mem::replace(&mut self.is_ack_timer_set, true) {
+            context.run_later(ACK_DELAY, |this, _| {
+                this.is_ack_timer_set = false;
+                if this.unconfirmed > 0 {
+                    this.acknowledge();
+                }
+            });
+        }
+    }
+
+    fn acknowledge(&mut self) {
+        self.unconfirmed = 0;
+        if let Some(link) = &self.link {
+            let taken = self.receiving.taken();
+            link.do_send(ToLink::Acknowledge { channel: self.outbox.terms.id, taken });
+            self.outbox.confirmed.store(taken, Relaxed);
+        }
+    }
+
+    fn close(&mut self, reason: CloseReason) {
+        if std::mem::replace(&mut self.is_closed, true) {
+            return;
+        }
+        let staged = self.outbox.close().into_iter().map(|envelope| (envelope, false));
+        let envelopes: Vec<_> = self.sending.abandon().chain(staged).collect();
+        if !envelopes.is_empty() {
+            let (peer, channel) = (self.peer.clone(), self.outbox.terms.id);
+            self.reactor.do_send(ReactorEvent::Undelivered { peer, channel, envelopes, reason });
+        }
+    }
+
+    fn violation(&self, what: impl Display) -> CloseReason {
+        CloseReason::new(Cause::Protocol, format_args!("channel {:#04x}: {what}", self.outbox.terms.id))
+    }
+}
+
+/// Even after a panic, what was accepted is reported.
+impl Drop for ChannelActor {
+    fn drop(&mut self) {
+        self.close(Cause::Panic.into());
+    }
+}

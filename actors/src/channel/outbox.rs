@@ -1,0 +1,161 @@
+//! The door to a channel: it decides, on the sender's own thread, whether a message is accepted.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+};
+
+use actix::Addr;
+use amesh_protocol::{envelope::Envelope, link::cost};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+use super::{ChannelActor, Terms, ToChannel};
+use crate::{SendFailure, credit::Credit, peer::Gauges, status::ChannelStatus};
+
+/// How full a channel may be, while its link is up, and still accept a message.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Allowance {
+    /// Up to the window.
+    Window,
+    /// Up to the resend cache beyond it. Answers get this, or two nodes that flood each other with
+    /// requests would each wait for the other to make room.
+    Spare,
+    /// Any amount, because the sender is paced through [`Outbox::hold`].
+    Paced,
+}
+
+#[derive(Default)]
+struct State {
+    staged: Vec<Envelope>,
+    /// The cost of all that is accepted and not acknowledged.
+    used: usize,
+    held: Vec<Credit>,
+    requests: foldhash::HashMap<u64, oneshot::Sender<Envelope>>,
+    is_closed: bool,
+}
+
+pub(crate) struct Outbox {
+    pub terms: Terms,
+    pub actor: Addr<ChannelActor>,
+    /// Counted by the connection, so that it is final the moment that the connection ends.
+    pub received: AtomicU64,
+    /// How many of those the peer has been told are taken.
+    pub confirmed: AtomicU64,
+    pub(super) acknowledged: AtomicU64,
+    pub(super) in_flight: AtomicUsize,
+    /// Rung when a refused message might now fare differently.
+    pub changed: Notify,
+    cache: usize,
+    gauges: Arc<Gauges>,
+    state: Mutex<State>,
+}
+
+impl Outbox {
+    pub fn new(terms: Terms, actor: Addr<ChannelActor>, cache: usize, gauges: Arc<Gauges>) -> Self {
+        let (received, confirmed, acknowledged, in_flight, changed, state) = Default::default();
+        Self { terms, actor, received, confirmed, acknowledged, in_flight, changed, cache, gauges, state }
+    }
+
+    /// Accepts `envelope`, taking it out of the option, or says why not.
+    pub fn offer(&self, envelope: &mut Option<Envelope>, allowance: Allowance) -> Result<(), SendFailure> {
+        let Some(offered) = envelope else { return Ok(()) };
+        if offered.body.len() > self.terms.max_message {
+            return Err(SendFailure::TooLarge(self.terms.max_message));
+        }
+        let cost = cost(offered.wire_len());
+        let limit = match allowance {
+            Allowance::Window => self.window(),
+            Allowance::Spare => self.window() + self.cache,
+            Allowance::Paced => usize::MAX,
+        };
+        let mut state = self.state.lock();
+        if state.is_closed {
+            return Err(SendFailure::PeerLeft);
+        }
+        if !self.gauges.is_up() {
+            if self.gauges.cached.load(Relaxed) + cost > self.cache {
+                return Err(SendFailure::CacheFull);
+            }
+        } else if state.used >= limit {
+            return Err(SendFailure::Full);
+        }
+        state.used += cost;
+        self.gauges.cached.fetch_add(cost, Relaxed);
+        state.staged.extend(envelope.take());
+        if state.staged.len() == 1 {
+            self.actor.do_send(ToChannel::Staged);
+        }
+        Ok(())
+    }
+
+    /// Keeps a clone of `credit` for as long as the window is full, which stops its source.
+    pub fn hold(&self, credit: &Credit) {
+        let mut state = self.state.lock();
+        if state.used >= self.window() && self.gauges.is_up() && !state.is_closed {
+            state.held.push(credit.clone());
+        }
+    }
+
+    /// Registers a request until its response comes or [`Outbox::forget_request`] is called.
+    pub fn expect_response(&self, session: u64, limit: usize) -> Option<oneshot::Receiver<Envelope>> {
+        let mut state = self.state.lock();
+        (state.requests.len() < limit).then(|| {
+            let (sender, receiver) = oneshot::channel();
+            state.requests.insert(session, sender);
+            receiver
+        })
+    }
+
+    pub fn forget_request(&self, session: u64) -> Option<oneshot::Sender<Envelope>> {
+        self.state.lock().requests.remove(&session)
+    }
+
+    /// Whether all that was accepted is acknowledged, and every request answered.
+    pub fn is_settled(&self) -> bool {
+        let state = self.state.lock();
+        state.used == 0 && state.requests.is_empty()
+    }
+
+    pub fn status(&self) -> ChannelStatus {
+        let in_flight = self.in_flight.load(Relaxed);
+        ChannelStatus {
+            id: self.terms.id,
+            name: self.terms.name.to_string(),
+            priority: self.terms.priority,
+            queued_bytes: self.state.lock().used.saturating_sub(in_flight) as u64,
+            resend_bytes: in_flight as u64,
+            messages_sent: self.acknowledged.load(Relaxed),
+            messages_received: self.received.load(Relaxed),
+        }
+    }
+
+    pub(super) fn take_staged(&self) -> Vec<Envelope> {
+        std::mem::take(&mut self.state.lock().staged)
+    }
+
+    /// Gives back `cost`, and lets waiting senders go on if there is room or no link to wait for.
+    pub(super) fn free(&self, cost: usize) {
+        let mut state = self.state.lock();
+        state.used -= cost;
+        self.gauges.cached.fetch_sub(cost, Relaxed);
+        if state.used < self.window() || !self.gauges.is_up() {
+            state.held.clear();
+        }
+        self.changed.notify_waiters();
+    }
+
+    /// Refuses everything from now on, and returns what was staged.
+    pub(super) fn close(&self) -> Vec<Envelope> {
+        let closed = State { is_closed: true, ..State::default() };
+        let before = std::mem::replace(&mut *self.state.lock(), closed);
+        self.gauges.cached.fetch_sub(before.used, Relaxed);
+        self.in_flight.store(0, Relaxed);
+        self.changed.notify_waiters();
+        before.staged
+    }
+
+    fn window(&self) -> usize {
+        self.terms.window.min(self.cache)
+    }
+}

@@ -1,0 +1,161 @@
+//! From a TCP stream to a running link: TLS, then the hello and its reply.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use actix::prelude::*;
+use amesh_protocol::{
+    close::{Cause, CloseReason},
+    envelope::Envelope,
+    identity::NodeId,
+    link::{Hello, HelloReply, MAX_HELLO_LEN},
+    tls::{LINK_ALPN, SDK_ALPN, TlsFailure},
+};
+use futures_util::{FutureExt, future::LocalBoxFuture};
+
+use super::Connection;
+use crate::{
+    Peer,
+    commons::Commons,
+    listener::Door,
+    net::{Stream, Wire, tls},
+    status::Dialect,
+    supervisor::{Attempt, Introduce, Login, Remote, Supervisor},
+};
+
+/// The way in at the peer port.
+pub(crate) struct PeerDoor {
+    pub commons: Arc<Commons>,
+    pub supervisor: Addr<Supervisor>,
+}
+
+impl Door for PeerDoor {
+    fn admit(self: Arc<Self>, stream: Stream, address: SocketAddr) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
+        async move { self.accept(stream, address).await }.boxed_local()
+    }
+}
+
+impl PeerDoor {
+    async fn accept(&self, stream: Stream, address: SocketAddr) -> Result<(), CloseReason> {
+        let settings = self.commons.settings();
+        settings.p2p.allow_ips.admit(address)?;
+        let mut offers = Offers::default();
+        let secured = tls::accept(stream, &settings.p2p.tls, |hello| offers = Offers::of(hello)).await;
+        let mut wire = secured.map_err(|reason| offers.explain(reason))?;
+        let remote = identify(&self.commons, &wire, address)?;
+        if wire.alpn() != Some(LINK_ALPN) {
+            return Err(CloseReason::from(TlsFailure::SdkOnPeerPort).remark(NO_FISCO));
+        }
+
+        let context = Context::new();
+        let login = async {
+            let hello = Hello::from_envelope(&receive(&mut wire).await?).map_err(violation)?;
+            let link = context.address().recipient();
+            ask(&self.supervisor, Login { remote, hello, dialect: Dialect::Native, attempt: None, link }).await
+        };
+        match login.await {
+            Ok(admission) => {
+                queue(&mut wire, &HelloReply(Ok(admission.hello)).to_envelope());
+                Connection::start(context, wire, admission.lease, admission.packet_size);
+                Ok(())
+            }
+            Err(reason) => {
+                queue(&mut wire, &HelloReply(Err(reason.clone())).to_envelope());
+                wire.close().await;
+                Err(reason)
+            }
+        }
+    }
+}
+
+const NO_FISCO: &str = "or a FISCO 2.x node, whose dialect is off";
+
+/// Dials one address, and returns the peer there once its link runs.
+pub(crate) async fn dial(commons: &Commons, supervisor: &Addr<Supervisor>, attempt: &Attempt) -> Result<Peer, CloseReason> {
+    let connected = commons.network.connect(&attempt.address).await;
+    let (stream, address) = connected.map_err(|error| CloseReason::new(Cause::Unreachable, error))?;
+    let mut wire = tls::connect(stream, &commons.settings().p2p.tls).await?;
+    let introduction = async {
+        let remote = identify(commons, &wire, address)?;
+        if wire.alpn() != Some(LINK_ALPN) {
+            return Err(violation(format_args!("the address is not the peer port of an amesh node, {NO_FISCO}")));
+        }
+        let hello = ask(supervisor, Introduce { id: remote.id, attempt: attempt.clone() }).await?;
+        Ok((remote, hello))
+    };
+    let (remote, ours) = match introduction.await {
+        Ok(introduced) => introduced,
+        Err(reason) => {
+            commons.close_socket(wire);
+            return Err(reason);
+        }
+    };
+
+    queue(&mut wire, &ours.to_envelope());
+    wire.flush().await?;
+    let HelloReply(reply) = HelloReply::from_envelope(&receive(&mut wire).await?).map_err(violation)?;
+    let context = Context::new();
+    let link = context.address().recipient();
+    let login = Login { remote, hello: reply?, dialect: Dialect::Native, attempt: Some(attempt.clone()), link };
+    let admission = ask(supervisor, login).await?;
+    let peer = admission.lease.peer.clone();
+    Connection::start(context, wire, admission.lease, admission.packet_size);
+    Ok(peer)
+}
+
+/// The protocols that a caller's ClientHello named.
+#[derive(Default)]
+struct Offers {
+    nothing: bool,
+    sdk: bool,
+}
+
+impl Offers {
+    fn of(hello: &rustls::server::ClientHello<'_>) -> Self {
+        let sdk = hello.alpn().is_some_and(|mut names| names.any(|name| name == SDK_ALPN));
+        Self { nothing: hello.alpn().is_none(), sdk }
+    }
+
+    /// An SDK's certificate is from another CA, so that is how its mistake first shows.
+    fn explain(&self, reason: CloseReason) -> CloseReason {
+        if self.sdk {
+            TlsFailure::SdkOnPeerPort.into()
+        } else if self.nothing && reason.label() == TlsFailure::UnknownCa.label() {
+            CloseReason::from(TlsFailure::SdkOnPeerPort).remark("judging by an unknown CA and no ALPN")
+        } else {
+            reason
+        }
+    }
+}
+
+fn identify(commons: &Commons, wire: &Wire, address: SocketAddr) -> Result<Remote, CloseReason> {
+    let chain = wire.peer_chain().to_vec();
+    let leaf = chain.first().ok_or(TlsFailure::NoCertificate)?;
+    let id = NodeId::from_certificate(leaf).map_err(|error| CloseReason::new(Cause::NotAllowed, error))?;
+    if id == commons.id {
+        return Err(Cause::OwnAddress.into());
+    }
+    Ok(Remote { id, address, chain })
+}
+
+async fn ask<M, T>(supervisor: &Addr<Supervisor>, question: M) -> Result<T, CloseReason>
+where
+    M: Message<Result = Result<T, CloseReason>> + Send + 'static,
+    T: Send,
+    Supervisor: Handler<M>,
+{
+    supervisor.send(question).await.unwrap_or(Err(Cause::Shutdown.into()))
+}
+
+async fn receive(wire: &mut Wire) -> Result<Envelope, CloseReason> {
+    wire.receive(|input| Envelope::decode(input, MAX_HELLO_LEN)).await
+}
+
+fn queue(wire: &mut Wire, envelope: &Envelope) {
+    let mut bytes = Vec::new();
+    envelope.encode(&mut bytes);
+    wire.write(|pen| pen.put(&bytes));
+}
+
+fn violation(what: impl std::fmt::Display) -> CloseReason {
+    CloseReason::new(Cause::Protocol, what)
+}

@@ -1,0 +1,42 @@
+//! Byte streams, and TLS on top of them.
+
+mod tcp;
+pub(crate) mod tls;
+mod wire;
+
+use std::{
+    io,
+    net::SocketAddr,
+    task::{Context, Poll},
+};
+
+use futures_util::future::BoxFuture;
+pub(crate) use tcp::Tcp;
+use tokio::io::{AsyncRead, AsyncWrite};
+pub(crate) use wire::{Pen, READ_BYTES, Wire};
+
+/// A connected byte stream.
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// A connected byte stream of any kind.
+pub type Stream = Box<dyn Io>;
+
+/// An accepted stream that does not belong to a thread until it is called.
+pub type Unclaimed = Box<dyn FnOnce() -> io::Result<Stream> + Send>;
+
+/// Where streams come from: TCP, or a simulation.
+pub trait Network: Send + Sync {
+    /// Starts listening.
+    fn bind(&self, address: SocketAddr) -> io::Result<Box<dyn Acceptor>>;
+    /// Resolves `host:port` afresh, and connects.
+    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>>;
+}
+
+/// A listening port.
+pub trait Acceptor {
+    /// The address that was bound.
+    fn address(&self) -> SocketAddr;
+    /// The next caller.
+    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<(Unclaimed, SocketAddr)>>;
+}

@@ -1,0 +1,318 @@
+//! The handle of another node.
+
+use std::{
+    any::{Any, TypeId},
+    collections::HashMap,
+    fmt,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::{Relaxed, SeqCst}},
+    },
+    time::Duration,
+};
+
+use actix::Recipient;
+use amesh_protocol::{
+    amop::PeerId,
+    close::{Cause, CloseReason},
+    envelope::{Envelope, Kind, REFUSED_KEY},
+    identity::NodeId,
+    link::reserved,
+    state::{Key, Replica},
+};
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+
+use crate::{
+    Message, RequestError, Route, SendError, SendFailure,
+    channel::{Allowance, Outbox},
+    commons::Commons,
+    status::{Dialect, LinkState, PeerStatus},
+    supervisor::StopPeer,
+};
+
+/// Another node, from when it joins until it leaves. Clones are cheap.
+///
+/// A broken link is not a leaving: messages are kept while the peer is waited for, and arrive once
+/// and in order when the link is back. A node that restarts leaves, and joins as a new `Peer`.
+#[derive(Clone)]
+pub struct Peer(pub(crate) Arc<PeerInner>);
+
+pub(crate) struct PeerInner {
+    pub id: NodeId,
+    pub number: PeerId,
+    pub dialect: Dialect,
+    pub commons: Arc<Commons>,
+    pub supervisor: Recipient<StopPeer>,
+    pub outboxes: Vec<Arc<Outbox>>,
+    pub gauges: Arc<Gauges>,
+    pub link: Mutex<LinkFacts>,
+    pub replica: RwLock<Replica>,
+    pub data: Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
+}
+
+/// What the supervisor knows of the latest link.
+#[derive(Clone)]
+pub(crate) struct LinkFacts {
+    pub address: SocketAddr,
+    pub is_outbound: bool,
+    pub is_persistent: bool,
+    pub has_left: bool,
+    pub reconnects: u64,
+    pub last_close: Option<CloseReason>,
+}
+
+/// What the data path keeps up to date.
+#[derive(Default)]
+pub(crate) struct Gauges {
+    pub up: AtomicBool,
+    /// The cost of what all the peer's channels have accepted and still keep.
+    pub cached: AtomicUsize,
+    pub bytes_sent: AtomicU64,
+    pub bytes_received: AtomicU64,
+    pub misses: AtomicU32,
+    pub round_trip: Mutex<Option<Duration>>,
+}
+
+impl Gauges {
+    pub fn is_up(&self) -> bool {
+        self.up.load(SeqCst)
+    }
+}
+
+impl Peer {
+    /// The public key of its certificate.
+    pub fn id(&self) -> NodeId {
+        self.0.id
+    }
+
+    /// The far end of its latest link.
+    pub fn address(&self) -> SocketAddr {
+        self.0.link.lock().address
+    }
+
+    /// Whether this node dialled its latest link.
+    pub fn is_outbound(&self) -> bool {
+        self.0.link.lock().is_outbound
+    }
+
+    /// Whether this node redials it.
+    pub fn is_persistent(&self) -> bool {
+        self.0.link.lock().is_persistent
+    }
+
+    /// Whether its link is up at this moment.
+    pub fn is_connected(&self) -> bool {
+        self.0.gauges.is_up()
+    }
+
+    /// Whether both nodes have a reactor for `channel`.
+    pub fn has_channel(&self, channel: u8) -> bool {
+        self.application_outbox(channel).is_some()
+    }
+
+    /// Its link's state and statistics.
+    pub fn status(&self) -> PeerStatus {
+        let (link, gauges) = (self.0.link.lock().clone(), &self.0.gauges);
+        PeerStatus {
+            node_id: Some(self.id()),
+            address: link.address.to_string(),
+            state: match (self.is_connected(), link.has_left) {
+                (true, _) => LinkState::Up,
+                (false, false) => LinkState::Waiting,
+                (false, true) => LinkState::Down,
+            },
+            dialect: Some(self.0.dialect),
+            outbound: link.is_outbound,
+            persistent: link.is_persistent,
+            rtt_micros: gauges.round_trip.lock().map(|time| time.as_micros() as u64),
+            heartbeat_misses: gauges.misses.load(Relaxed),
+            reconnects: link.reconnects,
+            last_close: link.last_close.as_ref().map(CloseReason::to_string),
+            bytes_sent: gauges.bytes_sent.load(Relaxed),
+            bytes_received: gauges.bytes_received.load(Relaxed),
+            channels: self.0.outboxes.iter().map(|outbox| outbox.status()).collect(),
+        }
+    }
+
+    /// The value of type `T` that was stored with this peer.
+    pub fn data<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.0.data.lock().get(&TypeId::of::<T>())?.clone().downcast().ok()
+    }
+
+    /// Stores a value with this peer, one of each type, for all reactors to see.
+    pub fn set_data<T: Any + Send + Sync>(&self, value: T) {
+        let replaced = self.0.data.lock().insert(TypeId::of::<T>(), Arc::new(value));
+        drop(replaced);
+    }
+
+    /// What the peer has published under `key` with [`Switch::set_state`](crate::Switch::set_state).
+    pub fn state(&self, key: &str) -> Option<Bytes> {
+        self.0.replica.read().entries().get(&Key::Application(key.as_bytes()).encode()).cloned()
+    }
+
+    /// Everything that the peer has published, by key.
+    pub fn states(&self) -> Vec<(String, Bytes)> {
+        let replica = self.0.replica.read();
+        let entries = replica.entries().range(Key::Application(&[]).encode()..);
+        let entry = |(key, value): (&Bytes, &Bytes)| match Key::parse(key)? {
+            Key::Application(name) => Some((String::from_utf8_lossy(name).into_owned(), value.clone())),
+            _ => None,
+        };
+        entries.map_while(entry).collect()
+    }
+
+    /// Whether the peer has called [`Switch::follow`](crate::Switch::follow) for `topic`.
+    pub fn follows(&self, topic: &str) -> bool {
+        self.0.replica.read().entries().contains_key(&Key::Followed(topic.as_bytes()).encode())
+    }
+
+    /// Sends a one-way message, waiting for room in the channel's window.
+    ///
+    /// `Ok` means accepted: the message will arrive once and in order, or else come back to the
+    /// channel's reactor as [`Undelivered`](crate::Undelivered). If the future is dropped first,
+    /// nothing is sent.
+    pub async fn send(&self, channel: u8, message: impl Into<Message>) -> Result<(), SendError> {
+        self.submit(channel, self.stamp(message.into(), Kind::OneWay), Allowance::Window).await
+    }
+
+    /// As [`Peer::send`], but fails with [`SendFailure::Full`] rather than wait.
+    pub fn try_send(&self, channel: u8, message: impl Into<Message>) -> Result<(), SendError> {
+        let message = self.stamp(message.into(), Kind::OneWay);
+        let attempt = || {
+            let (outbox, envelope) = self.prepare(channel, &message)?;
+            outbox.offer(&mut Some(envelope), Allowance::Window)
+        };
+        attempt().map_err(|failure| SendError::new(failure, message))
+    }
+
+    /// Sends a request, and waits for its response. The timeout includes any wait for room.
+    pub async fn request(
+        &self,
+        channel: u8,
+        message: impl Into<Message>,
+        timeout: Duration,
+    ) -> Result<Message, RequestError> {
+        let message = self.stamp(message.into(), Kind::Request);
+        let Some(outbox) = self.application_outbox(channel) else {
+            return Err(SendError::new(SendFailure::UnknownChannel, message).into());
+        };
+        let open = OpenRequest { outbox, session: message.session_id() };
+        let Some(response) = outbox.expect_response(open.session, self.commons().tuning.max_pending_requests) else {
+            return Err(SendError::new(SendFailure::TooManyRequests, message).into());
+        };
+        let exchange = async {
+            self.submit(channel, message, Allowance::Window).await?;
+            let response = response.await.map_err(|_| RequestError::PeerLeft)?;
+            match response.attachments.get(REFUSED_KEY) {
+                Some(reason) => Err(RequestError::Filtered(String::from_utf8_lossy(reason).into_owned())),
+                None => Ok(Message(response)),
+            }
+        };
+        tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(RequestError::Timeout))
+    }
+
+    /// Makes the peer leave, and stops redialling it. It may still dial in.
+    pub fn stop(&self) {
+        self.0.supervisor.do_send(StopPeer { peer: self.clone(), reason: Cause::Stopped.into(), redial: false });
+    }
+
+    /// Makes the peer leave and tells it why. A persistent one is redialled, and starts afresh.
+    pub fn stop_for_error(&self, error: impl fmt::Display) {
+        self.expel(CloseReason::new(Cause::Stopped, error));
+    }
+
+    pub(crate) fn expel(&self, reason: CloseReason) {
+        self.0.supervisor.do_send(StopPeer { peer: self.clone(), reason, redial: true });
+    }
+
+    pub(crate) fn number(&self) -> PeerId {
+        self.0.number
+    }
+
+    pub(crate) fn commons(&self) -> &Arc<Commons> {
+        &self.0.commons
+    }
+
+    pub(crate) fn outbox(&self, channel: u8) -> Option<&Arc<Outbox>> {
+        self.0.outboxes.iter().find(|outbox| outbox.terms.id == channel)
+    }
+
+    pub(crate) fn is_filtered(&self, channel: u8) -> bool {
+        !self.commons().filters.is_empty() && channel != reserved::SYNC
+    }
+
+    /// Sends for one of the built-in reactors, which never wait.
+    pub(crate) fn post(&self, channel: u8, envelope: Envelope, allowance: Allowance) -> Result<&Arc<Outbox>, SendFailure> {
+        let outbox = self.outbox(channel).ok_or(SendFailure::UnknownChannel)?;
+        outbox.offer(&mut Some(self.filter(channel, envelope)?), allowance)?;
+        Ok(outbox)
+    }
+
+    pub(crate) async fn submit(&self, channel: u8, message: Message, allowance: Allowance) -> Result<(), SendError> {
+        let attempt = async {
+            let (outbox, envelope) = self.prepare(channel, &message)?;
+            let mut envelope = Some(envelope);
+            loop {
+                let changed = outbox.changed.notified();
+                match outbox.offer(&mut envelope, allowance) {
+                    Err(SendFailure::Full) => changed.await,
+                    outcome => return outcome,
+                }
+            }
+        };
+        attempt.await.map_err(|failure| SendError::new(failure, message))
+    }
+
+    fn prepare(&self, channel: u8, message: &Message) -> Result<(&Arc<Outbox>, Envelope), SendFailure> {
+        let outbox = self.application_outbox(channel).ok_or(SendFailure::UnknownChannel)?;
+        if self.commons().is_draining() && message.0.kind != Kind::Response {
+            return Err(SendFailure::ShuttingDown);
+        }
+        Ok((outbox, self.filter(channel, message.0.clone())?))
+    }
+
+    fn filter(&self, channel: u8, envelope: Envelope) -> Result<Envelope, SendFailure> {
+        if !self.is_filtered(channel) {
+            return Ok(envelope);
+        }
+        let route = Route::Peer { id: self.id(), channel };
+        self.commons().filter_outbound(&route, envelope).map_err(SendFailure::Filtered)
+    }
+
+    fn stamp(&self, message: Message, kind: Kind) -> Message {
+        Message(Envelope { kind, session: self.commons().next_session_id(), ..message.0 })
+    }
+
+    fn application_outbox(&self, channel: u8) -> Option<&Arc<Outbox>> {
+        self.outbox(channel).filter(|_| channel < reserved::FIRST)
+    }
+}
+
+/// Two handles are equal if they are for the same stay of the same node.
+impl PartialEq for Peer {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Peer {}
+
+impl fmt::Debug for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Peer({} at {})", self.id().short(), self.address())
+    }
+}
+
+/// Forgets a request however its future ends.
+struct OpenRequest<'a> {
+    outbox: &'a Outbox,
+    session: u64,
+}
+
+impl Drop for OpenRequest<'_> {
+    fn drop(&mut self) {
+        self.outbox.forget_request(self.session);
+    }
+}

@@ -1,0 +1,152 @@
+//! Collects what the exchange sends, so that each client gets one batch for each event.
+
+use std::{
+    cmp::Reverse,
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use actix::Recipient;
+use amesh_protocol::{
+    amop::{ClientId, Hop, Outlet, PeerId},
+    channel::Frame,
+    close::CloseReason,
+    state::Change,
+};
+
+use crate::{
+    Peer,
+    channel::{Allowance, Outbox},
+    commons::Commons,
+    credit::Credit,
+    registry::Publish,
+    session::{ClientCard, Delivery, ToClient},
+    status::{ClientStatus, MAX_ROWS},
+};
+
+struct Pigeonhole {
+    card: ClientCard,
+    frames: Vec<Frame>,
+}
+
+pub(super) struct Mailroom {
+    pub peers: BTreeMap<PeerId, Peer>,
+    /// The event is a client's, so a full channel can stop that client instead of refusing.
+    ///
+    /// A peer is never stopped in that way: two nodes could end up waiting for each other.
+    pub is_paced: bool,
+    /// The changes are all the topics that there are.
+    pub replaces_topics: bool,
+    commons: Arc<Commons>,
+    registry: Recipient<Publish>,
+    clients: foldhash::HashMap<ClientId, Pigeonhole>,
+    addressed: Vec<ClientId>,
+    used_outboxes: Vec<Arc<Outbox>>,
+    changes: Vec<Change>,
+}
+
+impl Mailroom {
+    pub fn new(commons: Arc<Commons>, registry: Recipient<Publish>) -> Self {
+        let (peers, clients, addressed, used_outboxes, changes) = Default::default();
+        Self { peers, is_paced: false, replaces_topics: false, commons, registry, clients, addressed, used_outboxes, changes }
+    }
+
+    pub fn seat(&mut self, client: ClientId, card: ClientCard) {
+        self.clients.insert(client, Pigeonhole { card, frames: Vec::new() });
+    }
+
+    pub fn rename(&mut self, client: ClientId, name: String) {
+        if let Some(hole) = self.clients.get_mut(&client) {
+            hole.card.name = name;
+        }
+    }
+
+    pub fn unseat(&mut self, client: ClientId) {
+        self.clients.remove(&client);
+    }
+
+    pub fn close(&self, client: ClientId, reason: CloseReason) {
+        if let Some(hole) = self.clients.get(&client) {
+            hole.card.mailbox.do_send(ToClient::Close(reason));
+        }
+    }
+
+    /// In the order of their IDs, so that a simulation replays.
+    pub fn tell_all(&self, message: fn() -> ToClient) {
+        BTreeMap::from_iter(&self.clients).values().for_each(|hole| hole.card.mailbox.do_send(message()));
+    }
+
+    pub fn forget_changes(&mut self) {
+        self.changes.clear();
+        self.replaces_topics = true;
+    }
+
+    pub fn dispatch(&mut self, credit: Option<&Credit>) {
+        for client in self.addressed.drain(..) {
+            if let Some(hole) = self.clients.get_mut(&client) {
+                let delivery = Delivery::new(std::mem::take(&mut hole.frames), credit.cloned(), self.commons.clone());
+                hole.card.mailbox.do_send(ToClient::Deliver(delivery));
+            }
+        }
+        for outbox in self.used_outboxes.drain(..) {
+            credit.into_iter().for_each(|credit| outbox.hold(credit));
+        }
+        if self.replaces_topics || !self.changes.is_empty() {
+            let (changes, replace) = (std::mem::take(&mut self.changes), std::mem::take(&mut self.replaces_topics));
+            self.registry.do_send(Publish { changes, replace });
+        }
+        self.is_paced = false;
+    }
+
+    /// Their number, their queues' total, and those with the longest queues.
+    pub fn describe_clients(&self, topics: impl Fn(ClientId) -> usize) -> (usize, u64, Vec<ClientStatus>) {
+        let queued = |hole: &Pigeonhole| hole.card.queued.load(Relaxed) as u64;
+        let mut rows: Vec<_> = self.clients.iter().map(|(&id, hole)| (queued(hole), id, &hole.card)).collect();
+        let total = rows.iter().map(|row| row.0).sum();
+        rows.sort_unstable_by_key(|&(queued, id, _)| (Reverse(queued), id));
+        let rows = rows.into_iter().take(MAX_ROWS).map(|(queued_bytes, id, card)| ClientStatus {
+            id: id.0,
+            port: card.port.to_owned(),
+            address: card.address.to_string(),
+            name: card.name.clone(),
+            topics: topics(id),
+            queued_bytes,
+        });
+        (self.clients.len(), total, rows.collect())
+    }
+}
+
+impl Outlet for Mailroom {
+    fn send_to_client(&mut self, client: ClientId, frame: Frame) {
+        if let Some(hole) = self.clients.get_mut(&client) {
+            if hole.frames.is_empty() {
+                self.addressed.push(client);
+            }
+            hole.frames.push(frame);
+        }
+    }
+
+    fn send_to_peer(&mut self, peer: PeerId, channel: u8, hop: Hop) -> bool {
+        let Some(peer) = self.peers.get(&peer) else { return false };
+        let allowance = if self.is_paced { Allowance::Paced } else { Allowance::Spare };
+        let Ok(outbox) = peer.post(channel, hop.into_envelope(), allowance) else { return false };
+        if self.is_paced && !self.used_outboxes.iter().any(|used| Arc::ptr_eq(used, outbox)) {
+            self.used_outboxes.push(outbox.clone());
+        }
+        true
+    }
+
+    fn is_reachable(&self, peer: PeerId) -> bool {
+        self.peers.get(&peer).is_some_and(Peer::is_connected)
+    }
+
+    fn publish(&mut self, change: Change) {
+        if !self.commons.is_draining() {
+            self.changes.push(change);
+        }
+    }
+
+    fn report_lost(&mut self, cause: &'static str) {
+        self.commons.report_lost(cause, 1);
+    }
+}

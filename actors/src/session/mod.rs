@@ -1,0 +1,54 @@
+//! The actors of clients, and what they share: a seat at the router and a queue.
+
+mod backlog;
+mod sdk;
+mod seat;
+
+use std::sync::Arc;
+
+use amesh_protocol::{
+    channel::{Frame, Kind},
+    close::CloseReason,
+};
+pub(crate) use sdk::SdkDoor;
+pub(crate) use seat::{ClientCard, Lobby};
+
+use crate::{commons::Commons, credit::Credit};
+
+/// What a session of any port is told.
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+pub(crate) enum ToClient {
+    Deliver(Delivery),
+    /// The settings were replaced, and the client may no longer be allowed.
+    Recheck,
+    /// The node is shutting down: write what is queued, then close.
+    Finish,
+    Close(CloseReason),
+    #[cfg(feature = "testkit")]
+    Crash,
+}
+
+/// Frames for one client. Any that are still here when it is dropped are counted as lost.
+pub(crate) struct Delivery {
+    frames: Vec<Frame>,
+    credit: Option<Credit>,
+    commons: Arc<Commons>,
+}
+
+impl Delivery {
+    pub fn new(frames: Vec<Frame>, credit: Option<Credit>, commons: Arc<Commons>) -> Self {
+        Self { frames, credit, commons }
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        self.commons.report_lost("subscriber_left", count_multicasts(&self.frames));
+    }
+}
+
+/// Only multicasts need counting: the sender of a unicast is told.
+fn count_multicasts<'a>(frames: impl IntoIterator<Item = &'a Frame>) -> usize {
+    frames.into_iter().filter(|frame| frame.kind == Kind::MULTICAST).count()
+}

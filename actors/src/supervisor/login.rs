@@ -1,0 +1,167 @@
+//! Who may log in, and which of two links wins.
+
+use std::{net::SocketAddr, sync::atomic::Ordering::Relaxed};
+
+use actix::prelude::*;
+use amesh_protocol::{
+    close::{Cause, CloseReason},
+    identity::NodeId,
+    link::{ChannelOffer, Hello, Resume, VERSION},
+};
+use rustls::pki_types::CertificateDer;
+
+use super::{Attempt, Lease, Member, Supervisor};
+use crate::{connection::ToLink, status::Dialect};
+
+/// The other end of a finished TLS handshake.
+pub(crate) struct Remote {
+    pub id: NodeId,
+    pub address: SocketAddr,
+    pub chain: Vec<CertificateDer<'static>>,
+}
+
+/// From a dial: this node is at the address. Answered with the hello to send it.
+#[derive(Message)]
+#[rtype(result = "Result<Hello, CloseReason>")]
+pub(crate) struct Introduce {
+    pub id: NodeId,
+    pub attempt: Attempt,
+}
+
+/// From a handshake: the other node's terms are known, and `link` would like to be its link.
+#[derive(Message)]
+#[rtype(result = "Result<Admission, CloseReason>")]
+pub(crate) struct Login {
+    pub remote: Remote,
+    pub hello: Hello,
+    pub dialect: Dialect,
+    /// Present if we dialled.
+    pub attempt: Option<Attempt>,
+    pub link: Recipient<ToLink>,
+}
+
+pub(crate) struct Admission {
+    pub lease: Lease,
+    /// Our terms, for the reply.
+    pub hello: Hello,
+    pub packet_size: usize,
+}
+
+impl Handler<Introduce> for Supervisor {
+    type Result = Result<Hello, CloseReason>;
+
+    fn handle(&mut self, Introduce { id, attempt }: Introduce, _: &mut Context<Self>) -> Self::Result {
+        attempt.found(id);
+        self.member(id);
+        self.identify_target(&attempt.address, id);
+        let outcome = self.check_id(id).and_then(|()| {
+            if self.is_linked(id) || self.member(id).pending_dial.is_some() {
+                return Err(Cause::Duplicate.into());
+            }
+            self.member(id).pending_dial = Some(attempt.number);
+            Ok(self.hello(id))
+        });
+        self.prune(id);
+        outcome
+    }
+}
+
+impl Handler<Login> for Supervisor {
+    type Result = AtomicResponse<Self, Result<Admission, CloseReason>>;
+
+    /// Atomic, so that reactors hear the last of a peer's old stay before the first of its new one.
+    fn handle(&mut self, login: Login, context: &mut Context<Self>) -> Self::Result {
+        if let Err(reason) = self.check_login(&login) {
+            return AtomicResponse::new(Box::pin(fut::ready(Err(reason))));
+        }
+        let id = login.remote.id;
+        let is_stale = self.member(id).stay.as_ref().is_some_and(|stay| stay.their_token != login.hello.session);
+        let ending = is_stale.then(|| self.end_stay(id, Cause::PeerRestarted.into(), context));
+        let ended = fut::wrap_future(futures_util::future::OptionFuture::from(ending));
+        AtomicResponse::new(Box::pin(ended.map(move |_, this: &mut Self, context| {
+            let packet_size = this.commons.tuning.packet_size.min(login.hello.packet_size as usize);
+            let lease = this.link_up(login, context);
+            Ok(Admission { lease, hello: this.hello(id), packet_size })
+        })))
+    }
+}
+
+impl Supervisor {
+    pub(super) fn member(&mut self, id: NodeId) -> &mut Member {
+        self.members.entry(id).or_insert_with(|| Member {
+            token: self.rng.u64(..),
+            pending_dial: None,
+            stay: None,
+            links: 0,
+            last_close: None,
+        })
+    }
+
+    /// The whitelist of addresses guards the listener, so it does not apply to those we dial.
+    pub(super) fn check_allowed(&self, remote: &Remote, is_outbound: bool) -> Result<(), CloseReason> {
+        if !is_outbound {
+            self.commons.settings().p2p.allow_ips.admit(remote.address)?;
+        }
+        self.check_id(remote.id)
+    }
+
+    pub(super) fn check_chain(&self, remote: &Remote) -> Result<(), CloseReason> {
+        let verdict = self.commons.settings().p2p.tls.recheck(&remote.chain);
+        verdict.map_err(|failure| CloseReason::new(Cause::NotAllowed, failure))
+    }
+
+    fn check_id(&self, id: NodeId) -> Result<(), CloseReason> {
+        if self.has_left {
+            return Err(Cause::Shutdown.into());
+        }
+        if !self.commons.settings().nodes.allows(&id) {
+            return Err(CloseReason::new(Cause::NotAllowed, format_args!("the allow and deny lists bar node {id}")));
+        }
+        let limit = self.commons.tuning.max_peers;
+        if self.peer(id).is_none() && self.roster.read().len() >= limit {
+            return Err(CloseReason::new(Cause::OverLimit, format_args!("the node has {limit} peers")));
+        }
+        Ok(())
+    }
+
+    fn check_login(&self, login: &Login) -> Result<(), CloseReason> {
+        self.check_allowed(&login.remote, login.attempt.is_some())?;
+        let Some(member) = self.members.get(&login.remote.id) else {
+            return if login.attempt.is_none() { Ok(()) } else { Err(Cause::Duplicate.into()) };
+        };
+        if let Some(link) = member.stay.as_ref().and_then(|stay| stay.link.as_ref()) {
+            link.mailbox.do_send(ToLink::Probe);
+            return Err(Cause::Duplicate.into());
+        }
+        let has_lost = match &login.attempt {
+            // A link came and went meanwhile, so the positions in our hello are out of date.
+            Some(attempt) => member.pending_dial != Some(attempt.number),
+            // When two hellos cross, both nodes let the one from the smaller ID win.
+            None => member.pending_dial.is_some() && self.commons.id < login.remote.id,
+        };
+        if has_lost {
+            return Err(CloseReason::new(Cause::Duplicate, "both nodes dialled at once"));
+        }
+        Ok(())
+    }
+
+    fn hello(&self, id: NodeId) -> Hello {
+        let (tuning, member) = (&self.commons.tuning, &self.members[&id]);
+        let resume = member.stay.as_ref().map(|stay| Resume {
+            session: stay.their_token,
+            received: stay.peer.0.outboxes.iter().map(|o| (o.terms.id, o.received.load(Relaxed))).collect(),
+        });
+        let channels = self.reactors.iter().flat_map(|reactor| &reactor.channels);
+        Hello {
+            versions: (VERSION, VERSION),
+            features: 0,
+            epoch: self.commons.epoch,
+            session: member.token,
+            resume,
+            channels: channels.map(|terms| ChannelOffer { id: terms.id, max_message: terms.max_message as u64 }).collect(),
+            packet_size: tuning.packet_size as u32,
+            window: tuning.window as u64,
+            listen_port: self.listen_port,
+        }
+    }
+}

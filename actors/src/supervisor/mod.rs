@@ -1,0 +1,190 @@
+//! The supervisor: it decides who is a peer, keeps one link to each, and redials.
+//!
+//! A *link* is one connection. A *stay* is a peer's time with us, from joining to leaving: it has
+//! the channel actors, and lasts across links for as long as both nodes remember it.
+
+mod dialling;
+mod lease;
+mod login;
+mod stay;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use actix::prelude::*;
+use amesh_protocol::{
+    close::{Cause, CloseReason},
+    identity::NodeId,
+};
+pub(crate) use dialling::{AddPersistent, Attempt, Dial};
+pub(crate) use lease::Lease;
+pub(crate) use login::{Introduce, Login, Remote};
+
+use crate::{
+    Peer,
+    commons::Commons,
+    reactor::Registration,
+    status::PeerStatus,
+    switch::Roster,
+};
+
+/// Makes a peer leave.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct StopPeer {
+    pub peer: Peer,
+    pub reason: CloseReason,
+    pub redial: bool,
+}
+
+/// The settings were replaced: follow the list of peers, and close whoever is no longer allowed.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct Reloaded;
+
+/// Says goodbye to every peer. Answered once the reactors have been told.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct LeaveMesh;
+
+#[derive(Message)]
+#[rtype(result = "Vec<PeerStatus>")]
+pub(crate) struct ListPeers;
+
+/// A node that we have a stay with, or dial.
+struct Member {
+    /// Our [`Hello::session`](amesh_protocol::link::Hello::session) towards it.
+    token: u64,
+    /// The attempt whose hello awaits its reply.
+    pending_dial: Option<u64>,
+    stay: Option<stay::Stay>,
+    links: u64,
+    last_close: Option<CloseReason>,
+}
+
+pub(crate) struct Supervisor {
+    commons: Arc<Commons>,
+    reactors: Vec<Registration>,
+    roster: Roster,
+    listen_port: u16,
+    rng: fastrand::Rng,
+    members: BTreeMap<NodeId, Member>,
+    targets: BTreeMap<String, dialling::Target>,
+    has_left: bool,
+}
+
+impl Supervisor {
+    pub fn new(commons: Arc<Commons>, reactors: Vec<Registration>, roster: Roster, listen_port: u16) -> Self {
+        let (rng, members, targets) = (commons.rng(), BTreeMap::new(), BTreeMap::new());
+        Self { commons, reactors, roster, listen_port, rng, members, targets, has_left: false }
+    }
+
+    fn peer(&self, id: NodeId) -> Option<&Peer> {
+        Some(&self.members.get(&id)?.stay.as_ref()?.peer)
+    }
+
+    fn is_linked(&self, id: NodeId) -> bool {
+        self.peer(id).is_some_and(Peer::is_connected)
+    }
+
+    /// Forgets members that nothing refers to, so that passers-by cost no memory.
+    fn prune(&mut self, id: NodeId) {
+        let is_dialled = self.targets.values().any(|target| target.id == Some(id));
+        if !is_dialled && self.members.get(&id).is_some_and(|m| m.stay.is_none() && m.pending_dial.is_none()) {
+            self.members.remove(&id);
+        }
+    }
+}
+
+impl Actor for Supervisor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.follow_configured_peers(context);
+    }
+}
+
+impl Handler<StopPeer> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, StopPeer { peer, reason, redial }: StopPeer, context: &mut Context<Self>) {
+        if self.peer(peer.id()) == Some(&peer) {
+            if !redial {
+                self.drop_targets(context, |target| target.id == Some(peer.id()));
+            }
+            self.give_up(peer.id(), reason, context);
+        }
+    }
+}
+
+impl Handler<Reloaded> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, _: Reloaded, context: &mut Context<Self>) {
+        self.follow_configured_peers(context);
+        let stays = self.members.values().filter_map(|member| member.stay.as_ref());
+        let barred = stays.filter_map(|stay| {
+            let reason = self.check_allowed(&stay.remote, stay.peer.is_outbound()).and_then(|()| self.check_chain(&stay.remote));
+            Some((stay.peer.id(), reason.err()?))
+        });
+        for (id, reason) in barred.collect::<Vec<_>>() {
+            self.give_up(id, reason, context);
+        }
+    }
+}
+
+impl Handler<LeaveMesh> for Supervisor {
+    type Result = AtomicResponse<Self, ()>;
+
+    fn handle(&mut self, _: LeaveMesh, context: &mut Context<Self>) -> Self::Result {
+        self.has_left = true;
+        self.drop_targets(context, |_| true);
+        let ids: Vec<_> = self.members.keys().copied().collect();
+        let endings: Vec<_> = ids.into_iter().map(|id| self.end_stay(id, Cause::Shutdown.into(), context)).collect();
+        AtomicResponse::new(Box::pin(fut::wrap_future(async { drop(futures_util::future::join_all(endings).await) })))
+    }
+}
+
+impl Handler<ListPeers> for Supervisor {
+    type Result = MessageResult<ListPeers>;
+
+    /// One entry for each other node, however many addresses lead to it.
+    fn handle(&mut self, _: ListPeers, _: &mut Context<Self>) -> Self::Result {
+        let mut entries = Vec::new();
+        for (&id, member) in &self.members {
+            let target = self.targets.iter().find(|(_, target)| target.id == Some(id));
+            let mut entry = match (&member.stay, target) {
+                (Some(stay), _) => stay.peer.status(),
+                (None, Some(_)) => PeerStatus { node_id: Some(id), ..PeerStatus::default() },
+                (None, None) => continue,
+            };
+            let failure = target.and_then(|(_, target)| target.last_failure()).filter(|_| !self.is_linked(id));
+            entry.last_close = match (&member.last_close, failure) {
+                (Some(close), Some(failure)) => Some(format!("{close}; then {failure}")),
+                (close, failure) => close.as_ref().or(failure).map(CloseReason::to_string),
+            };
+            entry.reconnects = member.links.saturating_sub(1);
+            if let Some((address, _)) = target {
+                (entry.address, entry.persistent) = (address.clone(), true);
+            }
+            entries.push(entry);
+        }
+        for (address, target) in &self.targets {
+            let mut stays = self.members.values().filter_map(|member| member.stay.as_ref());
+            if target.id.is_none() && !stays.any(|stay| stay.is_surely_at(address)) {
+                let last_close = target.last_failure().map(CloseReason::to_string);
+                entries.push(PeerStatus { address: address.clone(), persistent: true, last_close, ..PeerStatus::default() });
+            }
+        }
+        MessageResult(entries)
+    }
+}
+
+#[cfg(feature = "testkit")]
+impl Handler<crate::guard::Crash> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, _: crate::guard::Crash, _: &mut Context<Self>) {
+        let links = self.members.values().filter_map(|member| member.stay.as_ref()?.link.as_ref());
+        links.for_each(|link| link.mailbox.do_send(crate::connection::ToLink::Crash));
+    }
+}
