@@ -6,8 +6,19 @@ mod bench;
 pub mod cli;
 pub mod client;
 mod config;
+mod node;
 mod pki;
 
+pub use amesh_actors::{
+    Channel, Fatal, Filter, Incoming, Message, MessageKind, Outcomes, Peer, Reactor, RequestError,
+    Route, SendError, SendFailure, StartError, StateError, Stopped, Switch, Undelivered, status,
+};
 pub use amesh_protocol::identity::{NodeId, NodeIdError};
+pub use amesh_protocol::{
+    close::{Cause, CloseReason},
+    envelope::{Attachments, EnvelopeError},
+};
+pub use bytes::Bytes;
 pub use client::Client;
 pub use config::{Config, ConfigBuilder, ConfigError, Credentials};
+pub use node::{Node, NodeBuilder};

@@ -50,14 +50,22 @@ pub(crate) type Filters = Vec<Box<dyn Filter>>;
 
 impl Commons {
     pub fn filter_outbound(&self, route: &Route, envelope: Envelope) -> Result<Envelope, String> {
-        self.filter(envelope, |message| self.filters.iter().try_for_each(|filter| filter.outbound(route, message)))
+        self.filter(envelope, |message| {
+            self.filters.iter().try_for_each(|filter| filter.outbound(route, message))
+        })
     }
 
     pub fn filter_inbound(&self, route: &Route, envelope: Envelope) -> Result<Envelope, String> {
-        self.filter(envelope, |message| self.filters.iter().rev().try_for_each(|filter| filter.inbound(route, message)))
+        self.filter(envelope, |message| {
+            self.filters.iter().rev().try_for_each(|filter| filter.inbound(route, message))
+        })
     }
 
-    fn filter(&self, envelope: Envelope, chain: impl FnOnce(&mut Message) -> Result<(), String>) -> Result<Envelope, String> {
+    fn filter(
+        &self,
+        envelope: Envelope,
+        chain: impl FnOnce(&mut Message) -> Result<(), String>,
+    ) -> Result<Envelope, String> {
         // Requests are matched by these, so they survive a filter that swaps the whole message.
         let (kind, session) = (envelope.kind, envelope.session);
         let mut message = Message(envelope);

@@ -49,7 +49,7 @@ impl Restarts {
     }
 
     pub fn give_up(&self, why: String) {
-        self.fatal.send_modify(|fatal| drop(fatal.get_or_insert(Fatal(why))));
+        self.fatal.send_modify(|fatal| _ = fatal.get_or_insert(Fatal(why)));
     }
 }
 
@@ -68,7 +68,8 @@ impl Commons {
         recent.push_back(now());
         if recent.len() > self.restarts.limit {
             let count = recent.len();
-            self.restarts.give_up(format!("{count} restarts within a minute, the last of the {part}"));
+            self.restarts
+                .give_up(format!("{count} restarts within a minute, the last of the {part}"));
         }
     }
 
@@ -112,7 +113,9 @@ impl Commons {
         actor: A,
     ) {
         let commons = self.clone();
-        self.spawn(part, context, actor, move || commons.restarts.give_up(format!("the {part} died")));
+        self.spawn(part, context, actor, move || {
+            commons.restarts.give_up(format!("the {part} died"))
+        });
     }
 }
 

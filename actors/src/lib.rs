@@ -36,9 +36,9 @@ mod sync;
 mod workers;
 
 pub use filter::{Filter, Route};
-pub use guard::Fatal;
 #[cfg(feature = "testkit")]
 pub use guard::Crash;
+pub use guard::Fatal;
 pub use message::{Message, MessageKind, RequestError, SendError, SendFailure};
 pub use node::{Handle, Plan, StartError, Stopped};
 pub use peer::Peer;

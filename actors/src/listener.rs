@@ -18,7 +18,11 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// Takes a caller through a port's handshake, and starts its actor. It runs on a worker.
 pub(crate) trait Door: Send + Sync + 'static {
-    fn admit(self: Arc<Self>, stream: Stream, address: SocketAddr) -> LocalBoxFuture<'static, Result<(), CloseReason>>;
+    fn admit(
+        self: Arc<Self>,
+        stream: Stream,
+        address: SocketAddr,
+    ) -> LocalBoxFuture<'static, Result<(), CloseReason>>;
 }
 
 pub(crate) struct Listener;
@@ -29,7 +33,12 @@ pub(crate) struct Listener;
 pub(crate) struct StopListening;
 
 impl Listener {
-    pub fn start(commons: &Arc<Commons>, port: &'static str, acceptor: Box<dyn Acceptor>, door: Arc<dyn Door>) -> Addr<Self> {
+    pub fn start(
+        commons: &Arc<Commons>,
+        port: &'static str,
+        acceptor: Box<dyn Acceptor>,
+        door: Arc<dyn Door>,
+    ) -> Addr<Self> {
         let mut context = Context::new();
         context.spawn(fut::wrap_future(accept(commons.clone(), port, acceptor, door)));
         let address = context.address();
@@ -50,14 +59,21 @@ impl Handler<StopListening> for Listener {
     }
 }
 
-async fn accept(commons: Arc<Commons>, port: &'static str, mut acceptor: Box<dyn Acceptor>, door: Arc<dyn Door>) {
-    let handshakes = Arc::new(Semaphore::new(commons.tuning.max_handshakes.min(Semaphore::MAX_PERMITS)));
+async fn accept(
+    commons: Arc<Commons>,
+    port: &'static str,
+    mut acceptor: Box<dyn Acceptor>,
+    door: Arc<dyn Door>,
+) {
+    let handshakes =
+        Arc::new(Semaphore::new(commons.tuning.max_handshakes.min(Semaphore::MAX_PERMITS)));
     // At the limit, callers wait in the kernel's queue: a crowd that reconnects at once gets in.
     while let Ok(permit) = handshakes.clone().acquire_owned().await {
         let (unclaimed, address) = match poll_fn(|cx| acceptor.poll_accept(cx)).await {
             Ok(caller) => caller,
             Err(error) => {
-                let reason = CloseReason::new(Cause::OverLimit, format_args!("cannot accept: {error}"));
+                let reason =
+                    CloseReason::new(Cause::OverLimit, format_args!("cannot accept: {error}"));
                 commons.report_refusal(format_args!("a caller on the {port} port"), &reason);
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
                 continue;
@@ -71,7 +87,9 @@ async fn accept(commons: Arc<Commons>, port: &'static str, mut acceptor: Box<dyn
                 Err(reason) if matches!(reason.cause(), Cause::Closed | Cause::OwnAddress) => {
                     log::debug!("{node} {address} left the {port} port before logging in");
                 }
-                Err(reason) => node.report_refusal(format_args!("{address} on the {port} port"), &reason),
+                Err(reason) => {
+                    node.report_refusal(format_args!("{address} on the {port} port"), &reason)
+                }
                 Ok(()) => {}
             }
             drop(permit);
@@ -81,7 +99,10 @@ async fn accept(commons: Arc<Commons>, port: &'static str, mut acceptor: Box<dyn
 
 impl Commons {
     /// Runs a handshake within its time limit. A panic in it costs that connection alone.
-    pub async fn handshake<T>(&self, steps: impl Future<Output = Result<T, CloseReason>>) -> Result<T, CloseReason> {
+    pub async fn handshake<T>(
+        &self,
+        steps: impl Future<Output = Result<T, CloseReason>>,
+    ) -> Result<T, CloseReason> {
         let steps = AssertUnwindSafe(steps).catch_unwind();
         match tokio::time::timeout(self.tuning.handshake_timeout, steps).await {
             Ok(Ok(outcome)) => outcome,
@@ -99,6 +120,9 @@ impl IpList {
         if self.allows(address.ip()) {
             return Ok(());
         }
-        Err(CloseReason::new(Cause::NotAllowed, format_args!("{} is not in allow_ips", address.ip())))
+        Err(CloseReason::new(
+            Cause::NotAllowed,
+            format_args!("{} is not in allow_ips", address.ip()),
+        ))
     }
 }

@@ -34,7 +34,11 @@ impl Message {
     }
 
     /// Adds or replaces an attachment. A message holds up to 64 of them, of 1 MiB in all.
-    pub fn with_attachment(mut self, key: &str, value: impl AsRef<[u8]>) -> Result<Self, EnvelopeError> {
+    pub fn with_attachment(
+        mut self,
+        key: &str,
+        value: impl AsRef<[u8]>,
+    ) -> Result<Self, EnvelopeError> {
         self.0.attachments.insert(key, value.as_ref())?;
         Ok(self)
     }

@@ -7,7 +7,10 @@ use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::{Relaxed, SeqCst}},
+        atomic::{
+            AtomicBool, AtomicU32, AtomicU64, AtomicUsize,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
     time::Duration,
 };
@@ -157,7 +160,9 @@ impl Peer {
         let replica = self.0.replica.read();
         let entries = replica.entries().range(Key::Application(&[]).encode()..);
         let entry = |(key, value): (&Bytes, &Bytes)| match Key::parse(key)? {
-            Key::Application(name) => Some((String::from_utf8_lossy(name).into_owned(), value.clone())),
+            Key::Application(name) => {
+                Some((String::from_utf8_lossy(name).into_owned(), value.clone()))
+            }
             _ => None,
         };
         entries.map_while(entry).collect()
@@ -199,14 +204,18 @@ impl Peer {
             return Err(SendError::new(SendFailure::UnknownChannel, message).into());
         };
         let open = OpenRequest { outbox, session: message.session_id() };
-        let Some(response) = outbox.expect_response(open.session, self.commons().tuning.max_pending_requests) else {
+        let Some(response) =
+            outbox.expect_response(open.session, self.commons().tuning.max_pending_requests)
+        else {
             return Err(SendError::new(SendFailure::TooManyRequests, message).into());
         };
         let exchange = async {
             self.submit(channel, message, Allowance::Window).await?;
             let response = response.await.map_err(|_| RequestError::PeerLeft)?;
             match response.attachments.get(REFUSED_KEY) {
-                Some(reason) => Err(RequestError::Filtered(String::from_utf8_lossy(reason).into_owned())),
+                Some(reason) => {
+                    Err(RequestError::Filtered(String::from_utf8_lossy(reason).into_owned()))
+                }
                 None => Ok(Message(response)),
             }
         };
@@ -215,7 +224,11 @@ impl Peer {
 
     /// Makes the peer leave, and stops redialling it. It may still dial in.
     pub fn stop(&self) {
-        self.0.supervisor.do_send(StopPeer { peer: self.clone(), reason: Cause::Stopped.into(), redial: false });
+        self.0.supervisor.do_send(StopPeer {
+            peer: self.clone(),
+            reason: Cause::Stopped.into(),
+            redial: false,
+        });
     }
 
     /// Makes the peer leave and tells it why. A persistent one is redialled, and starts afresh.
@@ -244,13 +257,23 @@ impl Peer {
     }
 
     /// Sends for one of the built-in reactors, which never wait.
-    pub(crate) fn post(&self, channel: u8, envelope: Envelope, allowance: Allowance) -> Result<&Arc<Outbox>, SendFailure> {
+    pub(crate) fn post(
+        &self,
+        channel: u8,
+        envelope: Envelope,
+        allowance: Allowance,
+    ) -> Result<&Arc<Outbox>, SendFailure> {
         let outbox = self.outbox(channel).ok_or(SendFailure::UnknownChannel)?;
         outbox.offer(&mut Some(self.filter(channel, envelope)?), allowance)?;
         Ok(outbox)
     }
 
-    pub(crate) async fn submit(&self, channel: u8, message: Message, allowance: Allowance) -> Result<(), SendError> {
+    pub(crate) async fn submit(
+        &self,
+        channel: u8,
+        message: Message,
+        allowance: Allowance,
+    ) -> Result<(), SendError> {
         let attempt = async {
             let (outbox, envelope) = self.prepare(channel, &message)?;
             let mut envelope = Some(envelope);
@@ -265,7 +288,11 @@ impl Peer {
         attempt.await.map_err(|failure| SendError::new(failure, message))
     }
 
-    fn prepare(&self, channel: u8, message: &Message) -> Result<(&Arc<Outbox>, Envelope), SendFailure> {
+    fn prepare(
+        &self,
+        channel: u8,
+        message: &Message,
+    ) -> Result<(&Arc<Outbox>, Envelope), SendFailure> {
         let outbox = self.application_outbox(channel).ok_or(SendFailure::UnknownChannel)?;
         if self.commons().is_draining() && message.0.kind != Kind::Response {
             return Err(SendFailure::ShuttingDown);

@@ -26,7 +26,12 @@ struct Pump;
 impl<A: Pumped> ActorFuture<A> for Pump {
     type Output = ();
 
-    fn poll(self: Pin<&mut Self>, actor: &mut A, context: &mut Context<A>, cx: &mut task::Context<'_>) -> Poll<()> {
+    fn poll(
+        self: Pin<&mut Self>,
+        actor: &mut A,
+        context: &mut Context<A>,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<()> {
         actor.pump(cx).map(|()| context.stop())
     }
 }

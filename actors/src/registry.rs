@@ -75,7 +75,9 @@ impl Actor for Registry {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        context.run_interval(self.commons.tuning.announce_period, |this, _| this.guarded(Self::announce_to_all));
+        context.run_interval(self.commons.tuning.announce_period, |this, _| {
+            this.guarded(Self::announce_to_all)
+        });
     }
 }
 
@@ -110,7 +112,8 @@ impl Handler<Publish> for Registry {
 
     fn handle(&mut self, Publish { mut changes, replace }: Publish, _: &mut Context<Self>) {
         if replace {
-            let is_topic = |key: &&Bytes| matches!(Key::parse(key), Some(Key::Topic(_) | Key::Ticket(_)));
+            let is_topic =
+                |key: &&Bytes| matches!(Key::parse(key), Some(Key::Topic(_) | Key::Ticket(_)));
             let gone = self.state.entries().keys().filter(is_topic).map(|key| (key.clone(), None));
             changes = BTreeMap::from_iter(gone.chain(changes)).into_iter().collect();
         }
@@ -122,8 +125,11 @@ impl Handler<SetEntry> for Registry {
     type Result = Result<(), StateError>;
 
     fn handle(&mut self, SetEntry((key, value)): SetEntry, _: &mut Context<Self>) -> Self::Result {
-        let size = |value: Option<&Bytes>| value.map_or(0, |value| ENTRY_OVERHEAD + key.len() + value.len());
-        let total = self.application_bytes - size(self.state.entries().get(&key)) + size(value.as_ref());
+        let size = |value: Option<&Bytes>| {
+            value.map_or(0, |value| ENTRY_OVERHEAD + key.len() + value.len())
+        };
+        let total =
+            self.application_bytes - size(self.state.entries().get(&key)) + size(value.as_ref());
         if size(value.as_ref()) > ENTRY_OVERHEAD + MAX_ENTRY {
             return Err(StateError::EntryTooLarge);
         }
@@ -183,7 +189,11 @@ impl Registry {
                 follower.answered = Some(self.state.version());
                 follower.is_behind = false;
                 // If this is refused, the peer asks again after our next announcement.
-                let _ = peer.post(reserved::SYNC, self.state.answer(query).to_envelope(), Allowance::Spare);
+                let _ = peer.post(
+                    reserved::SYNC,
+                    self.state.answer(query).to_envelope(),
+                    Allowance::Spare,
+                );
             }
             Ok(message) => follower.worker.do_send(ToWorker { message, credit: credit.clone() }),
             Err(error) => peer.expel(CloseReason::new(Cause::Protocol, error)),
@@ -194,7 +204,8 @@ impl Registry {
 impl Follower {
     fn announce(&mut self, state: &OwnState) {
         let envelope = SyncMessage::Announce(state.version()).to_envelope();
-        let is_told = self.peer.is_connected() && self.peer.post(reserved::SYNC, envelope, Allowance::Spare).is_ok();
+        let is_told = self.peer.is_connected()
+            && self.peer.post(reserved::SYNC, envelope, Allowance::Spare).is_ok();
         self.is_behind = is_told && self.answered != Some(state.version());
     }
 }

@@ -57,17 +57,30 @@ impl Switch {
 
     /// Keeps a link to `host:port` from now on, as if it were in the config.
     pub async fn add_persistent_peer(&self, address: impl Into<String>) -> Result<(), CloseReason> {
-        self.supervisor.send(AddPersistent(address.into())).await.unwrap_or(Err(Cause::Shutdown.into()))
+        self.supervisor
+            .send(AddPersistent(address.into()))
+            .await
+            .unwrap_or(Err(Cause::Shutdown.into()))
     }
 
     /// [`Peer::send`] by node ID.
-    pub async fn send(&self, to: NodeId, channel: u8, message: impl Into<Message>) -> Result<(), SendError> {
+    pub async fn send(
+        &self,
+        to: NodeId,
+        channel: u8,
+        message: impl Into<Message>,
+    ) -> Result<(), SendError> {
         let (peer, message) = self.address(to, message.into())?;
         peer.send(channel, message).await
     }
 
     /// [`Peer::try_send`] by node ID.
-    pub fn try_send(&self, to: NodeId, channel: u8, message: impl Into<Message>) -> Result<(), SendError> {
+    pub fn try_send(
+        &self,
+        to: NodeId,
+        channel: u8,
+        message: impl Into<Message>,
+    ) -> Result<(), SendError> {
         let (peer, message) = self.address(to, message.into())?;
         peer.try_send(channel, message)
     }
@@ -95,7 +108,12 @@ impl Switch {
     }
 
     /// Sends to every peer that follows `topic`, waiting for room with all of them at once.
-    pub async fn multicast(&self, topic: &str, channel: u8, message: impl Into<Message>) -> Outcomes {
+    pub async fn multicast(
+        &self,
+        topic: &str,
+        channel: u8,
+        message: impl Into<Message>,
+    ) -> Outcomes {
         send_to_all(self.followers(topic), channel, message.into()).await
     }
 
@@ -127,7 +145,10 @@ impl Switch {
     }
 
     async fn set(&self, key: Key<'_>, value: Option<Bytes>) -> Result<(), StateError> {
-        self.registry.send(SetEntry((key.encode(), value))).await.unwrap_or(Err(StateError::Stopped))
+        self.registry
+            .send(SetEntry((key.encode(), value)))
+            .await
+            .unwrap_or(Err(StateError::Stopped))
     }
 
     fn followers(&self, topic: &str) -> Vec<Peer> {

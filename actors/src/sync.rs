@@ -75,8 +75,13 @@ impl SyncWorker {
     pub fn start(peer: Peer, Listeners { router, applications }: Listeners) -> Addr<Self> {
         let (context, commons) = (Context::new(), peer.commons().clone());
         let address = context.address();
-        let applications = applications.into_iter().map(|mailbox| (mailbox, Arc::default())).collect();
-        commons.spawn_vital("sync", context, Self { peer, router, applications, asked_at: None, has_warned: false });
+        let applications =
+            applications.into_iter().map(|mailbox| (mailbox, Arc::default())).collect();
+        commons.spawn_vital(
+            "sync",
+            context,
+            Self { peer, router, applications, asked_at: None, has_warned: false },
+        );
         address
     }
 
@@ -115,17 +120,26 @@ impl SyncWorker {
     fn ask(&mut self) {
         let query = self.peer.0.replica.read().query();
         if let Some(query) = query.filter(|_| self.asked_at.is_none()) {
-            let sent = self.peer.post(reserved::SYNC, SyncMessage::Query(query).to_envelope(), Allowance::Spare);
+            let sent = self.peer.post(
+                reserved::SYNC,
+                SyncMessage::Query(query).to_envelope(),
+                Allowance::Spare,
+            );
             self.asked_at = sent.is_ok().then(now);
         }
     }
 
     fn spread(&self, changes: Vec<Change>) {
-        let is_applications = |(key, _): &Change| matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)));
+        let is_applications = |(key, _): &Change| {
+            matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)))
+        };
         if changes.iter().any(is_applications) {
             for (mailbox, is_pending) in &self.applications {
                 if !is_pending.swap(true, SeqCst) {
-                    mailbox.do_send(ReactorEvent::StateChanged { peer: self.peer.clone(), is_pending: is_pending.clone() });
+                    mailbox.do_send(ReactorEvent::StateChanged {
+                        peer: self.peer.clone(),
+                        is_pending: is_pending.clone(),
+                    });
                 }
             }
         }

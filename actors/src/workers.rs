@@ -19,7 +19,10 @@ impl Workers {
     }
 
     /// Runs a task on the next worker in turn. Only the node's own thread calls this.
-    pub fn spawn<F: Future<Output = ()> + 'static>(&self, task: impl FnOnce() -> F + Send + 'static) {
+    pub fn spawn<F: Future<Output = ()> + 'static>(
+        &self,
+        task: impl FnOnce() -> F + Send + 'static,
+    ) {
         match self.threads.get(self.turn.fetch_add(1, Relaxed) % (self.threads.len() + 1)) {
             Some(thread) => drop(thread.spawn_fn(|| drop(actix_rt::spawn(task())))),
             None => drop(actix_rt::spawn(task())),

@@ -26,10 +26,18 @@ impl Arrivals {
         Self(peer.0.outboxes.iter().cloned().map(batch).collect())
     }
 
-    pub fn push(&mut self, channel: u8, envelope: Envelope, wire_len: usize) -> Result<(), CloseReason> {
+    pub fn push(
+        &mut self,
+        channel: u8,
+        envelope: Envelope,
+        wire_len: usize,
+    ) -> Result<(), CloseReason> {
         let batch = self.0.iter_mut().find(|batch| batch.outbox.terms.id == channel);
-        let Some(batch) = batch.filter(|batch| envelope.body.len() <= batch.outbox.terms.max_message) else {
-            let fault = format!("channel {channel:#04x} takes no message of {} bytes", envelope.body.len());
+        let Some(batch) =
+            batch.filter(|batch| envelope.body.len() <= batch.outbox.terms.max_message)
+        else {
+            let fault =
+                format!("channel {channel:#04x} takes no message of {} bytes", envelope.body.len());
             return Err(CloseReason::new(Cause::Protocol, fault));
         };
         batch.envelopes.push(envelope);
@@ -49,8 +57,13 @@ impl Arrivals {
 
 impl Batch {
     fn deliver(&mut self) {
-        let (envelopes, cost) = (std::mem::take(&mut self.envelopes), std::mem::take(&mut self.cost));
+        let (envelopes, cost) =
+            (std::mem::take(&mut self.envelopes), std::mem::take(&mut self.cost));
         self.outbox.received.fetch_add(envelopes.len() as u64, Relaxed);
-        self.outbox.actor.do_send(ToChannel::Arrived { envelopes, cost, last_cost: self.last_cost });
+        self.outbox.actor.do_send(ToChannel::Arrived {
+            envelopes,
+            cost,
+            last_cost: self.last_cost,
+        });
     }
 }

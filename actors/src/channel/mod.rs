@@ -87,7 +87,9 @@ impl Handler<ToChannel> for ChannelActor {
                 self.transmit();
                 Ok(())
             }
-            ToChannel::Arrived { envelopes, cost, last_cost } => self.arrived(envelopes, cost, last_cost),
+            ToChannel::Arrived { envelopes, cost, last_cost } => {
+                self.arrived(envelopes, cost, last_cost)
+            }
             ToChannel::Acknowledged(count) => self.acknowledged(count),
             ToChannel::Taken(batch) => {
                 self.taken(batch, context);
@@ -164,7 +166,12 @@ impl ChannelActor {
         Ok(())
     }
 
-    fn arrived(&mut self, mut envelopes: Vec<Envelope>, cost: usize, last_cost: usize) -> Result<(), CloseReason> {
+    fn arrived(
+        &mut self,
+        mut envelopes: Vec<Envelope>,
+        cost: usize,
+        last_cost: usize,
+    ) -> Result<(), CloseReason> {
         // An honest sender overshoots the window by its last message only.
         if self.receiving.untaken_cost() + cost - last_cost >= self.outbox.terms.window {
             return Err(self.violation("the peer sent past the window"));
@@ -175,13 +182,22 @@ impl ChannelActor {
 
         let channel = self.outbox.terms.id;
         if self.peer.is_filtered(channel) {
-            envelopes = envelopes.into_iter().filter_map(|envelope| self.filter(envelope)).collect();
+            envelopes =
+                envelopes.into_iter().filter_map(|envelope| self.filter(envelope)).collect();
         }
         if channel < reserved::FIRST {
-            envelopes = envelopes.into_iter().filter_map(|envelope| self.sort_for_application(envelope)).collect();
+            envelopes = envelopes
+                .into_iter()
+                .filter_map(|envelope| self.sort_for_application(envelope))
+                .collect();
         }
         if !envelopes.is_empty() {
-            self.reactor.do_send(ReactorEvent::Messages { peer: self.peer.clone(), channel, envelopes, credit });
+            self.reactor.do_send(ReactorEvent::Messages {
+                peer: self.peer.clone(),
+                channel,
+                envelopes,
+                credit,
+            });
         }
         Ok(())
     }
@@ -198,11 +214,15 @@ impl ChannelActor {
             Err(reason) => reason.chars().take(MAX_REFUSAL_CHARS).collect(),
         };
         let mut refusal = Envelope { session, ..Envelope::new(Kind::Response, Bytes::new()) };
-        refusal.attachments.insert(REFUSED_KEY, reason.as_bytes()).expect("one short attachment fits");
+        refusal
+            .attachments
+            .insert(REFUSED_KEY, reason.as_bytes())
+            .expect("one short attachment fits");
         if kind == Kind::Response {
             return Some(refusal);
         }
-        if kind != Kind::Request || self.outbox.offer(&mut Some(refusal), Allowance::Spare).is_err() {
+        if kind != Kind::Request || self.outbox.offer(&mut Some(refusal), Allowance::Spare).is_err()
+        {
             commons.report_lost("filtered", 1);
         }
         None
@@ -217,7 +237,11 @@ impl ChannelActor {
         if envelope.kind != Kind::Response {
             return Some(envelope);
         }
-        if self.outbox.forget_request(envelope.session).is_none_or(|asker| asker.send(envelope).is_err()) {
+        if self
+            .outbox
+            .forget_request(envelope.session)
+            .is_none_or(|asker| asker.send(envelope).is_err())
+        {
             self.peer.commons().report_lost("late_response", 1);
         }
         None
@@ -259,7 +283,10 @@ impl ChannelActor {
     }
 
     fn violation(&self, what: impl Display) -> CloseReason {
-        CloseReason::new(Cause::Protocol, format_args!("channel {:#04x}: {what}", self.outbox.terms.id))
+        CloseReason::new(
+            Cause::Protocol,
+            format_args!("channel {:#04x}: {what}", self.outbox.terms.id),
+        )
     }
 }
 

@@ -54,11 +54,26 @@ pub(crate) struct Outbox {
 impl Outbox {
     pub fn new(terms: Terms, actor: Addr<ChannelActor>, cache: usize, gauges: Arc<Gauges>) -> Self {
         let (received, confirmed, acknowledged, in_flight, changed, state) = Default::default();
-        Self { terms, actor, received, confirmed, acknowledged, in_flight, changed, cache, gauges, state }
+        Self {
+            terms,
+            actor,
+            received,
+            confirmed,
+            acknowledged,
+            in_flight,
+            changed,
+            cache,
+            gauges,
+            state,
+        }
     }
 
     /// Accepts `envelope`, taking it out of the option, or says why not.
-    pub fn offer(&self, envelope: &mut Option<Envelope>, allowance: Allowance) -> Result<(), SendFailure> {
+    pub fn offer(
+        &self,
+        envelope: &mut Option<Envelope>,
+        allowance: Allowance,
+    ) -> Result<(), SendFailure> {
         let Some(offered) = envelope else { return Ok(()) };
         if offered.body.len() > self.terms.max_message {
             return Err(SendFailure::TooLarge(self.terms.max_message));
@@ -98,7 +113,11 @@ impl Outbox {
     }
 
     /// Registers a request until its response comes or [`Outbox::forget_request`] is called.
-    pub fn expect_response(&self, session: u64, limit: usize) -> Option<oneshot::Receiver<Envelope>> {
+    pub fn expect_response(
+        &self,
+        session: u64,
+        limit: usize,
+    ) -> Option<oneshot::Receiver<Envelope>> {
         let mut state = self.state.lock();
         (state.requests.len() < limit).then(|| {
             let (sender, receiver) = oneshot::channel();

@@ -29,7 +29,11 @@ pub(crate) struct PeerDoor {
 }
 
 impl Door for PeerDoor {
-    fn admit(self: Arc<Self>, stream: Stream, address: SocketAddr) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
+    fn admit(
+        self: Arc<Self>,
+        stream: Stream,
+        address: SocketAddr,
+    ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
         async move { self.accept(stream, address).await }.boxed_local()
     }
 }
@@ -39,7 +43,8 @@ impl PeerDoor {
         let settings = self.commons.settings();
         settings.p2p.allow_ips.admit(address)?;
         let mut offers = Offers::default();
-        let secured = tls::accept(stream, &settings.p2p.tls, |hello| offers = Offers::of(hello)).await;
+        let secured =
+            tls::accept(stream, &settings.p2p.tls, |hello| offers = Offers::of(hello)).await;
         let mut wire = secured.map_err(|reason| offers.explain(reason))?;
         let remote = identify(&self.commons, &wire, address)?;
         if wire.alpn() != Some(LINK_ALPN) {
@@ -50,7 +55,11 @@ impl PeerDoor {
         let login = async {
             let hello = Hello::from_envelope(&receive(&mut wire).await?).map_err(violation)?;
             let link = context.address().recipient();
-            ask(&self.supervisor, Login { remote, hello, dialect: Dialect::Native, attempt: None, link }).await
+            ask(
+                &self.supervisor,
+                Login { remote, hello, dialect: Dialect::Native, attempt: None, link },
+            )
+            .await
         };
         match login.await {
             Ok(admission) => {
@@ -70,14 +79,21 @@ impl PeerDoor {
 const NO_FISCO: &str = "or a FISCO 2.x node, whose dialect is off";
 
 /// Dials one address, and returns the peer there once its link runs.
-pub(crate) async fn dial(commons: &Commons, supervisor: &Addr<Supervisor>, attempt: &Attempt) -> Result<Peer, CloseReason> {
+pub(crate) async fn dial(
+    commons: &Commons,
+    supervisor: &Addr<Supervisor>,
+    attempt: &Attempt,
+) -> Result<Peer, CloseReason> {
     let connected = commons.network.connect(&attempt.address).await;
-    let (stream, address) = connected.map_err(|error| CloseReason::new(Cause::Unreachable, error))?;
+    let (stream, address) =
+        connected.map_err(|error| CloseReason::new(Cause::Unreachable, error))?;
     let mut wire = tls::connect(stream, &commons.settings().p2p.tls).await?;
     let introduction = async {
         let remote = identify(commons, &wire, address)?;
         if wire.alpn() != Some(LINK_ALPN) {
-            return Err(violation(format_args!("the address is not the peer port of an amesh node, {NO_FISCO}")));
+            return Err(violation(format_args!(
+                "the address is not the peer port of an amesh node, {NO_FISCO}"
+            )));
         }
         let hello = ask(supervisor, Introduce { id: remote.id, attempt: attempt.clone() }).await?;
         Ok((remote, hello))
@@ -92,10 +108,17 @@ pub(crate) async fn dial(commons: &Commons, supervisor: &Addr<Supervisor>, attem
 
     queue(&mut wire, &ours.to_envelope());
     wire.flush().await?;
-    let HelloReply(reply) = HelloReply::from_envelope(&receive(&mut wire).await?).map_err(violation)?;
+    let HelloReply(reply) =
+        HelloReply::from_envelope(&receive(&mut wire).await?).map_err(violation)?;
     let context = Context::new();
     let link = context.address().recipient();
-    let login = Login { remote, hello: reply?, dialect: Dialect::Native, attempt: Some(attempt.clone()), link };
+    let login = Login {
+        remote,
+        hello: reply?,
+        dialect: Dialect::Native,
+        attempt: Some(attempt.clone()),
+        link,
+    };
     let admission = ask(supervisor, login).await?;
     let peer = admission.lease.peer.clone();
     Connection::start(context, wire, admission.lease, admission.packet_size);
@@ -120,7 +143,8 @@ impl Offers {
         if self.sdk {
             TlsFailure::SdkOnPeerPort.into()
         } else if self.nothing && reason.label() == TlsFailure::UnknownCa.label() {
-            CloseReason::from(TlsFailure::SdkOnPeerPort).remark("judging by an unknown CA and no ALPN")
+            CloseReason::from(TlsFailure::SdkOnPeerPort)
+                .remark("judging by an unknown CA and no ALPN")
         } else {
             reason
         }
@@ -130,7 +154,8 @@ impl Offers {
 fn identify(commons: &Commons, wire: &Wire, address: SocketAddr) -> Result<Remote, CloseReason> {
     let chain = wire.peer_chain().to_vec();
     let leaf = chain.first().ok_or(TlsFailure::NoCertificate)?;
-    let id = NodeId::from_certificate(leaf).map_err(|error| CloseReason::new(Cause::NotAllowed, error))?;
+    let id = NodeId::from_certificate(leaf)
+        .map_err(|error| CloseReason::new(Cause::NotAllowed, error))?;
     if id == commons.id {
         return Err(Cause::OwnAddress.into());
     }

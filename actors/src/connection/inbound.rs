@@ -51,11 +51,13 @@ impl Inbound {
             match packet {
                 Packet::Ping => signals.ping = true,
                 Packet::Pong => signals.pong = true,
-                Packet::Msg { channel, eof, data } => match self.demux.accept(channel, eof, data).map_err(violation)? {
-                    Some(message) if channel == reserved::CONTROL => self.control(&message)?,
-                    Some(message) => self.message(channel, message)?,
-                    None => {}
-                },
+                Packet::Msg { channel, eof, data } => {
+                    match self.demux.accept(channel, eof, data).map_err(violation)? {
+                        Some(message) if channel == reserved::CONTROL => self.control(&message)?,
+                        Some(message) => self.message(channel, message)?,
+                        None => {}
+                    }
+                }
             }
         }
         Ok(signals)
@@ -64,7 +66,10 @@ impl Inbound {
     fn control(&self, message: &Bytes) -> Result<(), CloseReason> {
         match Control::parse(message).map_err(violation)? {
             Control::Ack { channel, taken } => {
-                let outbox = self.peer.outbox(channel).ok_or_else(|| violation("an ack for an unknown channel"))?;
+                let outbox = self
+                    .peer
+                    .outbox(channel)
+                    .ok_or_else(|| violation("an ack for an unknown channel"))?;
                 outbox.actor.do_send(ToChannel::Acknowledged(taken));
                 Ok(())
             }

@@ -72,7 +72,7 @@ impl Handler<ToLink> for Connection {
     fn handle(&mut self, message: ToLink, _: &mut Context<Self>) {
         match message {
             ToLink::Transmit { channel, parcels } => self.outbound.mux.push(channel, parcels),
-            ToLink::Acknowledge { channel, taken } => drop(self.outbound.acks.insert(channel, taken)),
+            ToLink::Acknowledge { channel, taken } => _ = self.outbound.acks.insert(channel, taken),
             ToLink::Probe => self.outbound.owes_ping = true,
             ToLink::Close(reason) => self.ordered_close = Some(reason),
             #[cfg(feature = "testkit")]
@@ -136,13 +136,20 @@ impl Connection {
             gauges.bytes_sent.fetch_add(written as u64, Relaxed);
             self.heartbeat.spoke(now);
         }
-        let deadline = [read_again, write_again].into_iter().flatten().fold(self.heartbeat.deadline(), Instant::min);
+        let deadline = [read_again, write_again]
+            .into_iter()
+            .flatten()
+            .fold(self.heartbeat.deadline(), Instant::min);
         self.alarm.wake_by(deadline, cx);
         Ok(())
     }
 
     /// Returns when to read again, if the rate limit is what stopped it.
-    fn read(&mut self, cx: &mut task::Context<'_>, now: Instant) -> Result<Option<Instant>, CloseReason> {
+    fn read(
+        &mut self,
+        cx: &mut task::Context<'_>,
+        now: Instant,
+    ) -> Result<Option<Instant>, CloseReason> {
         let Some(wire) = &mut self.wire else { return Ok(None) };
         let mut budget = READ_BYTES;
         while budget > 0 {

@@ -25,13 +25,27 @@ pub(super) struct Outbound {
 
 impl Outbound {
     pub fn new(peer: &Peer, packet_size: usize, rate: Option<RateLimit>, now: Instant) -> Self {
-        let channels = peer.0.outboxes.iter().map(|outbox| (outbox.terms.id, outbox.terms.priority));
+        let channels =
+            peer.0.outboxes.iter().map(|outbox| (outbox.terms.id, outbox.terms.priority));
         let mux = Mux::new(channels, packet_size, now);
-        Self { mux, acks: BTreeMap::new(), owes_ping: false, owes_pong: false, rate, packet_size, streak: 0 }
+        Self {
+            mux,
+            acks: BTreeMap::new(),
+            owes_ping: false,
+            owes_pong: false,
+            rate,
+            packet_size,
+            streak: 0,
+        }
     }
 
     /// Returns the bytes written, and when to write again if the rate limit is what stopped it.
-    pub fn write(&mut self, wire: &mut Wire, cx: &mut Context<'_>, now: Instant) -> Result<(usize, Option<Instant>), CloseReason> {
+    pub fn write(
+        &mut self,
+        wire: &mut Wire,
+        cx: &mut Context<'_>,
+        now: Instant,
+    ) -> Result<(usize, Option<Instant>), CloseReason> {
         let (mut total, mut was_full) = (0, false);
         loop {
             if wire.poll_flush(cx)?.is_pending() {
@@ -50,7 +64,12 @@ impl Outbound {
             let written = wire.write(|pen| {
                 pen.put(&signals);
                 while pen.written() < burst
-                    && self.mux.next_packet(now, |pieces| pieces.into_iter().for_each(|piece| pen.put(piece))).is_some()
+                    && self
+                        .mux
+                        .next_packet(now, |pieces| {
+                            pieces.into_iter().for_each(|piece| pen.put(piece))
+                        })
+                        .is_some()
                 {}
                 pen.written()
             });
@@ -66,7 +85,9 @@ impl Outbound {
     /// The packets that go ahead of all data.
     pub fn take_signals(&mut self) -> Vec<u8> {
         let mut signals = Vec::new();
-        for (is_owed, packet) in [(&mut self.owes_pong, Packet::Pong), (&mut self.owes_ping, Packet::Ping)] {
+        for (is_owed, packet) in
+            [(&mut self.owes_pong, Packet::Pong), (&mut self.owes_ping, Packet::Ping)]
+        {
             if std::mem::take(is_owed) {
                 packet.encode(&mut signals);
             }

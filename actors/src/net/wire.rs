@@ -80,7 +80,11 @@ impl Wire {
 
     /// Reads once, at most `limit` bytes, and returns how many came. Under TLS they may add nothing
     /// to `input` yet.
-    pub fn poll_read(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<Result<usize, CloseReason>> {
+    pub fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        limit: usize,
+    ) -> Poll<Result<usize, CloseReason>> {
         if std::mem::take(&mut self.has_early_input) {
             return Poll::Ready(Ok(self.input.len()));
         }
@@ -128,12 +132,14 @@ impl Wire {
         loop {
             let written = match &mut self.layer {
                 Layer::Tls(tls) if tls.wants_write() => tls.write_tls(&mut socket),
-                Layer::Plain { unsent } if !unsent.is_empty() => socket.write(unsent).inspect(|&count| {
-                    unsent.advance(count);
-                    if unsent.is_empty() {
-                        *unsent = BytesMut::new();
-                    }
-                }),
+                Layer::Plain { unsent } if !unsent.is_empty() => {
+                    socket.write(unsent).inspect(|&count| {
+                        unsent.advance(count);
+                        if unsent.is_empty() {
+                            *unsent = BytesMut::new();
+                        }
+                    })
+                }
                 _ => return Poll::Ready(Ok(())),
             };
             match written {
@@ -151,7 +157,9 @@ impl Wire {
         mut decode: impl FnMut(&mut BytesMut) -> Result<Option<T>, E>,
     ) -> Result<T, CloseReason> {
         loop {
-            match decode(&mut self.input).map_err(|error| CloseReason::new(Cause::Protocol, error))? {
+            match decode(&mut self.input)
+                .map_err(|error| CloseReason::new(Cause::Protocol, error))?
+            {
                 Some(item) => {
                     self.hand_over();
                     return Ok(item);

@@ -61,7 +61,10 @@ impl Handle {
             uptime_seconds: now().saturating_duration_since(self.started).as_secs(),
             draining: commons.is_draining(),
             listeners: self.listeners.clone(),
-            certificate_expiry: endpoints.into_iter().filter_map(|(port, tls)| Some((port.to_owned(), tls?.expiry()))).collect(),
+            certificate_expiry: endpoints
+                .into_iter()
+                .filter_map(|(port, tls)| Some((port.to_owned(), tls?.expiry())))
+                .collect(),
             peers: self.switch.supervisor.send(ListPeers).await.map_err(|_| Stopped)?,
             amop: self.router.send(Describe).await.map_err(|_| Stopped)?,
             undelivered: commons.undelivered.totals(),

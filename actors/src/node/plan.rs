@@ -28,8 +28,11 @@ use crate::{
 
 /// The ID, name and priority of each built-in channel.
 const SYNC: (u8, &str, u8) = (reserved::SYNC, "sync", 10);
-const AMOP: [(u8, &str, u8); 3] =
-    [(reserved::AMOP_HIGH, "amop-high", 20), (reserved::AMOP_NORMAL, "amop-normal", 5), (reserved::AMOP_BULK, "amop-bulk", 1)];
+const AMOP: [(u8, &str, u8); 3] = [
+    (reserved::AMOP_HIGH, "amop-high", 20),
+    (reserved::AMOP_NORMAL, "amop-normal", 5),
+    (reserved::AMOP_BULK, "amop-bulk", 1),
+];
 
 /// Why a node did not start.
 #[derive(Debug, thiserror::Error)]
@@ -47,7 +50,9 @@ pub enum StartError {
         second: String,
     },
     /// A channel has an ID from 0xF0, or a priority of 0.
-    #[error("{reactor} claims channel {channel:#04x}, but IDs end at 0xef and priorities start at 1")]
+    #[error(
+        "{reactor} claims channel {channel:#04x}, but IDs end at 0xef and priorities start at 1"
+    )]
     #[non_exhaustive]
     BadChannel {
         /// The channel.
@@ -119,10 +124,11 @@ impl Plan {
         let run = move || {
             let system = actix_rt::System::new();
             let ending = system.block_on(async {
-                let (handle, running) = match self.assemble(Arc::new(Tcp), fastrand::Rng::new(), Threads::Own).await {
-                    Ok((handle, running)) => (Ok(handle), Some(running)),
-                    Err(error) => (Err(error), None),
-                };
+                let (handle, running) =
+                    match self.assemble(Arc::new(Tcp), fastrand::Rng::new(), Threads::Own).await {
+                        Ok((handle, running)) => (Ok(handle), Some(running)),
+                        Err(error) => (Err(error), None),
+                    };
                 drop(started.send(handle));
                 Some(running?.run().await)
             });
@@ -131,36 +137,69 @@ impl Plan {
             // Only now are the sockets closed, so that the ports can be used again at once.
             drop(ending);
         };
-        std::thread::Builder::new().name("amesh".to_owned()).spawn(run).map_err(StartError::Thread)?;
-        outcome.await.unwrap_or_else(|_| Err(StartError::Thread(io::Error::other("it ended while starting"))))
+        std::thread::Builder::new()
+            .name("amesh".to_owned())
+            .spawn(run)
+            .map_err(StartError::Thread)?;
+        outcome.await.unwrap_or_else(|_| {
+            Err(StartError::Thread(io::Error::other("it ended while starting")))
+        })
     }
 
     /// Starts the node wholly on the current thread. It runs until the returned future ends.
     #[cfg(feature = "testkit")]
-    pub async fn start_here(self, network: Arc<dyn Network>, seed: u64) -> Result<(Handle, impl Future<Output = ()>), StartError> {
-        let (handle, running) = self.assemble(network, fastrand::Rng::with_seed(seed), Threads::None).await?;
+    pub async fn start_here(
+        self,
+        network: Arc<dyn Network>,
+        seed: u64,
+    ) -> Result<(Handle, impl Future<Output = ()>), StartError> {
+        let (handle, running) =
+            self.assemble(network, fastrand::Rng::with_seed(seed), Threads::None).await?;
         Ok((handle, async { drop(running.run().await) }))
     }
 
-    async fn assemble(self, network: Arc<dyn Network>, rng: fastrand::Rng, threads: Threads) -> Result<(Handle, Running), StartError> {
+    async fn assemble(
+        self,
+        network: Arc<dyn Network>,
+        rng: fastrand::Rng,
+        threads: Threads,
+    ) -> Result<(Handle, Running), StartError> {
         self.check_channels()?;
         let Self { settings, reactors, filters } = self;
         let id = settings.p2p.tls.node_id().ok_or(StartError::NoIdentity)?;
         let ports = bind(&settings, &*network)?;
-        let addresses: BTreeMap<_, _> = ports.iter().map(|(port, acceptor)| (port.to_string(), acceptor.address())).collect();
-        let workers = Workers::start(if threads == Threads::Own { settings.tuning.workers } else { 1 });
+        let addresses: BTreeMap<_, _> =
+            ports.iter().map(|(port, acceptor)| (port.to_string(), acceptor.address())).collect();
+        let workers =
+            Workers::start(if threads == Threads::Own { settings.tuning.workers } else { 1 });
         let commons = Arc::new(Commons::new(id, settings, network, workers, filters, rng));
 
         // The actors refer to each other, so their mailboxes are made before any of them is.
-        let contexts = (Context::<Supervisor>::new(), Context::<Registry>::new(), Context::<Router>::new());
-        let (supervisor, registry, router) = (contexts.0.address(), contexts.1.address(), contexts.2.address());
-        let switch = Switch { id, roster: Arc::default(), supervisor: supervisor.clone(), registry: registry.clone() };
+        let contexts =
+            (Context::<Supervisor>::new(), Context::<Registry>::new(), Context::<Router>::new());
+        let (supervisor, registry, router) =
+            (contexts.0.address(), contexts.1.address(), contexts.2.address());
+        let switch = Switch {
+            id,
+            roster: Arc::default(),
+            supervisor: supervisor.clone(),
+            registry: registry.clone(),
+        };
 
         let tuning = &commons.tuning;
-        let amop = AMOP.map(|channel| terms(channel, tuning.max_message + 1 + topic::MAX_LEN, tuning));
+        let amop =
+            AMOP.map(|channel| terms(channel, tuning.max_message + 1 + topic::MAX_LEN, tuning));
         let mut registrations = vec![
-            Registration { channels: amop.into(), mailbox: router.clone().recipient(), is_built_in: true },
-            Registration { channels: vec![terms(SYNC, state::MAX_MESSAGE, tuning)], mailbox: registry.clone().recipient(), is_built_in: true },
+            Registration {
+                channels: amop.into(),
+                mailbox: router.clone().recipient(),
+                is_built_in: true,
+            },
+            Registration {
+                channels: vec![terms(SYNC, state::MAX_MESSAGE, tuning)],
+                mailbox: registry.clone().recipient(),
+                is_built_in: true,
+            },
         ];
         let mut hosted = Vec::new();
         for reactor in reactors {
@@ -170,21 +209,35 @@ impl Plan {
             });
             let channels = channels.collect();
             let host = host(reactor, &commons, &switch, threads).await?;
-            registrations.push(Registration { channels, mailbox: host.events.clone(), is_built_in: false });
+            registrations.push(Registration {
+                channels,
+                mailbox: host.events.clone(),
+                is_built_in: false,
+            });
             hosted.push(host);
         }
 
         let applications = hosted.iter().map(|host| host.events.clone()).collect();
         let listeners = Listeners { router: router.clone().recipient(), applications };
         let listen_port = addresses["p2p"].port();
-        commons.spawn_vital("router", contexts.2, Router::new(commons.clone(), registry.recipient()));
+        commons.spawn_vital(
+            "router",
+            contexts.2,
+            Router::new(commons.clone(), registry.recipient()),
+        );
         commons.spawn_vital("registry", contexts.1, Registry::new(commons.clone(), listeners));
-        commons.spawn_vital("supervisor", contexts.0, Supervisor::new(commons.clone(), registrations, switch.roster.clone(), listen_port));
+        commons.spawn_vital(
+            "supervisor",
+            contexts.0,
+            Supervisor::new(commons.clone(), registrations, switch.roster.clone(), listen_port),
+        );
 
         let lobby = Lobby::new(commons.clone(), router.clone().recipient());
         let listeners = ports.into_iter().map(|(port, acceptor)| {
             let door: Arc<dyn Door> = match port {
-                "p2p" => Arc::new(PeerDoor { commons: commons.clone(), supervisor: supervisor.clone() }),
+                "p2p" => {
+                    Arc::new(PeerDoor { commons: commons.clone(), supervisor: supervisor.clone() })
+                }
                 _ => Arc::new(SdkDoor(lobby.clone())),
             };
             Listener::start(&commons, port, acceptor, door)
@@ -192,7 +245,8 @@ impl Plan {
         let listeners = listeners.collect();
 
         let (stop, (ended, end)) = (Arc::default(), watch::channel(None));
-        let handle = Handle { commons, switch, router, listeners: addresses, started: now(), stop, end };
+        let handle =
+            Handle { commons, switch, router, listeners: addresses, started: now(), stop, end };
         let running = Running::new(&handle, listeners, hosted, ended);
         Ok((handle, running))
     }
@@ -202,10 +256,17 @@ impl Plan {
         for Unhosted { name, channels, .. } in &self.reactors {
             for channel in channels {
                 if channel.id >= reserved::FIRST || channel.priority == 0 {
-                    return Err(StartError::BadChannel { channel: channel.id, reactor: name.clone() });
+                    return Err(StartError::BadChannel {
+                        channel: channel.id,
+                        reactor: name.clone(),
+                    });
                 }
                 if let Some(first) = owners.insert(channel.id, name.clone()) {
-                    return Err(StartError::ChannelClaimedTwice { channel: channel.id, first, second: name.clone() });
+                    return Err(StartError::ChannelClaimedTwice {
+                        channel: channel.id,
+                        first,
+                        second: name.clone(),
+                    });
                 }
             }
         }
@@ -216,7 +277,10 @@ impl Plan {
 type Ports = Vec<(&'static str, Box<dyn Acceptor>)>;
 
 fn bind(settings: &Settings, network: &dyn Network) -> Result<Ports, StartError> {
-    let wanted = [("p2p", Some(settings.p2p.listen)), ("sdk", settings.sdk.as_ref().map(|port| port.listen))];
+    let wanted = [
+        ("p2p", Some(settings.p2p.listen)),
+        ("sdk", settings.sdk.as_ref().map(|port| port.listen)),
+    ];
     let open = |(port, address)| match network.bind(address) {
         Ok(acceptor) => Ok((port, acceptor)),
         Err(source) => Err(StartError::Listen { port, address, source }),
@@ -229,7 +293,12 @@ fn terms((id, name, priority): (u8, &str, u8), max_message: usize, tuning: &Tuni
 }
 
 /// A reactor gets a thread of its own, so that not even blocking code in it can stall the node.
-async fn host(reactor: Unhosted, commons: &Arc<Commons>, switch: &Switch, threads: Threads) -> Result<Hosted, StartError> {
+async fn host(
+    reactor: Unhosted,
+    commons: &Arc<Commons>,
+    switch: &Switch,
+    threads: Threads,
+) -> Result<Hosted, StartError> {
     let (commons, switch) = (commons.clone(), switch.clone());
     let start = move || (reactor.start)(commons, switch);
     if threads != Threads::Own {
@@ -237,5 +306,7 @@ async fn host(reactor: Unhosted, commons: &Arc<Commons>, switch: &Switch, thread
     }
     let (started, hosted) = oneshot::channel();
     actix_rt::Arbiter::new().spawn_fn(|| drop(started.send(start())));
-    hosted.await.map_err(|_| StartError::Thread(io::Error::other("a reactor's thread ended while starting")))
+    hosted.await.map_err(|_| {
+        StartError::Thread(io::Error::other("a reactor's thread ended while starting"))
+    })
 }

@@ -30,11 +30,15 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<&'static str>) {
         ("[p2p] listen", old.p2p.listen != new.p2p.listen),
         ("[sdk] listen", sdk_listen(old) != sdk_listen(&new)),
         ("[abef] listen", abef_listen(old) != abef_listen(&new)),
-        ("[abef] TLS", abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(old, new)| old != new)),
+        (
+            "[abef] TLS",
+            abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(old, new)| old != new),
+        ),
         ("[fisco]", old.fisco != new.fisco),
         ("[topics]", old.high_topics != new.high_topics || old.bulk_topics != new.bulk_topics),
     ];
-    let mut need_restart: Vec<_> = fixed.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect();
+    let mut need_restart: Vec<_> =
+        fixed.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect();
     need_restart.extend(differences(&old.tuning, &new.tuning));
 
     // The peer port's TLS is built for one dialect and one identity.
@@ -45,7 +49,8 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<&'static str>) {
         sdk: old.sdk.clone().map(|old| Port { listen: old.listen, ..new.sdk.unwrap_or(old) }),
         abef: old.abef.clone().map(|old| {
             // A whitelist is only safe with the address and the TLS that it was written for.
-            let is_alike = |new: &AbefPort| new.listen == old.listen && new.tls.is_some() == old.tls.is_some();
+            let is_alike =
+                |new: &AbefPort| new.listen == old.listen && new.tls.is_some() == old.tls.is_some();
             new.abef.filter(is_alike).unwrap_or(old)
         }),
         peers: new.peers,

@@ -54,7 +54,15 @@ impl Running {
         ended: watch::Sender<Option<Result<(), Fatal>>>,
     ) -> Self {
         let Handle { commons, switch, router, stop, .. } = handle;
-        Self { commons: commons.clone(), switch: switch.clone(), router: router.clone(), stop: stop.clone(), listeners, reactors, ended }
+        Self {
+            commons: commons.clone(),
+            switch: switch.clone(),
+            router: router.clone(),
+            stop: stop.clone(),
+            listeners,
+            reactors,
+            ended,
+        }
     }
 
     pub async fn run(self) -> Ending {
@@ -69,8 +77,15 @@ impl Running {
 
         let drain_timeout = self.commons.tuning.drain_timeout;
         let goodbye_time = GOODBYE_TIME.min(drain_timeout / 4);
-        if outcome.is_ok() && timeout_at(Instant::now() + drain_timeout - goodbye_time, self.finish_work()).await.is_err() {
-            log::warn!("{} the drain ran out of time; what is unfinished is given up", self.commons);
+        if outcome.is_ok()
+            && timeout_at(Instant::now() + drain_timeout - goodbye_time, self.finish_work())
+                .await
+                .is_err()
+        {
+            log::warn!(
+                "{} the drain ran out of time; what is unfinished is given up",
+                self.commons
+            );
         }
         let _ = timeout_at(Instant::now() + goodbye_time, self.say_goodbye(goodbye_time / 2)).await;
         Ending(self.ended, outcome)
@@ -80,13 +95,16 @@ impl Running {
     /// and to know that we have what it had sent.
     async fn finish_work(&self) {
         let peers = self.switch.peers();
-        let outboxes = peers.iter().flat_map(|peer| peer.0.outboxes.iter().map(move |outbox| (peer, outbox)));
-        let channels: Vec<_> = outboxes.map(|(peer, outbox)| (peer, outbox, outbox.received.load(Relaxed))).collect();
+        let outboxes =
+            peers.iter().flat_map(|peer| peer.0.outboxes.iter().map(move |outbox| (peer, outbox)));
+        let channels: Vec<_> =
+            outboxes.map(|(peer, outbox)| (peer, outbox, outbox.received.load(Relaxed))).collect();
         loop {
             tokio::time::sleep(POLL_PERIOD).await;
             let has_requests = self.router.send(CountRequests).await.is_ok_and(|count| count > 0);
             let is_flushed = channels.iter().all(|(peer, outbox, received)| {
-                !peer.is_connected() || outbox.is_settled() && outbox.confirmed.load(Relaxed) >= *received
+                !peer.is_connected()
+                    || outbox.is_settled() && outbox.confirmed.load(Relaxed) >= *received
             });
             if is_flushed && !has_requests {
                 return;

@@ -5,7 +5,10 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use actix::{Actor, AsyncContext, AtomicResponse, Context, Handler, Recipient, fut::{self, ActorFutureExt}};
+use actix::{
+    Actor, AsyncContext, AtomicResponse, Context, Handler, Recipient,
+    fut::{self, ActorFutureExt},
+};
 use futures_util::FutureExt;
 
 use super::{Channel, Incoming, Reactor, ReactorEvent, Undelivered};
@@ -36,7 +39,9 @@ impl Unhosted {
         let start = move |commons: Arc<Commons>, switch| {
             let mut context = Context::new();
             let mut host = Host(Some(Guarded { reactor, commons: commons.clone() }));
-            context.wait(host.lend(async move |guarded| drop(guarded.call(async |r| r.started(switch).await).await)));
+            context.wait(host.lend(async move |guarded| {
+                _ = guarded.call(async |r| r.started(switch).await).await
+            }));
             let address = context.address();
             commons.spawn_vital("reactor", context, host);
             Hosted { events: address.clone().recipient(), stop: address.recipient() }
@@ -60,7 +65,10 @@ impl<R: Reactor> Actor for Host<R> {
 }
 
 impl<R: Reactor> Host<R> {
-    fn lend(&mut self, work: impl AsyncFnOnce(&mut Guarded<R>) + 'static) -> fut::LocalBoxActorFuture<Self, ()> {
+    fn lend(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Guarded<R>) + 'static,
+    ) -> fut::LocalBoxActorFuture<Self, ()> {
         // A stopping actor no longer waits for the last call, and its reactor never comes back.
         let mut guarded = self.0.take();
         let call = async move {
@@ -85,19 +93,22 @@ impl<R: Reactor> Handler<StopReactor> for Host<R> {
     type Result = AtomicResponse<Self, ()>;
 
     fn handle(&mut self, _: StopReactor, _: &mut Context<Self>) -> Self::Result {
-        AtomicResponse::new(self.lend(async |guarded| drop(guarded.call(R::stopped).await)))
+        AtomicResponse::new(self.lend(async |guarded| _ = guarded.call(R::stopped).await))
     }
 }
 
 impl<R: Reactor> Guarded<R> {
     async fn tell(&mut self, event: ReactorEvent) {
         match event {
-            ReactorEvent::Joined(peer) => drop(self.call(async |r| r.peer_joined(peer).await).await),
+            ReactorEvent::Joined(peer) => _ = self.call(async |r| r.peer_joined(peer).await).await,
             ReactorEvent::Resumed(_) => {}
-            ReactorEvent::Left(peer, reason) => drop(self.call(async |r| r.peer_left(peer, reason).await).await),
+            ReactorEvent::Left(peer, reason) => {
+                _ = self.call(async |r| r.peer_left(peer, reason).await).await
+            }
             ReactorEvent::Messages { peer, channel, envelopes, credit } => {
                 for envelope in envelopes {
-                    let incoming = Incoming { peer: peer.clone(), channel, message: Message(envelope) };
+                    let incoming =
+                        Incoming { peer: peer.clone(), channel, message: Message(envelope) };
                     if self.call(async |r| r.receive(incoming).await).await.is_none() {
                         self.commons.report_lost("reactor_panicked", 1);
                     }
@@ -108,7 +119,8 @@ impl<R: Reactor> Guarded<R> {
                 self.commons.report_lost("peer_left", envelopes.len());
                 for (envelope, maybe_delivered) in envelopes {
                     let (peer, message, reason) = (peer.clone(), Message(envelope), reason.clone());
-                    let undelivered = Undelivered { peer, channel, message, maybe_delivered, reason };
+                    let undelivered =
+                        Undelivered { peer, channel, message, maybe_delivered, reason };
                     self.call(async |r| r.undelivered(undelivered).await).await;
                 }
             }

@@ -11,7 +11,11 @@ use amesh_protocol::{
 };
 pub(crate) use host::{Hosted, StopReactor, Unhosted};
 
-use crate::{Message, MessageKind, Peer, SendError, SendFailure, Switch, channel::{Allowance, Terms}, credit::Credit};
+use crate::{
+    Message, MessageKind, Peer, SendError, SendFailure, Switch,
+    channel::{Allowance, Terms},
+    credit::Credit,
+};
 
 /// A protocol of your own on the mesh.
 ///
@@ -142,11 +146,24 @@ pub(crate) enum ReactorEvent {
     Resumed(Peer),
     Left(Peer, CloseReason),
     /// The peer is not acknowledged until the credit is dropped.
-    Messages { peer: Peer, channel: u8, envelopes: Vec<Envelope>, credit: Credit },
+    Messages {
+        peer: Peer,
+        channel: u8,
+        envelopes: Vec<Envelope>,
+        credit: Credit,
+    },
     /// Each comes with whether the peer may have it.
-    Undelivered { peer: Peer, channel: u8, envelopes: Vec<(Envelope, bool)>, reason: CloseReason },
+    Undelivered {
+        peer: Peer,
+        channel: u8,
+        envelopes: Vec<(Envelope, bool)>,
+        reason: CloseReason,
+    },
     /// No second one is sent until `is_pending` is cleared.
-    StateChanged { peer: Peer, is_pending: Arc<AtomicBool> },
+    StateChanged {
+        peer: Peer,
+        is_pending: Arc<AtomicBool>,
+    },
 }
 
 /// A reactor, as the supervisor knows it.

@@ -88,8 +88,11 @@ impl Handler<FromClient> for Router {
                 self.exchange.set_client(client, breed);
             }
             ClientEvent::Subscribed { topics, credit } => {
-                let reason = match self.guarded(|exchange| exchange.subscribe(client, topics, now)) {
-                    Some(outcome) => outcome.err().map(|error| CloseReason::new(Cause::OverLimit, error)),
+                let reason = match self.guarded(|exchange| exchange.subscribe(client, topics, now))
+                {
+                    Some(outcome) => {
+                        outcome.err().map(|error| CloseReason::new(Cause::OverLimit, error))
+                    }
                     None => Some(Cause::Panic.into()),
                 };
                 reason.into_iter().for_each(|reason| self.exchange.outlet.close(client, reason));
@@ -98,8 +101,11 @@ impl Handler<FromClient> for Router {
             ClientEvent::Sent { frames, credit } => {
                 self.exchange.outlet.is_paced = true;
                 for frame in frames {
-                    let awaits_answer = matches!(frame.kind, Kind::UNICAST | Kind::MULTICAST).then_some(frame.seq);
-                    if self.guarded(|exchange| exchange.frame_from_client(client, frame, now)).is_none()
+                    let awaits_answer =
+                        matches!(frame.kind, Kind::UNICAST | Kind::MULTICAST).then_some(frame.seq);
+                    if self
+                        .guarded(|exchange| exchange.frame_from_client(client, frame, now))
+                        .is_none()
                         && let Some(seq) = awaits_answer
                     {
                         self.exchange.fail(client, seq, result::SUBSCRIBER_LEFT);
@@ -134,13 +140,17 @@ impl Handler<ReactorEvent> for Router {
             }
             ReactorEvent::Messages { peer, channel, envelopes, credit } => {
                 for envelope in envelopes {
-                    self.with_hop(envelope, |exchange, hop| exchange.hop_from_peer(peer.number(), channel, hop, now));
+                    self.with_hop(envelope, |exchange, hop| {
+                        exchange.hop_from_peer(peer.number(), channel, hop, now)
+                    });
                 }
                 paid_with = Some(credit);
             }
             ReactorEvent::Undelivered { peer, envelopes, .. } => {
                 for (envelope, maybe_delivered) in envelopes {
-                    self.with_hop(envelope, |exchange, hop| exchange.hop_returned(peer.number(), hop, maybe_delivered, now));
+                    self.with_hop(envelope, |exchange, hop| {
+                        exchange.hop_returned(peer.number(), hop, maybe_delivered, now)
+                    });
                 }
             }
             ReactorEvent::Resumed(_) | ReactorEvent::StateChanged { .. } => {}
@@ -189,7 +199,8 @@ impl Handler<Describe> for Router {
     fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
         let (exchange, totals) = (&self.exchange, self.exchange.totals());
         let (topic_count, topics) = exchange.topics(MAX_ROWS);
-        let (client_count, client_queue_bytes, clients) = exchange.outlet.describe_clients(|id| exchange.topic_count_of(id));
+        let (client_count, client_queue_bytes, clients) =
+            exchange.outlet.describe_clients(|id| exchange.topic_count_of(id));
         MessageResult(AmopStatus {
             client_count,
             clients,
@@ -200,7 +211,11 @@ impl Handler<Describe> for Router {
             unicasts: totals.unicasts,
             multicasts: totals.multicasts,
             deliveries: totals.deliveries,
-            failures: totals.failures.iter().map(|(result, &count)| (result.to_string(), count)).collect(),
+            failures: totals
+                .failures
+                .iter()
+                .map(|(result, &count)| (result.to_string(), count))
+                .collect(),
         })
     }
 }
@@ -208,7 +223,10 @@ impl Handler<Describe> for Router {
 impl Router {
     pub fn new(commons: Arc<Commons>, registry: Recipient<Publish>) -> Self {
         let (settings, tuning) = (commons.settings(), commons.tuning);
-        let classes = [(&settings.bulk_topics, reserved::AMOP_BULK), (&settings.high_topics, reserved::AMOP_HIGH)];
+        let classes = [
+            (&settings.bulk_topics, reserved::AMOP_BULK),
+            (&settings.high_topics, reserved::AMOP_HIGH),
+        ];
         let rules = Rules {
             request_timeout: tuning.request_timeout,
             max_pending_requests: tuning.max_pending_requests,
@@ -216,7 +234,9 @@ impl Router {
             outgoing_limit: tuning.outgoing_limit,
             channels: classes
                 .into_iter()
-                .flat_map(|(prefixes, channel)| prefixes.iter().map(move |prefix| (prefix.clone().into(), channel)))
+                .flat_map(|(prefixes, channel)| {
+                    prefixes.iter().map(move |prefix| (prefix.clone().into(), channel))
+                })
                 .collect(),
         };
         let outlet = Mailroom::new(commons.clone(), registry);

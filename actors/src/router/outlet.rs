@@ -48,7 +48,17 @@ pub(super) struct Mailroom {
 impl Mailroom {
     pub fn new(commons: Arc<Commons>, registry: Recipient<Publish>) -> Self {
         let (peers, clients, addressed, used_outboxes, changes) = Default::default();
-        Self { peers, is_paced: false, replaces_topics: false, commons, registry, clients, addressed, used_outboxes, changes }
+        Self {
+            peers,
+            is_paced: false,
+            replaces_topics: false,
+            commons,
+            registry,
+            clients,
+            addressed,
+            used_outboxes,
+            changes,
+        }
     }
 
     pub fn seat(&mut self, client: ClientId, card: ClientCard) {
@@ -73,7 +83,9 @@ impl Mailroom {
 
     /// In the order of their IDs, so that a simulation replays.
     pub fn tell_all(&self, message: fn() -> ToClient) {
-        BTreeMap::from_iter(&self.clients).values().for_each(|hole| hole.card.mailbox.do_send(message()));
+        BTreeMap::from_iter(&self.clients)
+            .values()
+            .for_each(|hole| hole.card.mailbox.do_send(message()));
     }
 
     pub fn forget_changes(&mut self) {
@@ -84,7 +96,11 @@ impl Mailroom {
     pub fn dispatch(&mut self, credit: Option<&Credit>) {
         for client in self.addressed.drain(..) {
             if let Some(hole) = self.clients.get_mut(&client) {
-                let delivery = Delivery::new(std::mem::take(&mut hole.frames), credit.cloned(), self.commons.clone());
+                let delivery = Delivery::new(
+                    std::mem::take(&mut hole.frames),
+                    credit.cloned(),
+                    self.commons.clone(),
+                );
                 hole.card.mailbox.do_send(ToClient::Deliver(delivery));
             }
         }
@@ -92,16 +108,21 @@ impl Mailroom {
             credit.into_iter().for_each(|credit| outbox.hold(credit));
         }
         if self.replaces_topics || !self.changes.is_empty() {
-            let (changes, replace) = (std::mem::take(&mut self.changes), std::mem::take(&mut self.replaces_topics));
+            let (changes, replace) =
+                (std::mem::take(&mut self.changes), std::mem::take(&mut self.replaces_topics));
             self.registry.do_send(Publish { changes, replace });
         }
         self.is_paced = false;
     }
 
     /// Their number, their queues' total, and those with the longest queues.
-    pub fn describe_clients(&self, topics: impl Fn(ClientId) -> usize) -> (usize, u64, Vec<ClientStatus>) {
+    pub fn describe_clients(
+        &self,
+        topics: impl Fn(ClientId) -> usize,
+    ) -> (usize, u64, Vec<ClientStatus>) {
         let queued = |hole: &Pigeonhole| hole.card.queued.load(Relaxed) as u64;
-        let mut rows: Vec<_> = self.clients.iter().map(|(&id, hole)| (queued(hole), id, &hole.card)).collect();
+        let mut rows: Vec<_> =
+            self.clients.iter().map(|(&id, hole)| (queued(hole), id, &hole.card)).collect();
         let total = rows.iter().map(|row| row.0).sum();
         rows.sort_unstable_by_key(|&(queued, id, _)| (Reverse(queued), id));
         let rows = rows.into_iter().take(MAX_ROWS).map(|(queued_bytes, id, card)| ClientStatus {

@@ -80,7 +80,19 @@ pub(super) struct Backlog {
 impl Backlog {
     pub fn new(commons: Arc<Commons>, load: Arc<Load>, gauge: Arc<AtomicUsize>) -> Self {
         let (frames, held, congestion) = Default::default();
-        Self { frames, queued: 0, written: 0, offset: 0, held, held_bytes: 0, congestion, debt: 0, commons, load, gauge }
+        Self {
+            frames,
+            queued: 0,
+            written: 0,
+            offset: 0,
+            held,
+            held_bytes: 0,
+            congestion,
+            debt: 0,
+            commons,
+            load,
+            gauge,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -114,7 +126,11 @@ impl Backlog {
     /// How much to encrypt at once. Less for a congested client, whose progress shows only in
     /// steps of this size.
     pub fn burst(&self, most: usize) -> usize {
-        if self.congestion.as_ref().is_some_and(|congestion| congestion.is_lagging) { BATCH_BYTES } else { most }
+        if self.congestion.as_ref().is_some_and(|congestion| congestion.is_lagging) {
+            BATCH_BYTES
+        } else {
+            most
+        }
     }
 
     /// The first frame, and how many of its bytes have been written.
@@ -134,8 +150,14 @@ impl Backlog {
     }
 
     /// To be called after each attempt to write. Returns when to call again at the latest.
-    pub fn settle(&mut self, is_socket_full: bool, now: Instant) -> Result<Option<Instant>, CloseReason> {
-        while let Some(held) = self.held.front().filter(|held| held.end <= self.written + FREE_BYTES) {
+    pub fn settle(
+        &mut self,
+        is_socket_full: bool,
+        now: Instant,
+    ) -> Result<Option<Instant>, CloseReason> {
+        while let Some(held) =
+            self.held.front().filter(|held| held.end <= self.written + FREE_BYTES)
+        {
             self.held_bytes -= held.bytes;
             self.held.pop_front();
         }
@@ -166,7 +188,8 @@ impl Backlog {
             return Some(congestion.next_review);
         }
         congestion.next_review = now + REVIEW_PERIOD;
-        let progress = self.written - std::mem::replace(&mut congestion.position_at_review, self.written);
+        let progress =
+            self.written - std::mem::replace(&mut congestion.position_at_review, self.written);
         if progress > 0 {
             congestion.last_progress = now;
         }
@@ -203,7 +226,9 @@ impl Backlog {
         let before = std::mem::replace(&mut self.debt, debt);
         if before != debt {
             self.load.bytes.fetch_add(debt.wrapping_sub(before), Relaxed);
-            self.load.debtors.fetch_add(usize::from(debt > 0).wrapping_sub((before > 0).into()), Relaxed);
+            self.load
+                .debtors
+                .fetch_add(usize::from(debt > 0).wrapping_sub((before > 0).into()), Relaxed);
         }
     }
 
@@ -213,12 +238,17 @@ impl Backlog {
         let total = if debt > 0 { self.load.bytes.load(Relaxed) } else { 0 };
         let (whose, limit) = if debt > tuning.client_queue {
             ("its", tuning.client_queue)
-        } else if total > tuning.total_client_queue && debt >= total / self.load.debtors.load(Relaxed).max(1) {
+        } else if total > tuning.total_client_queue
+            && debt >= total / self.load.debtors.load(Relaxed).max(1)
+        {
             ("all clients'", tuning.total_client_queue)
         } else {
             return Ok(());
         };
-        Err(CloseReason::new(Cause::SlowConsumer, format_args!("{debt} bytes unread, with {whose} queue limited to {limit}")))
+        Err(CloseReason::new(
+            Cause::SlowConsumer,
+            format_args!("{debt} bytes unread, with {whose} queue limited to {limit}"),
+        ))
     }
 
     /// Counts the multicasts that will now never be written, and drops everything.

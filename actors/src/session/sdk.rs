@@ -10,7 +10,10 @@ use std::{
 use actix::prelude::*;
 use amesh_protocol::{
     amop::Breed,
-    channel::{AMESH_CLIENT_TYPE, ControlError, Frame, Greeter, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, MAX_TOPIC_LIST_LEN, Seq, parse_topics},
+    channel::{
+        AMESH_CLIENT_TYPE, ControlError, Frame, Greeter, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq,
+        control::MAX_TOPIC_LIST_LEN, parse_topics,
+    },
     close::{Cause, CloseReason},
     tls::SDK_ALPN,
     topic,
@@ -34,7 +37,11 @@ const REASSURE_PERIOD: Duration = Duration::from_secs(2);
 pub(crate) struct SdkDoor(pub Lobby);
 
 impl Door for SdkDoor {
-    fn admit(self: Arc<Self>, stream: Stream, address: SocketAddr) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
+    fn admit(
+        self: Arc<Self>,
+        stream: Stream,
+        address: SocketAddr,
+    ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
         async move {
             let settings = self.0.commons.settings();
             let port = settings.sdk.as_ref().ok_or(Cause::Shutdown)?;
@@ -43,7 +50,8 @@ impl Door for SdkDoor {
             let context = Context::new();
             match self.0.seat("sdk", address, context.address().recipient()) {
                 Ok((seat, backlog)) => {
-                    let session = SdkSession::new(wire, seat, backlog, Greeter::new(settings.chain_id));
+                    let session =
+                        SdkSession::new(wire, seat, backlog, Greeter::new(settings.chain_id));
                     self.0.commons.spawn("session", context, session, || ());
                     Ok(())
                 }
@@ -88,7 +96,9 @@ impl Handler<ToClient> for SdkSession {
     fn handle(&mut self, message: ToClient, _: &mut Context<Self>) {
         match message {
             ToClient::Deliver(delivery) => self.backlog.accept(delivery),
-            ToClient::Recheck => self.ordered_close = self.ordered_close.take().or(self.recheck().err()),
+            ToClient::Recheck => {
+                self.ordered_close = self.ordered_close.take().or(self.recheck().err())
+            }
             ToClient::Finish => self.is_finishing = true,
             ToClient::Close(reason) => self.ordered_close = Some(reason),
             #[cfg(feature = "testkit")]
@@ -109,7 +119,11 @@ impl Pumped for SdkSession {
         if is_between_frames && (self.may_coalesce || self.breed() == Breed::Amesh) {
             write_goodbye(&mut wire, &reason);
         }
-        self.backlog.discard(if reason.cause() == Cause::SlowConsumer { "slow_consumer" } else { "subscriber_left" });
+        self.backlog.discard(if reason.cause() == Cause::SlowConsumer {
+            "slow_consumer"
+        } else {
+            "subscriber_left"
+        });
         self.seat.commons.close_socket(wire);
         Poll::Ready(())
     }
@@ -144,7 +158,10 @@ impl SdkSession {
         }
         if is_paused {
             if now >= self.last_write + REASSURE_PERIOD && self.backlog.is_empty() {
-                self.greeter.unasked_heartbeat().into_iter().for_each(|frame| self.backlog.push(frame));
+                self.greeter
+                    .unasked_heartbeat()
+                    .into_iter()
+                    .for_each(|frame| self.backlog.push(frame));
             }
             deadline = deadline.min(now + REASSURE_PERIOD);
         }
@@ -158,7 +175,12 @@ impl SdkSession {
     }
 
     /// Returns whether the client is being held back.
-    fn read(&mut self, wire: &mut Wire, cx: &mut task::Context<'_>, now: Instant) -> Result<bool, CloseReason> {
+    fn read(
+        &mut self,
+        wire: &mut Wire,
+        cx: &mut task::Context<'_>,
+        now: Instant,
+    ) -> Result<bool, CloseReason> {
         let mut budget = READ_BYTES;
         while budget > 0 {
             let room = self.seat.room(cx);
@@ -180,13 +202,24 @@ impl SdkSession {
     fn decode(&mut self, wire: &mut Wire) -> Result<(), CloseReason> {
         let max_message = self.seat.commons.tuning.max_message;
         // A low limit on messages must not stop a client from listing its topics.
-        let is_list = |input: &[u8]| input.get(4..6).is_none_or(|kind| kind == Kind::SUBSCRIBE.0.to_be_bytes());
+        let is_list = |input: &[u8]| {
+            input.get(4..6).is_none_or(|kind| kind == Kind::SUBSCRIBE.0.to_be_bytes())
+        };
         let violation = |error| CloseReason::new(Cause::Protocol, error);
         loop {
-            let limit = MAX_FRAME_OVERHEAD + if is_list(&wire.input) { max_message.max(MAX_TOPIC_LIST_LEN) } else { max_message };
-            let Some(frame) = Frame::decode(&mut wire.input, limit).map_err(violation)? else { return Ok(()) };
+            let limit = MAX_FRAME_OVERHEAD
+                + if is_list(&wire.input) {
+                    max_message.max(MAX_TOPIC_LIST_LEN)
+                } else {
+                    max_message
+                };
+            let Some(frame) = Frame::decode(&mut wire.input, limit).map_err(violation)? else {
+                return Ok(());
+            };
             match frame.kind {
-                Kind::UNICAST | Kind::MULTICAST | Kind::REPLY | Kind::VERDICT => self.seat.send(frame),
+                Kind::UNICAST | Kind::MULTICAST | Kind::REPLY | Kind::VERDICT => {
+                    self.seat.send(frame)
+                }
                 Kind::SUBSCRIBE => self.subscribe(&frame)?,
                 _ => self.greet(&frame)?,
             }
@@ -195,18 +228,27 @@ impl SdkSession {
 
     /// 0x32 has no answer, so a fault in it can only be logged, or close the connection.
     fn subscribe(&mut self, frame: &Frame) -> Result<(), CloseReason> {
-        let mut topics = match parse_topics(&frame.body, self.seat.commons.tuning.max_client_topics) {
+        let mut topics = match parse_topics(&frame.body, self.seat.commons.tuning.max_client_topics)
+        {
             Ok(topics) => topics,
-            Err(error @ ControlError::BadJson(_)) => return Ok(self.warn_once("its list of topics", error)),
+            Err(error @ ControlError::BadJson(_)) => {
+                self.warn_once("its list of topics", error);
+                return Ok(());
+            }
             Err(error) => return Err(CloseReason::new(Cause::OverLimit, error)),
         };
-        topics.retain(|name| topic::validate(name).map_err(|error| self.warn_once("one of its topics", error)).is_ok());
+        topics.retain(|name| {
+            topic::validate(name)
+                .map_err(|error| self.warn_once("one of its topics", error))
+                .is_ok()
+        });
         self.seat.subscribe(topics, frame.wire_len());
         Ok(())
     }
 
     fn greet(&mut self, frame: &Frame) -> Result<(), CloseReason> {
-        let answer = self.greeter.answer(frame).map_err(|error| CloseReason::new(Cause::Protocol, error))?;
+        let answer =
+            self.greeter.answer(frame).map_err(|error| CloseReason::new(Cause::Protocol, error))?;
         if frame.kind == Kind::HANDSHAKE {
             self.seat.name(self.greeter.client_type(), self.breed());
         }
@@ -215,7 +257,12 @@ impl SdkSession {
     }
 
     /// Returns whether the socket is full.
-    fn write(&mut self, wire: &mut Wire, cx: &mut task::Context<'_>, now: Instant) -> Result<bool, CloseReason> {
+    fn write(
+        &mut self,
+        wire: &mut Wire,
+        cx: &mut task::Context<'_>,
+        now: Instant,
+    ) -> Result<bool, CloseReason> {
         if wire.poll_flush(cx)?.is_pending() {
             return Ok(true);
         }
@@ -254,7 +301,9 @@ impl SdkSession {
         let settings = self.seat.commons.settings();
         let (Some(port), Some(wire)) = (&settings.sdk, &self.wire) else { return Ok(()) };
         port.allow_ips.admit(self.seat.address)?;
-        port.tls.recheck(wire.peer_chain()).map_err(|failure| CloseReason::new(Cause::NotAllowed, failure))
+        port.tls
+            .recheck(wire.peer_chain())
+            .map_err(|failure| CloseReason::new(Cause::NotAllowed, failure))
     }
 
     fn breed(&self) -> Breed {
@@ -267,12 +316,18 @@ impl SdkSession {
 
     fn warn_once(&mut self, what: &str, why: impl std::fmt::Display) {
         if !std::mem::replace(&mut self.has_warned, true) {
-            log::warn!("{} client at {}: {what} is ignored: {why}", self.seat.commons, self.seat.address);
+            log::warn!(
+                "{} client at {}: {what} is ignored: {why}",
+                self.seat.commons,
+                self.seat.address
+            );
         }
     }
 }
 
 fn write_goodbye(wire: &mut Wire, reason: &CloseReason) {
     let goodbye = Frame::new(Kind::GOODBYE, Seq::from_parts(0, 0), reason.to_string());
-    wire.write(|pen| [&goodbye.header()[..], &goodbye.body].into_iter().for_each(|piece| pen.put(piece)));
+    wire.write(|pen| {
+        [&goodbye.header()[..], &goodbye.body].into_iter().for_each(|piece| pen.put(piece))
+    });
 }

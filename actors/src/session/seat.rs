@@ -45,7 +45,8 @@ pub(crate) struct Lobby {
 
 impl Lobby {
     pub fn new(commons: Arc<Commons>, router: Recipient<FromClient>) -> Self {
-        let seats = Arc::new(Semaphore::new(commons.tuning.max_clients.min(Semaphore::MAX_PERMITS)));
+        let seats =
+            Arc::new(Semaphore::new(commons.tuning.max_clients.min(Semaphore::MAX_PERMITS)));
         Self { commons, router, seats, load: Arc::default() }
     }
 
@@ -59,7 +60,12 @@ impl Lobby {
         if commons.is_draining() {
             return Err(Cause::Shutdown.into());
         }
-        let full = |_| CloseReason::new(Cause::OverLimit, format_args!("the node has {} clients", commons.tuning.max_clients));
+        let full = |_| {
+            CloseReason::new(
+                Cause::OverLimit,
+                format_args!("the node has {} clients", commons.tuning.max_clients),
+            )
+        };
         let _permit = self.seats.clone().try_acquire_owned().map_err(full)?;
         let (id, queued) = (ClientId(commons.next_number()), Arc::<AtomicUsize>::default());
         let backlog = Backlog::new(commons.clone(), self.load.clone(), queued.clone());
@@ -74,7 +80,13 @@ impl Lobby {
             _permit,
             _socket: commons.sockets.clone(),
         };
-        seat.tell(ClientEvent::Joined(ClientCard { mailbox, port, address, name: String::new(), queued }));
+        seat.tell(ClientEvent::Joined(ClientCard {
+            mailbox,
+            port,
+            address,
+            name: String::new(),
+            queued,
+        }));
         log::debug!("{commons} client {} connected from {address} to the {port} port", id.0);
         Ok((seat, backlog))
     }
@@ -121,7 +133,10 @@ impl Seat {
     /// To be called once all that one read brought has been sent.
     pub fn flush(&mut self) {
         if !self.frames.is_empty() {
-            let (frames, credit) = (std::mem::take(&mut self.frames), self.intake.charge(std::mem::take(&mut self.bytes)));
+            let (frames, credit) = (
+                std::mem::take(&mut self.frames),
+                self.intake.charge(std::mem::take(&mut self.bytes)),
+            );
             self.tell(ClientEvent::Sent { frames, credit });
         }
     }
@@ -136,7 +151,13 @@ impl Seat {
             _ if is_log_due => log::Level::Warn,
             _ => log::Level::Debug,
         };
-        log::log!(level, "{} client {} {name:?} at {} closed: {reason}", self.commons, self.id.0, self.address);
+        log::log!(
+            level,
+            "{} client {} {name:?} at {} closed: {reason}",
+            self.commons,
+            self.id.0,
+            self.address
+        );
     }
 
     fn tell(&self, event: ClientEvent) {

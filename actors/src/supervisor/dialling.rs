@@ -1,6 +1,9 @@
 //! Dialling, and redialling for ever.
 
-use std::{sync::{Arc, OnceLock}, time::{Duration, Instant}};
+use std::{
+    sync::{Arc, OnceLock},
+    time::{Duration, Instant},
+};
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -75,7 +78,8 @@ impl Target {
     fn note_failure(&mut self, reason: CloseReason) -> Option<u64> {
         let before = self.failures.take();
         let count = before.as_ref().map_or(1, |before| before.count + 1);
-        let quiet = before.filter(|before| before.last == reason && now() < before.logged_at + SUMMARY_PERIOD);
+        let quiet = before
+            .filter(|before| before.last == reason && now() < before.logged_at + SUMMARY_PERIOD);
         let logged_at = quiet.as_ref().map_or_else(now, |before| before.logged_at);
         self.failures = Some(Failures { count, last: reason, logged_at });
         quiet.is_none().then_some(count)
@@ -101,12 +105,24 @@ impl Handler<Dial> for Supervisor {
 impl Handler<AddPersistent> for Supervisor {
     type Result = Result<(), CloseReason>;
 
-    fn handle(&mut self, AddPersistent(address): AddPersistent, context: &mut Context<Self>) -> Self::Result {
+    fn handle(
+        &mut self,
+        AddPersistent(address): AddPersistent,
+        context: &mut Context<Self>,
+    ) -> Self::Result {
         if address.rsplit_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_err()) {
-            return Err(CloseReason::new(Cause::Unreachable, format_args!("{address} is not host:port")));
+            return Err(CloseReason::new(
+                Cause::Unreachable,
+                format_args!("{address} is not host:port"),
+            ));
         }
-        if self.targets.len() >= self.commons.tuning.max_peers && !self.targets.contains_key(&address) {
-            return Err(CloseReason::new(Cause::OverLimit, "the node dials as many addresses as it may have peers"));
+        if self.targets.len() >= self.commons.tuning.max_peers
+            && !self.targets.contains_key(&address)
+        {
+            return Err(CloseReason::new(
+                Cause::OverLimit,
+                "the node dials as many addresses as it may have peers",
+            ));
         }
         self.add_target(address, false, context);
         Ok(())
@@ -116,7 +132,11 @@ impl Handler<AddPersistent> for Supervisor {
 impl Handler<DialEnded> for Supervisor {
     type Result = ();
 
-    fn handle(&mut self, DialEnded { attempt, outcome, asker }: DialEnded, context: &mut Context<Self>) {
+    fn handle(
+        &mut self,
+        DialEnded { attempt, outcome, asker }: DialEnded,
+        context: &mut Context<Self>,
+    ) {
         let found = attempt.found.get().copied();
         if let Some(id) = found {
             self.member(id).pending_dial.take_if(|number| *number == attempt.number);
@@ -147,8 +167,14 @@ impl Handler<DialEnded> for Supervisor {
                 target.note_failure(CloseReason::new(Cause::Duplicate, "it may have dialled us"));
             }
             Err(reason) => match target.note_failure(reason.clone()) {
-                Some(1) => log::warn!("{} dialling {address} failed, and will be retried: {reason}", self.commons),
-                Some(count) => log::warn!("{} dialling {address} has failed {count} times: {reason}", self.commons),
+                Some(1) => log::warn!(
+                    "{} dialling {address} failed, and will be retried: {reason}",
+                    self.commons
+                ),
+                Some(count) => log::warn!(
+                    "{} dialling {address} has failed {count} times: {reason}",
+                    self.commons
+                ),
                 None => {}
             },
         }
@@ -166,7 +192,10 @@ impl Supervisor {
     /// An address that leaves the config is no longer dialled, but a healthy link to it stays.
     pub(super) fn follow_configured_peers(&mut self, context: &mut Context<Self>) {
         let settings = self.commons.settings();
-        let unlisted = self.targets.iter().filter(|(address, t)| t.is_configured && !settings.peers.contains(address));
+        let unlisted = self
+            .targets
+            .iter()
+            .filter(|(address, t)| t.is_configured && !settings.peers.contains(address));
         for address in unlisted.map(|(address, _)| address.clone()).collect::<Vec<_>>() {
             self.drop_target(&address, context);
         }
@@ -175,7 +204,11 @@ impl Supervisor {
         }
     }
 
-    pub(super) fn drop_targets(&mut self, context: &mut Context<Self>, which: impl Fn(&Target) -> bool) {
+    pub(super) fn drop_targets(
+        &mut self,
+        context: &mut Context<Self>,
+        which: impl Fn(&Target) -> bool,
+    ) {
         for address in self.addresses(which) {
             self.drop_target(&address, context);
         }
@@ -189,7 +222,12 @@ impl Supervisor {
 
     /// A node has a link, so its addresses need no dialling. One that dialled in may be behind an
     /// address that we have not reached yet, and trying that now tells which.
-    pub(super) fn rest_targets(&mut self, id: NodeId, is_resumed: bool, context: &mut Context<Self>) {
+    pub(super) fn rest_targets(
+        &mut self,
+        id: NodeId,
+        is_resumed: bool,
+        context: &mut Context<Self>,
+    ) {
         self.update_persistence(id);
         for target in self.targets.values_mut().filter(|target| target.id == Some(id)) {
             target.backoff.reset();
@@ -199,8 +237,11 @@ impl Supervisor {
             }
         }
         let stay = self.members.get(&id).and_then(|member| member.stay.as_ref());
-        let Some(stay) = stay.filter(|stay| !is_resumed && !stay.peer.is_persistent()) else { return };
-        let mut suspects = self.addresses(|target| target.id.is_none() && matches!(target.phase, Phase::Waiting(_)));
+        let Some(stay) = stay.filter(|stay| !is_resumed && !stay.peer.is_persistent()) else {
+            return;
+        };
+        let mut suspects = self
+            .addresses(|target| target.id.is_none() && matches!(target.phase, Phase::Waiting(_)));
         if self.targets.keys().any(|address| stay.is_surely_at(address)) {
             suspects.retain(|address| stay.is_surely_at(address));
         }
@@ -209,21 +250,31 @@ impl Supervisor {
 
     /// A node has lost its link.
     pub(super) fn wake_targets(&mut self, id: NodeId, context: &mut Context<Self>) {
-        for address in self.addresses(|target| target.id == Some(id) && matches!(target.phase, Phase::Resting)) {
+        for address in
+            self.addresses(|target| target.id == Some(id) && matches!(target.phase, Phase::Resting))
+        {
             self.schedule(&address, context);
         }
     }
 
     fn addresses(&self, which: impl Fn(&Target) -> bool) -> Vec<String> {
-        self.targets.iter().filter(|(_, target)| which(target)).map(|(address, _)| address.clone()).collect()
+        self.targets
+            .iter()
+            .filter(|(_, target)| which(target))
+            .map(|(address, _)| address.clone())
+            .collect()
     }
 
     fn add_target(&mut self, address: String, is_configured: bool, context: &mut Context<Self>) {
         if let Some(target) = self.targets.get_mut(&address) {
             target.is_configured &= is_configured;
         } else if !self.has_left {
-            let backoff = Backoff::new(self.commons.tuning.reconnect_interval, self.commons.tuning.reconnect_cap);
-            let target = Target { id: None, is_configured, backoff, phase: Phase::Resting, failures: None };
+            let backoff = Backoff::new(
+                self.commons.tuning.reconnect_interval,
+                self.commons.tuning.reconnect_cap,
+            );
+            let target =
+                Target { id: None, is_configured, backoff, phase: Phase::Resting, failures: None };
             self.targets.insert(address.clone(), target);
             self.dial_target(&address, context);
         }
@@ -237,7 +288,8 @@ impl Supervisor {
 
     fn update_persistence(&mut self, id: NodeId) {
         if let Some(peer) = self.peer(id) {
-            peer.0.link.lock().is_persistent = self.targets.values().any(|target| target.id == Some(id));
+            peer.0.link.lock().is_persistent =
+                self.targets.values().any(|target| target.id == Some(id));
         }
         self.prune(id);
     }
@@ -246,7 +298,8 @@ impl Supervisor {
         let Some(target) = self.targets.get_mut(address) else { return };
         let address = address.to_owned();
         let wait = target.backoff.next(&mut self.rng);
-        let timer = context.run_later(wait, move |this, context| this.dial_target(&address, context));
+        let timer =
+            context.run_later(wait, move |this, context| this.dial_target(&address, context));
         target.enter(Phase::Waiting(timer), context);
     }
 
@@ -267,7 +320,8 @@ impl Supervisor {
         let attempt = Attempt { number, address, found: Default::default() };
         let (commons, supervisor) = (self.commons.clone(), context.address());
         self.commons.workers.spawn(move || async move {
-            let outcome = commons.handshake(connection::dial(&commons, &supervisor, &attempt)).await;
+            let outcome =
+                commons.handshake(connection::dial(&commons, &supervisor, &attempt)).await;
             supervisor.do_send(DialEnded { attempt, outcome, asker });
         });
         number

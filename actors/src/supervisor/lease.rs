@@ -45,6 +45,10 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.supervisor.do_send(LinkEnded { peer: self.peer.clone(), link: self.link, reason: self.reason.clone() });
+        self.supervisor.do_send(LinkEnded {
+            peer: self.peer.clone(),
+            link: self.link,
+            reason: self.reason.clone(),
+        });
     }
 }

@@ -50,7 +50,11 @@ pub(crate) struct Admission {
 impl Handler<Introduce> for Supervisor {
     type Result = Result<Hello, CloseReason>;
 
-    fn handle(&mut self, Introduce { id, attempt }: Introduce, _: &mut Context<Self>) -> Self::Result {
+    fn handle(
+        &mut self,
+        Introduce { id, attempt }: Introduce,
+        _: &mut Context<Self>,
+    ) -> Self::Result {
         attempt.found(id);
         self.member(id);
         self.identify_target(&attempt.address, id);
@@ -75,7 +79,11 @@ impl Handler<Login> for Supervisor {
             return AtomicResponse::new(Box::pin(fut::ready(Err(reason))));
         }
         let id = login.remote.id;
-        let is_stale = self.member(id).stay.as_ref().is_some_and(|stay| stay.their_token != login.hello.session);
+        let is_stale = self
+            .member(id)
+            .stay
+            .as_ref()
+            .is_some_and(|stay| stay.their_token != login.hello.session);
         let ending = is_stale.then(|| self.end_stay(id, Cause::PeerRestarted.into(), context));
         let ended = fut::wrap_future(futures_util::future::OptionFuture::from(ending));
         AtomicResponse::new(Box::pin(ended.map(move |_, this: &mut Self, context| {
@@ -98,7 +106,11 @@ impl Supervisor {
     }
 
     /// The whitelist of addresses guards the listener, so it does not apply to those we dial.
-    pub(super) fn check_allowed(&self, remote: &Remote, is_outbound: bool) -> Result<(), CloseReason> {
+    pub(super) fn check_allowed(
+        &self,
+        remote: &Remote,
+        is_outbound: bool,
+    ) -> Result<(), CloseReason> {
         if !is_outbound {
             self.commons.settings().p2p.allow_ips.admit(remote.address)?;
         }
@@ -115,11 +127,17 @@ impl Supervisor {
             return Err(Cause::Shutdown.into());
         }
         if !self.commons.settings().nodes.allows(&id) {
-            return Err(CloseReason::new(Cause::NotAllowed, format_args!("the allow and deny lists bar node {id}")));
+            return Err(CloseReason::new(
+                Cause::NotAllowed,
+                format_args!("the allow and deny lists bar node {id}"),
+            ));
         }
         let limit = self.commons.tuning.max_peers;
         if self.peer(id).is_none() && self.roster.read().len() >= limit {
-            return Err(CloseReason::new(Cause::OverLimit, format_args!("the node has {limit} peers")));
+            return Err(CloseReason::new(
+                Cause::OverLimit,
+                format_args!("the node has {limit} peers"),
+            ));
         }
         Ok(())
     }
@@ -149,7 +167,13 @@ impl Supervisor {
         let (tuning, member) = (&self.commons.tuning, &self.members[&id]);
         let resume = member.stay.as_ref().map(|stay| Resume {
             session: stay.their_token,
-            received: stay.peer.0.outboxes.iter().map(|o| (o.terms.id, o.received.load(Relaxed))).collect(),
+            received: stay
+                .peer
+                .0
+                .outboxes
+                .iter()
+                .map(|o| (o.terms.id, o.received.load(Relaxed)))
+                .collect(),
         });
         let channels = self.reactors.iter().flat_map(|reactor| &reactor.channels);
         Hello {
@@ -158,7 +182,9 @@ impl Supervisor {
             epoch: self.commons.epoch,
             session: member.token,
             resume,
-            channels: channels.map(|terms| ChannelOffer { id: terms.id, max_message: terms.max_message as u64 }).collect(),
+            channels: channels
+                .map(|terms| ChannelOffer { id: terms.id, max_message: terms.max_message as u64 })
+                .collect(),
             packet_size: tuning.packet_size as u32,
             window: tuning.window as u64,
             listen_port: self.listen_port,

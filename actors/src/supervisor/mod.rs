@@ -19,13 +19,7 @@ pub(crate) use dialling::{AddPersistent, Attempt, Dial};
 pub(crate) use lease::Lease;
 pub(crate) use login::{Introduce, Login, Remote};
 
-use crate::{
-    Peer,
-    commons::Commons,
-    reactor::Registration,
-    status::PeerStatus,
-    switch::Roster,
-};
+use crate::{Peer, commons::Commons, reactor::Registration, status::PeerStatus, switch::Roster};
 
 /// Makes a peer leave.
 #[derive(Message)]
@@ -73,7 +67,12 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn new(commons: Arc<Commons>, reactors: Vec<Registration>, roster: Roster, listen_port: u16) -> Self {
+    pub fn new(
+        commons: Arc<Commons>,
+        reactors: Vec<Registration>,
+        roster: Roster,
+        listen_port: u16,
+    ) -> Self {
         let (rng, members, targets) = (commons.rng(), BTreeMap::new(), BTreeMap::new());
         Self { commons, reactors, roster, listen_port, rng, members, targets, has_left: false }
     }
@@ -89,7 +88,9 @@ impl Supervisor {
     /// Forgets members that nothing refers to, so that passers-by cost no memory.
     fn prune(&mut self, id: NodeId) {
         let is_dialled = self.targets.values().any(|target| target.id == Some(id));
-        if !is_dialled && self.members.get(&id).is_some_and(|m| m.stay.is_none() && m.pending_dial.is_none()) {
+        if !is_dialled
+            && self.members.get(&id).is_some_and(|m| m.stay.is_none() && m.pending_dial.is_none())
+        {
             self.members.remove(&id);
         }
     }
@@ -123,7 +124,9 @@ impl Handler<Reloaded> for Supervisor {
         self.follow_configured_peers(context);
         let stays = self.members.values().filter_map(|member| member.stay.as_ref());
         let barred = stays.filter_map(|stay| {
-            let reason = self.check_allowed(&stay.remote, stay.peer.is_outbound()).and_then(|()| self.check_chain(&stay.remote));
+            let reason = self
+                .check_allowed(&stay.remote, stay.peer.is_outbound())
+                .and_then(|()| self.check_chain(&stay.remote));
             Some((stay.peer.id(), reason.err()?))
         });
         for (id, reason) in barred.collect::<Vec<_>>() {
@@ -139,8 +142,11 @@ impl Handler<LeaveMesh> for Supervisor {
         self.has_left = true;
         self.drop_targets(context, |_| true);
         let ids: Vec<_> = self.members.keys().copied().collect();
-        let endings: Vec<_> = ids.into_iter().map(|id| self.end_stay(id, Cause::Shutdown.into(), context)).collect();
-        AtomicResponse::new(Box::pin(fut::wrap_future(async { drop(futures_util::future::join_all(endings).await) })))
+        let endings: Vec<_> =
+            ids.into_iter().map(|id| self.end_stay(id, Cause::Shutdown.into(), context)).collect();
+        AtomicResponse::new(Box::pin(fut::wrap_future(async {
+            drop(futures_util::future::join_all(endings).await)
+        })))
     }
 }
 
@@ -157,7 +163,9 @@ impl Handler<ListPeers> for Supervisor {
                 (None, Some(_)) => PeerStatus { node_id: Some(id), ..PeerStatus::default() },
                 (None, None) => continue,
             };
-            let failure = target.and_then(|(_, target)| target.last_failure()).filter(|_| !self.is_linked(id));
+            let failure = target
+                .and_then(|(_, target)| target.last_failure())
+                .filter(|_| !self.is_linked(id));
             entry.last_close = match (&member.last_close, failure) {
                 (Some(close), Some(failure)) => Some(format!("{close}; then {failure}")),
                 (close, failure) => close.as_ref().or(failure).map(CloseReason::to_string),
@@ -172,7 +180,12 @@ impl Handler<ListPeers> for Supervisor {
             let mut stays = self.members.values().filter_map(|member| member.stay.as_ref());
             if target.id.is_none() && !stays.any(|stay| stay.is_surely_at(address)) {
                 let last_close = target.last_failure().map(CloseReason::to_string);
-                entries.push(PeerStatus { address: address.clone(), persistent: true, last_close, ..PeerStatus::default() });
+                entries.push(PeerStatus {
+                    address: address.clone(),
+                    persistent: true,
+                    last_close,
+                    ..PeerStatus::default()
+                });
             }
         }
         MessageResult(entries)

@@ -89,7 +89,8 @@ impl Supervisor {
         let member = self.member(id);
         let (token, link) = (member.token, Some(Link { number, mailbox: mailbox.clone() }));
         let (their_token, listen_port) = (hello.session, hello.listen_port);
-        member.stay = Some(Stay { peer: peer.clone(), their_token, remote, link, listen_port, wait: None });
+        member.stay =
+            Some(Stay { peer: peer.clone(), their_token, remote, link, listen_port, wait: None });
         member.pending_dial = None;
         member.links += 1;
         {
@@ -125,29 +126,47 @@ impl Supervisor {
     }
 
     /// Ends a stay now. The future tells the reactors, after its channels have had their last word.
-    pub(super) fn end_stay(&mut self, id: NodeId, reason: CloseReason, context: &mut Context<Self>) -> impl Future<Output = ()> + use<> {
+    pub(super) fn end_stay(
+        &mut self,
+        id: NodeId,
+        reason: CloseReason,
+        context: &mut Context<Self>,
+    ) -> impl Future<Output = ()> + use<> {
         if let Some(link) = self.link_down(id, &reason, context) {
             link.mailbox.do_send(ToLink::Close(reason.clone()));
         }
         let stay = self.member(id).stay.take();
         if let Some(stay) = &stay {
-            let level = if reason.cause() == Cause::Shutdown { log::Level::Info } else { log::Level::Warn };
+            let level =
+                if reason.cause() == Cause::Shutdown { log::Level::Info } else { log::Level::Warn };
             log::log!(level, "{} peer {} left: {reason}", self.commons, id.short());
             stay.wait.map(|wait| context.cancel_future(wait));
             stay.peer.0.link.lock().has_left = true;
             self.roster.write().remove(&id);
         }
-        let reactors: Vec<_> = self.reactors.iter().map(|reactor| reactor.mailbox.clone()).collect();
+        let reactors: Vec<_> =
+            self.reactors.iter().map(|reactor| reactor.mailbox.clone()).collect();
         async move {
             let Some(Stay { peer, .. }) = stay else { return };
-            join_all(peer.0.outboxes.iter().map(|outbox| outbox.actor.send(ToChannel::Close(reason.clone())))).await;
+            join_all(
+                peer.0
+                    .outboxes
+                    .iter()
+                    .map(|outbox| outbox.actor.send(ToChannel::Close(reason.clone()))),
+            )
+            .await;
             for reactor in reactors {
                 reactor.do_send(ReactorEvent::Left(peer.clone(), reason.clone()));
             }
         }
     }
 
-    fn link_down(&mut self, id: NodeId, reason: &CloseReason, context: &mut Context<Self>) -> Option<Link> {
+    fn link_down(
+        &mut self,
+        id: NodeId,
+        reason: &CloseReason,
+        context: &mut Context<Self>,
+    ) -> Option<Link> {
         let member = self.members.get_mut(&id)?;
         let stay = member.stay.as_mut()?;
         let link = stay.link.take()?;
@@ -161,16 +180,31 @@ impl Supervisor {
     }
 
     /// Starts an actor for each channel that both nodes have.
-    fn new_peer(&self, remote: &Remote, hello: &Hello, dialect: Dialect, context: &Context<Self>) -> Peer {
+    fn new_peer(
+        &self,
+        remote: &Remote,
+        hello: &Hello,
+        dialect: Dialect,
+        context: &Context<Self>,
+    ) -> Peer {
         let (commons, gauges) = (&self.commons, Arc::<Gauges>::default());
         let lower = |ours: usize, theirs: u64| ours.min(theirs.try_into().unwrap_or(usize::MAX));
         let mut channels = Vec::new();
         for reactor in &self.reactors {
             for ours in &reactor.channels {
-                let Some(theirs) = hello.channels.iter().find(|offer| offer.id == ours.id) else { continue };
-                let (max_message, window) = (lower(ours.max_message, theirs.max_message), lower(ours.window, hello.window));
-                let (terms, context) = (Terms { max_message, window, ..ours.clone() }, Context::new());
-                let outbox = Outbox::new(terms, context.address(), commons.tuning.resend_cache, gauges.clone());
+                let Some(theirs) = hello.channels.iter().find(|offer| offer.id == ours.id) else {
+                    continue;
+                };
+                let (max_message, window) =
+                    (lower(ours.max_message, theirs.max_message), lower(ours.window, hello.window));
+                let (terms, context) =
+                    (Terms { max_message, window, ..ours.clone() }, Context::new());
+                let outbox = Outbox::new(
+                    terms,
+                    context.address(),
+                    commons.tuning.resend_cache,
+                    gauges.clone(),
+                );
                 channels.push((Arc::new(outbox), context, reactor.mailbox.clone()));
             }
         }
