@@ -110,7 +110,6 @@ impl Error {
                 | Self::Denied(_)
                 | Self::Malformed
                 | Self::NoSubscriber
-                | Self::Closed
         )
     }
 

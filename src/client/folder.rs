@@ -1,7 +1,6 @@
 //! The files of a client: its certificates, and the address in its node's config.
 
 use std::{
-    fs,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::Path,
 };
@@ -13,6 +12,7 @@ use amesh_protocol::{
 use serde::Deserialize;
 
 use super::Error;
+use crate::config::read_file;
 
 /// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given.
 pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
@@ -63,7 +63,7 @@ pub fn sdk_address(folder: &Path) -> Result<String, Error> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Error> {
-    fs::read(path)
+    read_file(path)
         .map_err(|error| Error::Config(format!("cannot read {}: {error}", path.display())))
 }
 
@@ -73,7 +73,7 @@ mod tests {
 
     fn address(config: impl AsRef<[u8]>) -> Result<String, String> {
         let folder = tempfile::tempdir().unwrap();
-        fs::write(folder.path().join("config.toml"), config).unwrap();
+        std::fs::write(folder.path().join("config.toml"), config).unwrap();
         sdk_address(folder.path()).map_err(|error| error.to_string())
     }
 

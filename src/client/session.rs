@@ -152,9 +152,7 @@ impl Session {
 
     /// The next frame to write.
     pub fn next_frame(&mut self) -> Option<Outgoing> {
-        if self.link.urgent.is_empty()
-            && let Some(list) = self.topics.next_list(self.next_number)
-        {
+        if let Some(list) = self.topics.next_list(self.next_number) {
             let (barrier, seq) = (self.next_seq(), self.next_seq());
             self.push(subscribe_request(seq, list));
             self.push(heartbeat_request(barrier));

@@ -1,7 +1,6 @@
 //! The options with which every client command finds its node.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -10,6 +9,7 @@ use crate::{
     Client,
     cli::Failure,
     client::{Builder, KeyError},
+    config::read_file,
 };
 
 #[derive(Debug, clap::Args)]
@@ -61,6 +61,6 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 /// Reads a key file with `parse`, and names the file in any error.
 pub fn read_key<K>(path: &Path, parse: fn(Vec<u8>) -> Result<K, KeyError>) -> Result<K, Failure> {
     let name = path.display();
-    let file = fs::read(path).map_err(|e| Failure::usage(format!("cannot read {name}: {e}")))?;
+    let file = read_file(path).map_err(|e| Failure::usage(format!("cannot read {name}: {e}")))?;
     parse(file).map_err(|error| Failure::usage(format!("{name}: {error}")))
 }

@@ -49,6 +49,7 @@ impl Listening {
     pub async fn run(&self, answer: impl Fn(&Message) -> Bytes) -> Result<(), Failure> {
         let key = self.key.as_ref().map(|path| read_key(path, TopicKey::from_pem)).transpose()?;
         let client = self.connect.connect().await?;
+        // Unless it is required, the first verdict is waited for without end.
         let waiter =
             if self.require_verified { &client } else { &client.with_timeout(Duration::MAX) };
         let subscribe = async {
@@ -61,21 +62,23 @@ impl Listening {
         let subscription = subscribed.unwrap_or(Err(Error::Timeout))?;
         notice(&format!("subscribed to {}", self.topic));
 
-        tokio::select! {
+        let has_replied = tokio::select! {
             biased;
             failure = self.report_verification(subscription.verified()) => return Err(failure),
             never = self.report_outages(&client) => match never {},
             outcome = self.serve(subscription, answer) => outcome?,
-        }
-        // The last replies may still be in the send queue.
-        Ok(client.close().await?)
+        };
+        // The last replies may still be in the send queue. Without any, nothing hangs on the close.
+        client.close().await.or_else(|error| if has_replied { Err(error.into()) } else { Ok(()) })
     }
 
+    /// Runs until `--count` is reached, and says whether any request came.
     async fn serve(
         &self,
         mut subscription: Subscription,
         answer: impl Fn(&Message) -> Bytes,
-    ) -> Result<(), Failure> {
+    ) -> Result<bool, Failure> {
+        let mut has_replied = false;
         let mut output = Output::new(self.format);
         let mut requests = Vec::new();
         let mut left = self.count.unwrap_or(u64::MAX);
@@ -93,9 +96,10 @@ impl Listening {
             for request in requests.drain(..) {
                 let reply = answer(&request);
                 request.reply(reply).await?;
+                has_replied = true;
             }
         }
-        Ok(())
+        Ok(has_replied)
     }
 
     async fn wait(&self, subscription: &mut Subscription) -> Result<Message, Failure> {

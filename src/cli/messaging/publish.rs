@@ -19,7 +19,7 @@ Examples:
   amesh pub -n mesh/node0 news 'hello'
   tail -f app.log | amesh pub -n mesh/node0 logs
   amesh pub -n mesh/node0 --raw images < photo.jpg
-  amesh pub -n mesh/node0 --public-key bank.pub payroll 'for the bank alone'")]
+  amesh pub -n mesh/node0 --public-key bank.public.pem payroll 'for the bank alone'")]
 pub struct Args {
     #[command(flatten)]
     sending: Sending,

@@ -15,7 +15,7 @@ use crate::cli::{Failure, block_on};
 Examples:
   amesh sub -n mesh/node1 news
   amesh sub -n mesh/node1 --count 1 --raw images > photo.jpg
-  amesh sub -n mesh/node1 --key bank.key payroll
+  amesh sub -n mesh/node1 --key bank.pem payroll
   amesh sub --address 127.0.0.1:20200 --certs conf/sdk --json news")]
 pub struct Args {
     #[command(flatten)]
