@@ -2,6 +2,7 @@
 
 mod bench;
 // Public only for the binary's sake: commands use the crate's private items.
+mod admin;
 #[doc(hidden)]
 pub mod cli;
 pub mod client;

@@ -4,12 +4,16 @@ mod bench;
 mod cert;
 mod check;
 mod completions;
+mod daemon;
 mod failure;
 mod init;
 mod key;
 mod logging;
 mod messaging;
+mod run;
+mod status;
 mod terminal;
+mod up;
 
 use std::{
     io::{self, Write},
@@ -36,6 +40,9 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Init(init::Args),
+    Run(run::Args),
+    Up(up::Args),
+    Status(status::Args),
     Check(check::Args),
     Cert(cert::Args),
     Key(key::Args),
@@ -51,6 +58,9 @@ impl Command {
     fn run(self) -> Result<(), Failure> {
         match self {
             Self::Init(args) => init::run(args),
+            Self::Run(args) => run::run(args),
+            Self::Up(args) => up::run(args),
+            Self::Status(args) => status::run(args),
             Self::Check(args) => check::run(args),
             Self::Cert(args) => cert::run(args),
             Self::Key(args) => key::run(args),

@@ -300,6 +300,29 @@ impl Network {
         process
     }
 
+    /// A client command, such as `["pub", "news", "hello"]`, that connects to it.
+    pub fn client(&self, node: u16, args: &[&str]) -> Command {
+        let mut command = amesh(args);
+        command.arg("--node").arg(self.node_dir(node));
+        command
+    }
+
+    /// Runs `amesh reply` on it, which prints each message and echoes each request.
+    pub fn subscribe(&self, node: u16, topic: &str) -> Process {
+        let subscriber = Process::spawn(&mut self.client(node, &["reply", topic]));
+        subscriber.wait_for_log("subscribed");
+        subscriber
+    }
+
+    /// Has a request from a client of `from` answered by a client of `to`.
+    #[track_caller]
+    pub fn assert_request_crosses(&self, from: u16, to: u16) {
+        let topic = format!("probe-{}", fastrand::u64(..));
+        let _replier = self.subscribe(to, &topic);
+        let mut request = self.client(from, &["request", "--wait", "-t", "50s", &topic, "ping"]);
+        assert_eq!(succeed(&mut request), "ping\n");
+    }
+
     /// What its admin port says at `/status`.
     pub fn status(&self, node: u16) -> Value {
         let response = get(self.admin(node), "/status").unwrap();

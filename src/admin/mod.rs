@@ -1,0 +1,175 @@
+//! The admin port: health, metrics, status and a page that draws it. It changes nothing.
+
+mod metrics;
+#[cfg(test)]
+pub(crate) mod sample;
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use actix_web::{
+    App, HttpRequest, HttpResponse, HttpServer,
+    dev::Server,
+    http::{Method, StatusCode, header, uri::Authority},
+    middleware::DefaultHeaders,
+    web,
+};
+use amesh_actors::status::Status;
+use tokio::net::TcpListener;
+
+/// Each connection has at most one question to the node open, so this bounds those too.
+const MAX_CONNECTIONS: usize = 64;
+
+/// A node that takes longer to describe itself is reported as unhealthy.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The page may load its own files and nothing else, and cannot turn text into markup.
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
+    frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// The page's files: path, type and content.
+const PAGE: [(&str, &str, &str); 6] = [
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/status.js", SCRIPT, include_str!("page/status.js")),
+    ("/mesh.js", SCRIPT, include_str!("page/mesh.js")),
+    ("/render.js", SCRIPT, include_str!("page/render.js")),
+];
+
+/// An admin port that is bound, and does not answer yet.
+#[derive(Debug)]
+pub(crate) struct AdminPort {
+    listener: std::net::TcpListener,
+    address: SocketAddr,
+}
+
+impl AdminPort {
+    pub(crate) async fn bind(address: SocketAddr) -> io::Result<Self> {
+        let listener = TcpListener::bind(address).await?.into_std()?;
+        Ok(Self { address: listener.local_addr()?, listener })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Answers, on a thread of its own, from the moment the result is polled.
+    /// `status` asks the node, and yields nothing once that has stopped.
+    pub(crate) fn serve<F, Fut>(self, status: F) -> io::Result<Server>
+    where
+        F: Fn() -> Fut + Clone + Send + 'static,
+        Fut: Future<Output = Option<Status>> + 'static,
+    {
+        let local_only = is_loopback(self.address.ip());
+        let app = move || {
+            let status = status.clone();
+            let headers = DefaultHeaders::new()
+                .add((header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY))
+                .add((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+                .add((header::CACHE_CONTROL, "no-store"));
+            let handler = move |request| answer(request, local_only, status.clone());
+            App::new().wrap(headers).default_service(web::to(handler))
+        };
+        let server = HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS);
+        Ok(server.disable_signals().listen(self.listener)?.run())
+    }
+}
+
+async fn answer<Fut: Future<Output = Option<Status>>>(
+    request: HttpRequest,
+    local_only: bool,
+    status: impl Fn() -> Fut,
+) -> HttpResponse {
+    // A web site can point its own name at 127.0.0.1, and would then read this port as its own.
+    let host = request.headers().get(header::HOST);
+    if local_only && !host.is_none_or(|host| names_this_machine(host.as_bytes())) {
+        return text(StatusCode::FORBIDDEN, "this port answers only to localhost");
+    }
+    if !matches!(*request.method(), Method::GET | Method::HEAD) {
+        let mut refusal = HttpResponse::MethodNotAllowed();
+        refusal.insert_header((header::ALLOW, "GET, HEAD"));
+        return refusal.content_type(TEXT).body("this port is read-only\n");
+    }
+    if let Some(&(_, kind, content)) = PAGE.iter().find(|(path, ..)| *path == request.path()) {
+        return HttpResponse::Ok().content_type(kind).body(content);
+    }
+    let view: fn(Status) -> HttpResponse = match request.path() {
+        "/healthz" => |_| text(StatusCode::OK, "ok"),
+        "/readyz" => |status| match status.draining {
+            true => text(StatusCode::SERVICE_UNAVAILABLE, "draining"),
+            false => text(StatusCode::OK, "ready"),
+        },
+        "/status" => |status| HttpResponse::Ok().json(status),
+        "/metrics" => |status| {
+            HttpResponse::Ok().content_type(metrics::CONTENT_TYPE).body(metrics::encode(status))
+        },
+        _ => return text(StatusCode::NOT_FOUND, "try /, /status, /metrics, /healthz or /readyz"),
+    };
+    match tokio::time::timeout(STATUS_TIMEOUT, status()).await {
+        Ok(Some(status)) => view(status),
+        Ok(None) => text(StatusCode::SERVICE_UNAVAILABLE, "the node has stopped"),
+        Err(_) => text(StatusCode::SERVICE_UNAVAILABLE, "the node does not answer"),
+    }
+}
+
+fn text(code: StatusCode, line: &str) -> HttpResponse {
+    HttpResponse::build(code).content_type(TEXT).body(format!("{line}\n"))
+}
+
+/// Any port passes, since an SSH tunnel changes it.
+fn names_this_machine(host: &[u8]) -> bool {
+    Authority::try_from(host).is_ok_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse().is_ok_and(is_loopback)
+    })
+}
+
+fn is_loopback(address: IpAddr) -> bool {
+    address.to_canonical().is_loopback()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use actix_web::test::TestRequest;
+
+    use super::*;
+
+    async fn code<Fut: Future<Output = Option<Status>>>(path: &str, status: fn() -> Fut) -> u16 {
+        answer(TestRequest::with_uri(path).to_http_request(), true, status).await.status().as_u16()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stuck_or_stopped_node_is_neither_healthy_nor_ready() {
+        for path in ["/healthz", "/readyz", "/status", "/metrics"] {
+            assert_eq!(code(path, || ready(Some(sample::status()))).await, 200);
+            assert_eq!(code(path, pending).await, 503);
+            assert_eq!(code(path, || ready(None)).await, 503);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_port_that_is_not_on_loopback_answers_to_any_name() {
+        let request = TestRequest::with_uri("/").insert_header((header::HOST, "node.example"));
+        assert_eq!(answer(request.to_http_request(), false, pending).await.status(), 200);
+    }
+
+    #[test]
+    fn only_loopback_names_are_this_machine() {
+        for host in ["localhost", "LocalHost:80", "127.0.0.1:9", "127.8.8.8", "[::1]:9", "[::1]"] {
+            assert!(names_this_machine(host.as_bytes()), "{host}");
+        }
+        for host in ["", "a.example", "localhost.a.example", "127.0.0.1.example:9", "192.0.2.1"] {
+            assert!(!names_this_machine(host.as_bytes()), "{host}");
+        }
+    }
+}

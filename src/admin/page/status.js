@@ -1,0 +1,200 @@
+// Asks the node for its status every second, and draws it.
+
+import { health, mesh } from "./mesh.js";
+import { bytes, count, duration, html, micros, plural, shortId, svg, table, update } from "./render.js";
+
+const POLL_MS = 1000;
+const TIMEOUT_MS = 8000;
+const HISTORY = 60;
+const EXPIRY_WARNING_DAYS = 30;
+const FISCO_LACKS = "A FISCO link carries AMOP only. It has no priorities and no resend, " +
+  "and private topics are verified per node, not per subscriber.";
+
+const part = (id) => document.getElementById(id);
+const sum = (items, of) => items.reduce((total, item) => total + of(item), 0);
+const faint = (...text) => html("span.faint", {}, text);
+const below = (...text) => html("small", {}, text);
+const heading = (title, note) => html("h2", {}, title, note != null && faint(note));
+const someOf = (rows, total) => (rows.length < total ? `first ${count(rows.length)} of ${count(total)}` : count(total));
+const orDash = (value, format) => (value ? format(value) : faint("–"));
+const daysUntil = (unixSeconds) => (unixSeconds - Date.now() / 1000) / 86400;
+
+let previous = null;
+let history = [];
+
+/** Turns counters into rates: for each peer in place, and for the whole node in `history`. */
+function measure(status, now) {
+  const sameRun = previous?.node_id === status.node_id && previous.uptime_seconds <= status.uptime_seconds;
+  const before = sameRun ? previous : null;
+  const rate = (value, old) => (old == null ? 0 : (Math.max(value - old, 0) * 1000) / (now - before.at));
+  const oldPeers = new Map(before?.peers.map((peer) => [peer.node_id, peer]));
+  for (const peer of status.peers) {
+    peer.sendRate = rate(peer.bytes_sent, oldPeers.get(peer.node_id)?.bytes_sent);
+    peer.receiveRate = rate(peer.bytes_received, oldPeers.get(peer.node_id)?.bytes_received);
+  }
+  history = !before ? [] : history.slice(1 - HISTORY).concat({
+    taken: rate(status.unicasts + status.multicasts, before.unicasts + before.multicasts),
+    delivered: rate(status.deliveries, before.deliveries),
+    sent: sum(status.peers, (peer) => peer.sendRate),
+    received: sum(status.peers, (peer) => peer.receiveRate),
+  });
+  previous = { ...status, at: now };
+}
+
+function rateCard(title, key, format, total) {
+  const values = history.map((sample) => sample[key]);
+  const peak = Math.max(...values, 1);
+  const right = Math.max(values.length - 1, 1);
+  const points = values.map((value, index) => `${index},${39 - (36 * value) / peak}`).join(" ");
+  return html(`section.card.rate.${key}`, {},
+    heading(title),
+    html("p.figure", {}, values.length ? format(values.at(-1)) : "–", faint("/s")),
+    below(total),
+    svg("svg", { viewBox: `0 0 ${right} 40`, preserveAspectRatio: "none", "aria-hidden": true },
+      values.length > 1 && svg("polygon", { points: `0,40 ${points} ${right},40` }),
+      svg("polyline", { points })));
+}
+
+function rates(status) {
+  const linkTotal = (key) => `${bytes(sum(status.peers, (peer) => peer[key]))} in all`;
+  return [
+    rateCard("From clients", "taken", count, `${plural(status.unicasts, "unicast")}, ${plural(status.multicasts, "multicast")}`),
+    rateCard("To subscribers", "delivered", count, `${count(status.deliveries)} in all, ${plural(status.pending_requests, "request")} open`),
+    rateCard("Sent to peers", "sent", bytes, linkTotal("bytes_sent")),
+    rateCard("Received from peers", "received", bytes, linkTotal("bytes_received")),
+  ];
+}
+
+/** The total over a peer's channels, and under it each channel that holds something. */
+function depth(peer, key) {
+  const busy = peer.channels.filter((channel) => channel[key]);
+  return [orDash(sum(busy, (channel) => channel[key]), bytes), busy.map((channel) => below(`${channel.name} ${bytes(channel[key])}`))];
+}
+
+function peers({ peers }) {
+  const traffic = (rate, total) => orDash(total, () => [`${bytes(rate)}/s`, below(bytes(total))]);
+  const dialect = (peer) => peer.dialect &&
+    below(peer.dialect === "fisco" ? html("abbr", { title: FISCO_LACKS }, "FISCO") : peer.dialect, peer.outbound ? ", dialled" : ", accepted");
+  return [
+    heading("Peers", count(peers.length)),
+    table(peers, "No peers. List other nodes under [p2p] in the config, and send SIGHUP.", [
+      ["Node", (peer) => [html("code", { title: peer.node_id ?? "Not reached yet" }, shortId(peer.node_id)), below(peer.address)]],
+      ["Link", (peer) => [html(`span.state.${health(peer).tone}`, {}, health(peer).label), dialect(peer)]],
+      ["Round trip", (peer) => orDash(peer.rtt_micros, micros), "number"],
+      ["Sent", (peer) => traffic(peer.sendRate, peer.bytes_sent), "number"],
+      ["Received", (peer) => traffic(peer.receiveRate, peer.bytes_received), "number"],
+      ["Queued", (peer) => depth(peer, "queued_bytes"), "number"],
+      ["Kept for resend", (peer) => depth(peer, "resend_bytes"), "number"],
+      ["Reconnects", (peer) => orDash(peer.reconnects, count), "number"],
+      ["Last close", (peer) => peer.last_close ?? faint("–"), "prose"],
+    ]),
+    peers.some((peer) => peer.dialect === "fisco") && html("p.note", {}, FISCO_LACKS),
+  ];
+}
+
+function access({ verification }) {
+  if (!verification) return faint("public");
+  const verdicts = Object.entries({ passed: "good", checking: "warn", failed: "bad" }).filter(([verdict]) => verification[verdict]);
+  return verdicts.length ? verdicts.map(([verdict, tone]) => html(`span.tag.${tone}`, {}, `${count(verification[verdict])} ${verdict}`)) : "private";
+}
+
+const topics = (status) => [
+  heading("Topics", someOf(status.topics, status.topic_count)),
+  table(status.topics, "Nobody subscribes to anything yet.", [
+    ["Name", (topic) => html("code", {}, html("bdi", {}, topic.name)), "prose"],
+    ["Access", access],
+    ["Subscribers here", (topic) => orDash(topic.local_subscribers, count), "number"],
+    ["Elsewhere", (topic) => orDash(topic.remote_subscribers, count), "number"],
+  ]),
+];
+
+const clients = (status) => [
+  heading("Clients", someOf(status.clients, status.client_count)),
+  table(status.clients, "No client is connected.", [
+    ["Name", (client) => [faint(`${client.id} `), html("bdi", {}, client.name)], "prose"],
+    ["Port", (client) => client.port],
+    ["From", (client) => client.address],
+    ["Topics", (client) => orDash(client.topics, count), "number"],
+    ["Queued", (client) => orDash(client.queued_bytes, bytes), "number"],
+  ]),
+];
+
+function listeners(status) {
+  const expiry = ([name]) => {
+    const at = status.certificate_expiry[name];
+    if (at == null) return faint("no TLS");
+    const days = daysUntil(at);
+    return [`${new Date(at * 1000).toISOString().split("T")[0]} `, faint(days < 0 ? "expired" : `in ${plural(Math.floor(days), "day")}`)];
+  };
+  return [
+    heading("Listeners"),
+    table(Object.entries(status.listeners), "None.", [
+      ["Port", ([name]) => name],
+      ["Address", ([, address]) => address],
+      ["Certificate expires", expiry],
+    ]),
+  ];
+}
+
+function trouble(status) {
+  const kinds = { Undelivered: status.undelivered, "Error to a client": status.failures, "Actor restart": status.restarts, "Connection closed": status.closes };
+  const rows = Object.entries(kinds).flatMap(([kind, causes]) => Object.entries(causes).map(([cause, times]) => ({ kind, cause, times })));
+  return [
+    heading("Since the start"),
+    table(rows.filter((row) => row.times), "Nothing was undelivered, refused, closed or restarted.", [
+      ["Event", (row) => row.kind],
+      ["Cause", (row) => row.cause, "prose"],
+      ["Times", (row) => count(row.times), "number"],
+    ]),
+  ];
+}
+
+const alerts = (status) =>
+  Object.entries(status.certificate_expiry).map(([name, at]) => {
+    const days = daysUntil(at);
+    const when = days < 0 ? "has expired" : `expires in ${duration(days * 86400)}`;
+    return days < EXPIRY_WARNING_DAYS && html(`p.alert.${days < 0 ? "bad" : "warn"}`, {}, `The ${name} certificate ${when}. Renew it and send SIGHUP.`);
+  });
+
+function verdict({ draining, peers }) {
+  if (draining) return ["warn", "Draining"];
+  if (!peers.length) return ["good", "Running alone"];
+  const up = peers.filter((peer) => peer.state === "up").length;
+  const healthy = peers.every((peer) => health(peer).tone === "good");
+  return [healthy ? "good" : up ? "warn" : "bad", `${count(up)} of ${plural(peers.length, "link")} up`];
+}
+
+const showVerdict = (tone, text) => update(part("verdict"), html(`span.state.tag.${tone}`, {}, text));
+
+function draw(status) {
+  document.title = `${shortId(status.node_id)} · amesh`;
+  update(part("identity"), html("code", { title: "This node's ID" }, status.node_id), faint(`v${status.version} · up ${duration(status.uptime_seconds)}`));
+  showVerdict(...verdict(status));
+  for (const [id, view] of Object.entries({ alerts, mesh, rates, peers, topics, clients, listeners, trouble })) {
+    update(part(id), view(status));
+  }
+  document.querySelector("main").hidden = false;
+}
+
+async function fetchStatus() {
+  const response = await fetch("status", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!response.ok) throw new Error((await response.text()).trim());
+  return response.json();
+}
+
+async function poll() {
+  try {
+    const status = await fetchStatus();
+    measure(status, performance.now());
+    draw(status);
+    document.body.classList.remove("stale");
+  } catch (error) {
+    showVerdict("bad", "No answer");
+    const age = previous ? ` What is shown is ${duration((performance.now() - previous.at) / 1000)} old.` : "";
+    update(part("alerts"), html("p.alert.bad", {}, `Cannot read the node's status (${error.message}).${age}`));
+    document.body.classList.add("stale");
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+poll();

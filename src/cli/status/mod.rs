@@ -1,0 +1,158 @@
+//! `amesh status`
+
+mod tables;
+
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+
+use amesh_actors::status::Status;
+use clap::ValueHint;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use super::{Exit, Failure, block_on, print, up::configs_in};
+use crate::Config;
+
+/// Longer than the admin port waits for its node, so that its own verdict gets through.
+const TIMEOUT: Duration = Duration::from_secs(8);
+
+/// Far above the status of a node with every table full.
+const MAX_RESPONSE: u64 = 64 << 20;
+
+/// Show a running node's links, clients and topics
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Examples:
+  amesh status mesh/node0
+  amesh status --json 127.0.0.1:7402 | jq '.peers[].state'")]
+pub struct Args {
+    /// The node's folder, its config file, or the HOST:PORT of its admin port
+    #[arg(default_value = ".", value_hint = ValueHint::AnyPath)]
+    node: PathBuf,
+    /// The node's config file, as for `amesh run`
+    #[arg(short, long, value_name = "FILE", conflicts_with = "node")]
+    config: Option<PathBuf>,
+    /// Print the JSON of /status in place of tables
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let address = admin_address(&args.config.unwrap_or(args.node))?;
+    let body = block_on(fetch(&address))?;
+    let status: Status = serde_json::from_str(&body)
+        .map_err(|error| Failure::other(format!("{address} sent no amesh status: {error}")))?;
+    if args.json {
+        // As received, since a newer node may say more than `Status` holds.
+        print(escape_for_terminal(&body) + "\n")
+    } else {
+        print(tables::render(&status, SystemTime::now()))
+    }
+}
+
+fn admin_address(node: &Path) -> Result<String, Failure> {
+    if let Some(address) = node.to_str().and_then(host_and_port).filter(|_| !node.exists()) {
+        return Ok(address.to_owned());
+    }
+    let files = if node.is_dir() { configs_in(node)? } else { vec![node.to_owned()] };
+    let [file] = files.as_slice() else {
+        let (dir, first) = (node.display(), files[0].parent().unwrap_or(node).display());
+        return Err(Failure::usage(format!("{dir} holds several nodes: name one, like {first}")));
+    };
+    let complaint = |what| Failure::usage(format!("{}: {what}", file.display()));
+    let address = match Config::load(file).map_err(Failure::usage)?.admin {
+        None => return Err(complaint("the node has no admin port: set `listen` under [admin]")),
+        Some(address) if address.port() == 0 => {
+            return Err(complaint("the admin port is 0: give the address that the node logged"));
+        }
+        Some(address) if !address.ip().is_unspecified() => address,
+        Some(SocketAddr::V4(any)) => (Ipv4Addr::LOCALHOST, any.port()).into(),
+        Some(SocketAddr::V6(any)) => (Ipv6Addr::LOCALHOST, any.port()).into(),
+    };
+    Ok(address.to_string())
+}
+
+/// Takes `HOST:PORT`, alone or in the URL that the node logs.
+fn host_and_port(text: &str) -> Option<&str> {
+    let address = match text.strip_prefix("http://") {
+        Some(url) => url.split('/').next()?,
+        None => text,
+    };
+    let (host, port) = address.rsplit_once(':')?;
+    (!host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()).then_some(address)
+}
+
+async fn fetch(address: &str) -> Result<String, Failure> {
+    let exchange = async {
+        let stream = TcpStream::connect(address).await.map_err(|error| {
+            let message = format!("cannot reach {address}: {error}. Is the node running?");
+            Failure::new(Exit::CannotConnect, message)
+        })?;
+        Ok(get_status(stream).await.unwrap_or_default())
+    };
+    let response = tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|_| {
+        Err(Failure::new(Exit::Timeout, format!("{address} did not answer in {TIMEOUT:?}")))
+    })?;
+    let http = response.strip_prefix("HTTP/1.").and_then(|rest| rest.split_once("\r\n\r\n"));
+    match http.map(|(head, body)| (head.split(' ').nth(1), body)) {
+        Some((Some("200"), body)) => Ok(body.to_owned()),
+        Some((Some(code), body)) => {
+            let reason = body.lines().next().unwrap_or_default();
+            Err(Failure::new(Exit::Refused, format!("{address} answered {code}: {reason:.200}")))
+        }
+        _ => Err(Failure::other(format!("{address} sent no HTTP answer. Is it the admin port?"))),
+    }
+}
+
+/// In HTTP/1.0 the body is all that follows the head: no chunks, no second request.
+async fn get_status(mut stream: TcpStream) -> io::Result<String> {
+    // By address, because a port on loopback refuses the machine's other names.
+    let request = format!("GET /status HTTP/1.0\r\nHost: {}\r\n\r\n", stream.peer_addr()?);
+    stream.write_all(request.as_bytes()).await?;
+    let mut response = String::new();
+    stream.take(MAX_RESPONSE).read_to_string(&mut response).await?;
+    Ok(response)
+}
+
+/// JSON escapes only the ASCII controls. The others can stand only in strings, where this is safe.
+fn escape_for_terminal(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.trim_end().chars() {
+        if character > '~' && super::terminal::steers_terminal(character) {
+            escaped += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_told_from_paths() {
+        for address in ["127.0.0.1:80", "[::1]:80", "localhost:80"] {
+            assert_eq!(host_and_port(address), Some(address));
+            assert_eq!(host_and_port(&format!("http://{address}/status")), Some(address));
+        }
+        for path in ["mesh/node0", "config.toml", "a/b:80", ":80", "host:99999"] {
+            assert_eq!(host_and_port(path), None);
+        }
+    }
+
+    #[test]
+    fn escaped_json_means_the_same() {
+        let name = "订单\u{1b}\u{7f}\u{9b}\u{202e}";
+        let json = escape_for_terminal(&serde_json::to_string(name).unwrap());
+        assert_eq!(json, r#""订单\u001b\u007f\u009b\u202e""#);
+        assert_eq!(serde_json::from_str::<String>(&json).unwrap(), name);
+    }
+}

@@ -1,0 +1,207 @@
+//! A status as plain tables.
+//!
+//! Text that others chose stands in the last column, where its width cannot bend the rest.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use amesh_actors::status::{
+    AmopStatus, ChannelStatus, Dialect, LinkState, PeerStatus, Status, VerificationStatus,
+};
+use indicatif::BinaryBytes;
+
+use crate::{
+    NodeId,
+    cli::{daemon::expiry, printable},
+};
+
+const FISCO_LACKS: &str = "A FISCO link carries AMOP only: no priorities, no resend, \
+    and private topics verified per node.\n";
+
+pub(super) fn render(status: &Status, now: SystemTime) -> String {
+    let parts = [
+        summary(status, now),
+        listeners(status),
+        peers(&status.peers),
+        channels(&status.peers),
+        clients(&status.amop),
+        topics(&status.amop),
+        events(status),
+    ];
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+}
+
+fn summary(status: &Status, now: SystemTime) -> String {
+    let AmopStatus { unicasts, multicasts, deliveries, pending_requests, .. } = &status.amop;
+    let up = status.peers.iter().filter(|peer| peer.state == LinkState::Up).count();
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let state = if status.draining { "draining after" } else { "up for" };
+    let row = |name: &str, value| [name.to_owned(), value];
+    let mut rows = vec![
+        row("Node", status.node_id.to_string()),
+        row("State", format!("{state} {uptime}, version {}", status.version)),
+        row("Links", format!("{up} of {} up", status.peers.len())),
+        row("Taken", format!("{unicasts} unicasts, {multicasts} multicasts")),
+        row("Delivered", format!("{deliveries}, with {pending_requests} requests open")),
+    ];
+    for (listener, &at) in &status.certificate_expiry {
+        rows.extend(expiry::warning(listener, at, now).map(|warning| row("Warning", warning)));
+    }
+    align(&rows)
+}
+
+fn listeners(status: &Status) -> String {
+    // The formatter takes no date after the year 9999.
+    const LAST_DATE: u64 = 253_402_300_799;
+    let rows = status.listeners.iter().map(|(name, address)| {
+        let expiry = status.certificate_expiry.get(name).map(|&at| {
+            humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(at.min(LAST_DATE)))
+        });
+        [name.clone(), address.to_string(), or_dash(expiry)]
+    });
+    table(["LISTENER", "ADDRESS", "CERTIFICATE EXPIRES"], rows)
+}
+
+fn peers(peers: &[PeerStatus]) -> String {
+    let rows = peers.iter().map(|peer| {
+        let state = match (peer.state, peer.heartbeat_misses) {
+            (LinkState::Up, misses @ 1..) => format!("up, {misses} missed"),
+            (state, _) => format!("{state:?}").to_lowercase(),
+        };
+        [
+            short_id(peer),
+            peer.address.clone(),
+            state,
+            or_dash(peer.dialect.map(|dialect| format!("{dialect:?}").to_lowercase())),
+            or_dash(peer.rtt_micros.map(|micros| format!("{:.2} ms", micros as f64 / 1e3))),
+            bytes(peer.bytes_sent),
+            bytes(peer.bytes_received),
+            peer.reconnects.to_string(),
+            or_dash(peer.last_close.as_ref()),
+        ]
+    });
+    let head = [
+        "PEER",
+        "ADDRESS",
+        "LINK",
+        "DIALECT",
+        "RTT",
+        "SENT",
+        "RECEIVED",
+        "RECONNECTS",
+        "LAST CLOSE",
+    ];
+    let any_fisco = peers.iter().any(|peer| peer.dialect == Some(Dialect::Fisco));
+    table(head, rows) + if any_fisco { FISCO_LACKS } else { "" }
+}
+
+/// Only the channels that hold something: on a healthy node, few or none.
+fn channels(peers: &[PeerStatus]) -> String {
+    let holds_bytes =
+        |channel: &&ChannelStatus| channel.queued_bytes > 0 || channel.resend_bytes > 0;
+    let rows = peers.iter().flat_map(|peer| {
+        peer.channels.iter().filter(holds_bytes).map(|channel| {
+            let (queued, kept) = (bytes(channel.queued_bytes), bytes(channel.resend_bytes));
+            [short_id(peer), queued, kept, channel.name.clone()]
+        })
+    });
+    table(["PEER", "QUEUED", "KEPT FOR RESEND", "CHANNEL"], rows)
+}
+
+fn clients(amop: &AmopStatus) -> String {
+    let rows = amop.clients.iter().map(|client| {
+        [
+            client.id.to_string(),
+            client.port.clone(),
+            client.address.clone(),
+            client.topics.to_string(),
+            bytes(client.queued_bytes),
+            client.name.clone(),
+        ]
+    });
+    table(["CLIENT", "PORT", "FROM", "TOPICS", "QUEUED", "NAME"], rows)
+        + &rest(amop.clients.len(), amop.client_count, "clients")
+}
+
+fn topics(amop: &AmopStatus) -> String {
+    let rows = amop.topics.iter().map(|topic| {
+        let access = match topic.verification {
+            None => "public".to_owned(),
+            Some(VerificationStatus { passed, checking, failed, .. }) => {
+                format!("{passed} passed, {checking} checking, {failed} failed")
+            }
+        };
+        let (here, elsewhere) = (topic.local_subscribers, topic.remote_subscribers);
+        [here.to_string(), elsewhere.to_string(), access, topic.name.clone()]
+    });
+    table(["SUBSCRIBERS HERE", "ELSEWHERE", "ACCESS", "TOPIC"], rows)
+        + &rest(amop.topics.len(), amop.topic_count, "topics")
+}
+
+fn events(status: &Status) -> String {
+    let kinds = [
+        ("undelivered", &status.undelivered),
+        ("error to a client", &status.amop.failures),
+        ("actor restart", &status.restarts),
+        ("connection closed", &status.closes),
+    ];
+    let rows = kinds.into_iter().flat_map(|(kind, causes)| {
+        let causes = causes.iter().filter(|&(_, &times)| times > 0);
+        causes.map(move |(cause, times)| [kind.to_owned(), times.to_string(), cause.clone()])
+    });
+    table(["EVENT", "TIMES", "CAUSE"], rows)
+}
+
+fn rest(listed: usize, total: usize, things: &str) -> String {
+    match total {
+        0 => format!("No {things}.\n"),
+        _ if listed < total => format!("These are the first {listed} of {total} {things}.\n"),
+        _ => String::new(),
+    }
+}
+
+fn short_id(peer: &PeerStatus) -> String {
+    or_dash(peer.node_id.as_ref().map(NodeId::short))
+}
+
+fn bytes(count: u64) -> String {
+    BinaryBytes(count).to_string()
+}
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+/// Empty if there are no rows.
+fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
+    if rows.len() > 1 { align(&rows) } else { String::new() }
+}
+
+fn align<const N: usize>(rows: &[[String; N]]) -> String {
+    let rows: Vec<_> = rows.iter().map(|row| row.each_ref().map(|cell| printable(cell))).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let mut text = String::new();
+    for row in &rows {
+        for (cell, width) in row.iter().zip(widths).take(N - 1) {
+            text += cell;
+            text += &" ".repeat(width - cell.chars().count() + 2);
+        }
+        text += &row[N - 1];
+        text += "\n";
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::admin::sample;
+
+    #[test]
+    fn the_tables_show_one_of_everything() {
+        let now = UNIX_EPOCH + Duration::from_secs(999_000_000);
+        assert_eq!(render(&sample::status(), now), include_str!("sample.txt"));
+    }
+}

@@ -1,0 +1,52 @@
+//! `amesh up`
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use clap::ValueHint;
+
+use super::{Failure, daemon};
+
+/// What a node's folder may call its config: ours, or else FISCO's.
+const CONFIG_FILES: [&str; 2] = ["config.toml", "config.ini"];
+
+/// Run every node of a folder in the foreground, in one process
+#[derive(Debug, clap::Args)]
+#[command(after_help = daemon::HELP)]
+pub struct Args {
+    /// A folder written by `amesh init`, or the folder of one node
+    #[arg(value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+}
+
+pub fn run(Args { dir }: Args) -> Result<(), Failure> {
+    daemon::run(configs_in(&dir)?)
+}
+
+/// The config of the node in `dir`, or else those of the nodes in its subfolders.
+pub(super) fn configs_in(dir: &Path) -> Result<Vec<PathBuf>, Failure> {
+    // A config that cannot be looked at is kept, so that loading it says why.
+    let config_of = |dir: &Path| {
+        let mut files = CONFIG_FILES.iter().map(|name| dir.join(name));
+        files.find(|file| dir.is_dir() && file.try_exists().unwrap_or(true))
+    };
+    if let Some(config) = config_of(dir) {
+        return Ok(vec![config]);
+    }
+    let entries = fs::read_dir(dir).and_then(|entries| entries.collect::<io::Result<Vec<_>>>());
+    let entries = entries.map_err(|error| {
+        Failure::usage(format!("cannot read the folder {}: {error}", dir.display()))
+    })?;
+    let mut configs: Vec<_> = entries.iter().filter_map(|entry| config_of(&entry.path())).collect();
+    if configs.is_empty() {
+        let dir = dir.display();
+        return Err(Failure::usage(format!(
+            "no config.toml in {dir} or its subfolders; `amesh init` writes them"
+        )));
+    }
+    // By length first, so that node2 comes before node10.
+    configs.sort_by_key(|path| (path.as_os_str().len(), path.clone()));
+    Ok(configs)
+}
