@@ -5,6 +5,7 @@ mod cert;
 mod check;
 mod completions;
 mod daemon;
+mod demo;
 mod failure;
 mod init;
 mod key;
@@ -39,6 +40,7 @@ struct Cli {
 // A command's help is the doc comment of its `Args`.
 #[derive(Debug, Subcommand)]
 enum Command {
+    Demo(demo::Args),
     Init(init::Args),
     Run(run::Args),
     Up(up::Args),
@@ -57,6 +59,7 @@ enum Command {
 impl Command {
     fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args),
             Self::Run(args) => run::run(args),
             Self::Up(args) => up::run(args),

@@ -1,0 +1,108 @@
+//! The demo's three nodes.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use amesh_actors::status::{LinkState, Status};
+
+use super::{cable::Cable, say};
+use crate::{
+    Client, Config, Node,
+    cli::{Failure, print},
+    client::Builder,
+    pki::{Plan, write_network},
+};
+
+/// The nodes, by the organisation that runs each.
+#[derive(Clone, Copy, Debug)]
+pub enum Site {
+    Bank,
+    Shop,
+    Port,
+}
+
+struct Member {
+    node: Node,
+    p2p: SocketAddr,
+    sdk: SocketAddr,
+    certificates: PathBuf,
+}
+
+pub struct Mesh {
+    /// In the order of [`Site`].
+    members: [Member; 3],
+    /// Carries the link between the bank and the port.
+    pub cable: Cable,
+}
+
+impl Mesh {
+    pub async fn start(folder: &Path) -> Result<Self, Failure> {
+        let nodes = write_network(folder, &Plan::loopback(3, 0)).map_err(Failure::other)?;
+        let bank = Member::start("bank", &nodes[0].config, &[]).await?;
+        let shop = Member::start("shop", &nodes[1].config, &[bank.p2p]).await?;
+        let cable = Cable::lay(bank.p2p).await.map_err(Failure::other)?;
+        let port = Member::start("port", &nodes[2].config, &[cable.address, shop.p2p]).await?;
+        let mesh = Self { members: [bank, shop, port], cable };
+        for site in [Site::Bank, Site::Shop, Site::Port] {
+            mesh.wait_for_links(site, 2).await?;
+        }
+        print("  ok  each node has a mutual-TLS link to both others\n")?;
+        Ok(mesh)
+    }
+
+    /// A new application, connected to the node of `site`.
+    pub async fn client(&self, site: Site) -> Result<Client, Failure> {
+        let Member { sdk, certificates, .. } = &self.members[site as usize];
+        Ok(Builder::address(sdk, certificates).connect().await?)
+    }
+
+    pub async fn wait_for_links(&self, site: Site, links: usize) -> Result<(), Failure> {
+        let up = |status: &Status| status.peers.iter().filter(|p| p.state == LinkState::Up).count();
+        self.wait_for(site, |status| up(status) == links).await
+    }
+
+    /// Waits until the node of `site` has heard of that many subscribers on other nodes.
+    pub async fn wait_for_subscribers(
+        &self,
+        site: Site,
+        topic: &str,
+        subscribers: usize,
+    ) -> Result<(), Failure> {
+        self.wait_for(site, |status| {
+            let mut topics = status.amop.topics.iter();
+            topics.any(|row| row.name == topic && row.remote_subscribers == subscribers)
+        })
+        .await
+    }
+
+    async fn wait_for(
+        &self,
+        site: Site,
+        condition: impl Fn(&Status) -> bool,
+    ) -> Result<(), Failure> {
+        let node = &self.members[site as usize].node;
+        while !condition(&node.status().await.map_err(Failure::other)?) {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        Ok(())
+    }
+
+    pub async fn stop(self) {
+        futures_util::future::join_all(self.members.iter().map(|m| m.node.shutdown())).await;
+    }
+}
+
+impl Member {
+    async fn start(name: &str, file: &Path, peers: &[SocketAddr]) -> Result<Self, Failure> {
+        let mut config = Config::load(file).map_err(Failure::other)?;
+        config.settings.peers = peers.iter().map(SocketAddr::to_string).collect();
+        let node = Node::start(config).await.map_err(Failure::other)?;
+        let (id, p2p) = (node.id(), node.p2p_address());
+        let sdk = node.sdk_address().expect("every config that is written has an SDK port");
+        say(format!("{name}  node {}  peers on {p2p}, applications on {sdk}", id.short()))?;
+        Ok(Self { node, p2p, sdk, certificates: file.with_file_name("sdk") })
+    }
+}

@@ -1,0 +1,79 @@
+//! `amesh demo`.
+
+mod cable;
+mod mesh;
+mod scenes;
+
+use std::time::{Duration, Instant};
+
+use self::mesh::Mesh;
+use super::{Failure, block_on, print};
+
+/// Only a scene that has gone wrong takes this long.
+const SCENE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Run three nodes on loopback, and show each kind of messaging
+///
+/// It needs no set-up: it takes free ports and a temporary folder, and leaves nothing behind. It
+/// checks every result, and ends with 1 if one is wrong.
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Result<(), Failure> {
+    block_on(async {
+        let start = Instant::now();
+        let folder = tempfile::Builder::new().prefix("amesh-demo-").tempdir();
+        let folder = folder.map_err(|e| Failure::other(format!("no temporary folder: {e}")))?;
+        tokio::select! {
+            // Caught before any key is written, so that the folder is removed even then.
+            biased;
+            _ = tokio::signal::ctrl_c() => return Err(Failure::other("interrupted")),
+            outcome = play(folder.path()) => outcome?,
+        }
+        print(format!(
+            "\nAll checks passed in {:.1} s. For a mesh of your own: amesh init mesh && amesh up mesh\n",
+            start.elapsed().as_secs_f64()
+        ))
+    })
+}
+
+async fn play(folder: &std::path::Path) -> Result<(), Failure> {
+    print("Three organisations share a CA. Each runs a node, and there is no broker.\n")?;
+    let mesh = scene("The mesh", Mesh::start(folder)).await?;
+    scene("Unicast: one subscriber gets the request, and replies", scenes::unicast(&mesh)).await?;
+    scene("Multicast: every subscriber gets the message", scenes::multicast(&mesh)).await?;
+    scene("Nobody listens: the sender is told at once", scenes::no_subscriber(&mesh)).await?;
+    scene("A private topic: only the key holder is served", scenes::private(&mesh)).await?;
+    scene("A cut link heals, and nothing is lost", scenes::cut_link(&mesh)).await?;
+    mesh.stop().await;
+    Ok(())
+}
+
+async fn scene<T>(
+    title: &str,
+    play: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    print(format!("\n{title}\n"))?;
+    let outcome = tokio::time::timeout(SCENE_TIMEOUT, play).await;
+    outcome.map_err(|_| Failure::other("what should have come next did not happen"))?
+}
+
+/// Tells of a step.
+fn say(step: impl AsRef<str>) -> Result<(), Failure> {
+    print(format!("      {}\n", step.as_ref()))
+}
+
+/// Tells of a result, and ends the demo if it is not the expected one.
+fn check<T: PartialEq + std::fmt::Debug>(
+    found: T,
+    expected: T,
+    claim: impl AsRef<str>,
+) -> Result<(), Failure> {
+    let claim = claim.as_ref();
+    if found != expected {
+        return Err(Failure::other(format!(
+            "not so: {claim}\nexpected {expected:?}, found {found:?}"
+        )));
+    }
+    print(format!("  ok  {claim}\n"))
+}

@@ -1,0 +1,144 @@
+//! What the demo shows. Each scene has its own applications, and checks what it claims.
+
+use std::{ops::Range, time::Instant};
+
+use bytes::Bytes;
+
+use super::{
+    cable::Condition,
+    check,
+    mesh::{
+        Mesh,
+        Site::{Bank, Port, Shop},
+    },
+    say,
+};
+use crate::{
+    cli::Failure,
+    client::{Curve, Error, Publisher, Subscription, TopicKey},
+};
+
+/// Messages in each of the three parts of the cut link's story.
+const BATCH: usize = 1000;
+
+/// The size of each.
+const SIZE: usize = 100;
+
+pub async fn unicast(mesh: &Mesh) -> Result<(), Failure> {
+    let mut rates = mesh.client(Bank).await?.subscribe("rates").await?;
+    let shop = mesh.client(Shop).await?;
+    mesh.wait_for_subscribers(Shop, "rates", 1).await?;
+
+    say(r#"the bank subscribes to "rates", and the shop asks "EUR/CNY?""#)?;
+    let response = shop.publisher("rates")?.start_request("EUR/CNY?").await?;
+    let request = rates.next().await.ok_or(Error::Closed)?;
+    check(&request.payload()[..], b"EUR/CNY?", r#"the bank gets it, and answers "7.81""#)?;
+    request.reply("7.81").await?;
+    check(response.await, Ok("7.81".into()), "the shop has the answer")
+}
+
+pub async fn multicast(mesh: &Mesh) -> Result<(), Failure> {
+    let bank = mesh.client(Bank).await?.subscribe("arrivals").await?;
+    let shop = mesh.client(Shop).await?.subscribe("arrivals").await?;
+    let port = mesh.client(Port).await?;
+    mesh.wait_for_subscribers(Port, "arrivals", 2).await?;
+
+    say(r#"the port publishes "ship 42 is in" on "arrivals""#)?;
+    port.publish("arrivals", "ship 42 is in").await?;
+    for (name, mut arrivals) in [("bank", bank), ("shop", shop)] {
+        check(next(&mut arrivals).await?, "ship 42 is in".into(), format!("the {name} gets it"))?;
+    }
+    Ok(())
+}
+
+pub async fn no_subscriber(mesh: &Mesh) -> Result<(), Failure> {
+    let outcome = mesh.client(Shop).await?.request("weather", "rain?").await;
+    check(outcome, Err(Error::NoSubscriber), r#"a request on "weather" gets error 100"#)
+}
+
+pub async fn private(mesh: &Mesh) -> Result<(), Failure> {
+    let [key, other_key] = [Curve::Secp256k1; 2].map(TopicKey::generate);
+    say(r#"the shop publishes "payroll" for one public key"#)?;
+    let publisher =
+        mesh.client(Shop).await?.private_publisher("payroll", [key.public_key()]).await?;
+
+    say("two applications subscribe on the bank's node, and each is challenged")?;
+    let (holder, impostor) = (mesh.client(Bank).await?, mesh.client(Bank).await?);
+    let mut served = holder.subscribe_private("payroll", key).await?;
+    let mut refused = impostor.subscribe_private("payroll", other_key).await?;
+    check(served.verified().await, Ok(()), "the key holder passes")?;
+    check(refused.verified().await, Err(Error::KeyRefused), "the impostor fails")?;
+
+    publisher.verified(1).await?;
+    publisher.publish("March: 41,300").await?;
+    check(next(&mut served).await?, "March: 41,300".into(), "the key holder gets the message")?;
+    // After a round trip, whatever its node had for the impostor has arrived.
+    impostor.publish("round trip", "").await?;
+    check(refused.try_next().is_none(), true, "the impostor, on the same node, gets nothing")
+}
+
+pub async fn cut_link(mesh: &Mesh) -> Result<(), Failure> {
+    let mut ledger = mesh.client(Port).await?.subscribe("ledger").await?;
+    let publisher = mesh.client(Bank).await?.publisher("ledger")?;
+    mesh.wait_for_subscribers(Bank, "ledger", 1).await?;
+    publish(&publisher, 0..BATCH).await?;
+    let in_order = receive(&mut ledger, 0..BATCH).await?;
+    check(in_order, BATCH, format!("the bank sends the port {BATCH} numbered messages"))?;
+
+    mesh.cable.set(Condition::Losing);
+    publish(&publisher, BATCH..2 * BATCH).await?;
+    let mut lost = mesh.cable.lost.clone();
+    let lost = *lost.wait_for(|&lost| lost >= BATCH * SIZE).await.map_err(Failure::other)?;
+    say(format!(
+        "the network swallows the next {BATCH} ({} kB), and then the link breaks",
+        lost / 1000
+    ))?;
+    mesh.cable.set(Condition::Cut);
+    mesh.wait_for_links(Bank, 1).await?;
+    publish(&publisher, 2 * BATCH..3 * BATCH).await?;
+    check(
+        ledger.try_next().is_none(),
+        true,
+        format!("the bank sends {BATCH} more, and none arrives"),
+    )?;
+
+    mesh.cable.set(Condition::Sound);
+    let repaired = Instant::now();
+    mesh.wait_for_links(Bank, 2).await?;
+    say(format!(
+        "the network is back, and the link is up {} ms later",
+        repaired.elapsed().as_millis()
+    ))?;
+    let in_order = in_order + receive(&mut ledger, BATCH..3 * BATCH).await?;
+    // Any repeat would arrive ahead of this.
+    publisher.publish("end").await?;
+    let outcome = (in_order, next(&mut ledger).await?);
+    let claim = format!("the port has all {}, in order, each once", 3 * BATCH);
+    check(outcome, (3 * BATCH, "end".into()), claim)
+}
+
+async fn next(subscription: &mut Subscription) -> Result<Bytes, Error> {
+    Ok(subscription.next().await.ok_or(Error::Closed)?.payload().clone())
+}
+
+fn numbered(number: usize) -> String {
+    format!("{number:SIZE$}")
+}
+
+async fn publish(publisher: &Publisher, numbers: Range<usize>) -> Result<(), Error> {
+    let mut receipts = Vec::new();
+    for number in numbers {
+        receipts.push(publisher.start_publish(numbered(number)).await?);
+    }
+    futures_util::future::try_join_all(receipts).await.map(drop)
+}
+
+/// Counts the messages that come in the order of `numbers`, up to the first that does not.
+async fn receive(subscription: &mut Subscription, numbers: Range<usize>) -> Result<usize, Error> {
+    for (count, number) in numbers.clone().enumerate() {
+        if next(subscription).await? != numbered(number) {
+            return Ok(count);
+        }
+    }
+    Ok(numbers.len())
+}

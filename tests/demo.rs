@@ -1,0 +1,42 @@
+//! The two things that a newcomer runs first: `amesh demo` and the client example.
+
+pub mod support;
+
+#[path = "../examples/amop_client.rs"]
+pub mod example;
+
+use support::process::{amesh, fail, succeed};
+
+#[test]
+fn the_demo_shows_every_scene_and_leaves_nothing_behind() {
+    let temp = tempfile::tempdir().unwrap();
+    let shown = succeed(amesh(["demo"]).current_dir(&temp).env("TMPDIR", temp.path()));
+    for claim in [
+        "ok  the shop has the answer",
+        "ok  the bank gets it\n",
+        "gets error 100",
+        "ok  the key holder gets the message",
+        "ok  the impostor, on the same node, gets nothing",
+        "ok  the port has all 3000, in order, each once",
+        "All checks passed",
+    ] {
+        assert!(shown.contains(claim), "{claim:?} is missing from:\n{shown}");
+    }
+    assert_eq!(temp.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_demo_that_cannot_start_fails_and_says_why() {
+    let temp = tempfile::tempdir().unwrap();
+    let error = fail(amesh(["demo"]).env("TMPDIR", temp.path().join("missing")), 1);
+    assert!(error.contains("no temporary folder"), "{error}");
+}
+
+#[tokio::test]
+async fn the_example_runs_against_two_nodes() {
+    let network = support::process::Network::init_with(2, &["--sdk-key-type", "p256"]);
+    let _nodes = [network.run(0), network.run(1)];
+    let folders = [network.node_dir(0), network.node_dir(1)];
+    let run = example::run(&folders[0], &folders[1]);
+    tokio::time::timeout(support::process::PATIENCE, run).await.unwrap().unwrap();
+}
