@@ -12,6 +12,7 @@ use amesh_protocol::channel::Kind;
 use bytes::Bytes;
 use tokio::{
     sync::oneshot,
+    task,
     time::{self, Instant},
 };
 
@@ -133,7 +134,9 @@ impl Future for Response {
     type Output = Result<Bytes, Error>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Pin::new(&mut self.0).poll(cx).map(|answer| answer.unwrap_or(Err(Error::Closed)))
+        // Under tokio's budget, a `join_all` of many answers would poll them all for each 128 it takes.
+        let mut answer = task::unconstrained(&mut self.0);
+        Pin::new(&mut answer).poll(cx).map(|answer| answer.unwrap_or(Err(Error::Closed)))
     }
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use amesh_protocol::channel::Kind;
+use futures_util::{FutureExt, future::try_join_all};
 use tokio::time::{sleep, timeout};
 
 use super::{Line, connected, payload};
@@ -50,6 +51,20 @@ async fn a_node_that_pushes_back_holds_publishers_up_and_loses_nothing() {
         node.reply(&multicast, b"").await;
         receipt.await.unwrap();
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn receipts_that_have_come_are_joined_in_one_poll() {
+    let (client, mut node, _port) = connected(|builder| builder).await;
+    let publisher = client.publisher("t").unwrap();
+    let mut receipts = Vec::new();
+    for _ in 0..1000 {
+        receipts.push(publisher.start_publish("").await.unwrap());
+        let multicast = node.expect(Kind::MULTICAST).await;
+        node.reply(&multicast, b"").await;
+    }
+    sleep(Duration::from_millis(1)).await;
+    assert_eq!(try_join_all(receipts).now_or_never(), Some(Ok(vec![(); 1000])));
 }
 
 #[tokio::test(start_paused = true)]
