@@ -1,38 +1,43 @@
 """The stock SDKs on node folders in the three shapes that FISCO BCOS 2.x deploys."""
 
 import re
-from collections.abc import Callable
 
 from .harness import AMESH, SOURCES, Suite, expect_equal, free_ports, succeed
 from .nodes import Node, start
 from .peers import Commands, Peer, go_sdk, java_sdk
 from .traffic import exchange, numbered
 
-Client = Callable[[Suite, Node], Peer]
-
+NATIVE_TLS = "-Dfisco.netty.enable.openssl.provider=true"
 BOUNCY_CASTLE = f"-Djava.security.properties={SOURCES / 'java/sdk/bouncy-castle.security'}"
-CLIENTS: dict[str, Client] = {
-    "go": go_sdk,
-    "java-2.9.3": lambda suite, node: java_sdk(suite, "2.9.3", [node]),
-    "java-2.10.1": lambda suite, node: java_sdk(suite, "2.10.1", [node]),
+
+JVM_OPTIONS: dict[str, dict[str, list[str]]] = {
+    "rsa-channel": {"2.9.3": [], "2.10.1": []},
+    "rsa-ca": {"2.9.3": [], "2.10.1": [NATIVE_TLS]},
+    "secp256k1": {"2.9.3": [BOUNCY_CASTLE], "2.10.1": [NATIVE_TLS, BOUNCY_CASTLE]},
 }
+"""What each Java SDK needs for each layout on a JDK without secp256k1. Go needs nothing."""
 
 
 def run(suite: Suite) -> None:
-    for layout in ("rsa-ca", "secp256k1", "rsa-channel"):
+    for layout, java_options in JVM_OPTIONS.items():
         with suite.scope():
-            nodes = make_folders(suite, layout)
+            near, far = nodes = make_folders(suite, layout)
             with suite.check(f"{layout}: the node IDs are those in node.nodeid"):
                 for node in nodes:
                     expect_node_id(node)
             for node in nodes:
                 start(suite, node)
-            ours = Commands(suite, nodes[1])
-            for name, client in CLIENTS.items():
-                with suite.check(f"{layout}: {name} to and from amesh on the other node"):
-                    sdk = client(suite, nodes[0])
-                    exchange(sdk, ours, numbered(3))
-                    exchange(ours, sdk, numbered(3))
+            ours = Commands(suite, far)
+            with suite.check(f"{layout}: go to and from amesh on the other node"):
+                both_ways(go_sdk(suite, near), ours)
+            for version, options in java_options.items():
+                with suite.check(f"{layout}: java-{version} to and from amesh on the other node"):
+                    both_ways(java_sdk(suite, version, [near], options), ours)
+
+
+def both_ways(one: Peer, other: Peer) -> None:
+    exchange(one, other, numbered(3))
+    exchange(other, one, numbered(3))
 
 
 def make_folders(suite: Suite, layout: str) -> list[Node]:

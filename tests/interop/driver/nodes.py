@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from .harness import AMESH, Suite, eventually, free_ports, is_listening, succeed
+from .harness import AMESH, Process, Suite, eventually, free_ports, is_listening, succeed
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ def init_mesh(suite: Suite, size: int) -> list[Node]:
     return [Node(f / "config.toml", base + 10 * i + 1, f / "sdk") for i, f in enumerate(folders)]
 
 
-def start(suite: Suite, node: Node) -> None:
+def start(suite: Suite, node: Node) -> Process:
     process = suite.spawn(node.config.parent.name, [AMESH, "run", "-c", node.config])
 
     def is_up() -> bool:
@@ -34,6 +34,7 @@ def start(suite: Suite, node: Node) -> None:
         return is_listening(node.sdk_port)
 
     eventually(is_up, True, f"{process.name} listens on {node.address}")
+    return process
 
 
 def start_mesh(suite: Suite, size: int) -> list[Node]:

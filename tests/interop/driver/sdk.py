@@ -5,7 +5,7 @@ import random
 import time
 
 from .harness import Suite, expect_equal
-from .nodes import start_mesh
+from .nodes import init_mesh, start, start_mesh
 from .peers import JAVA_VERSIONS, NO_SUBSCRIBER, Commands, Peer, Topic, java_sdk, stock_sdks
 from .traffic import (
     exchange,
@@ -15,6 +15,7 @@ from .traffic import (
     subscribe,
     unicast,
     wait_in_reach,
+    wait_routed,
     wait_unrouted,
 )
 
@@ -85,7 +86,8 @@ def multicast_once(sender: Peer, receivers: list[Peer]) -> None:
 
 
 def run_idle(suite: Suite) -> None:
-    nodes = start_mesh(suite, 4)
+    nodes = init_mesh(suite, 4)
+    processes = [start(suite, node) for node in nodes]
     sdks = stock_sdks(suite, nodes)
     routes = [(*pair, Topic.fresh()) for pair in ring([*sdks, Commands(suite, nodes[3])])]
     for sender, receiver, topic in routes:
@@ -97,3 +99,15 @@ def run_idle(suite: Suite) -> None:
     with suite.check("no SDK lost its connection"):
         for sdk in sdks:
             sdk.expect_never_disconnected()
+
+    # Go is left out: it never recovers from a lost connection, whatever the node does.
+    go = sdks[-1]
+    for node, process in zip(nodes, processes, strict=True):
+        if node != go.node:
+            process.stop()
+            start(suite, node)
+    for _, receiver, topic in routes:
+        if receiver is not go:
+            with suite.check(f"{receiver} subscribes again after its node is killed and restarted"):
+                wait_routed(go, topic)
+                unicast(go, receiver, topic, [b"back?"])

@@ -20,6 +20,10 @@ def ring(peers: Sequence[Peer]) -> list[tuple[Peer, Peer]]:
 def subscribe(receiver: Peer, topic: Topic, sender: Peer) -> None:
     """Subscribes and waits for the route: the protocol has no acknowledgement."""
     receiver.subscribe(topic)
+    wait_routed(sender, topic)
+
+
+def wait_routed(sender: Peer, topic: Topic) -> None:
     eventually(lambda: sender.probe(topic), 0, f"result of a request from {sender}")
 
 
