@@ -151,6 +151,14 @@ impl Wire {
         }
     }
 
+    /// How many queued bytes the socket has not taken. Under TLS they are counted encrypted.
+    pub fn unsent(&mut self) -> usize {
+        match &mut self.layer {
+            Layer::Tls(tls) => tls.process_new_packets().map_or(0, |io| io.tls_bytes_to_write()),
+            Layer::Plain { unsent } => unsent.len(),
+        }
+    }
+
     /// Reads until `decode` finds something in `input`.
     pub async fn receive<T, E: std::fmt::Display>(
         &mut self,

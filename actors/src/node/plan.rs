@@ -19,7 +19,7 @@ use crate::{
     reactor::{Hosted, Registration, Unhosted},
     registry::Registry,
     router::Router,
-    session::{Lobby, SdkDoor},
+    session::{AbefDoor, Lobby, SdkDoor},
     settings::{Settings, Tuning},
     supervisor::Supervisor,
     sync::Listeners,
@@ -238,6 +238,7 @@ impl Plan {
                 "p2p" => {
                     Arc::new(PeerDoor { commons: commons.clone(), supervisor: supervisor.clone() })
                 }
+                "abef" => Arc::new(AbefDoor::new(lobby.clone())),
                 _ => Arc::new(SdkDoor(lobby.clone())),
             };
             Listener::start(&commons, port, acceptor, door)
@@ -280,6 +281,7 @@ fn bind(settings: &Settings, network: &dyn Network) -> Result<Ports, StartError>
     let wanted = [
         ("p2p", Some(settings.p2p.listen)),
         ("sdk", settings.sdk.as_ref().map(|port| port.listen)),
+        ("abef", settings.abef.as_ref().map(|port| port.listen)),
     ];
     let open = |(port, address)| match network.bind(address) {
         Ok(acceptor) => Ok((port, acceptor)),

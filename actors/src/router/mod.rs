@@ -2,7 +2,7 @@
 
 mod outlet;
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -38,6 +38,7 @@ pub(crate) struct FromClient(pub ClientId, pub ClientEvent);
 pub(crate) enum ClientEvent {
     Joined(ClientCard),
     Named { name: String, breed: Breed },
+    Moved(SocketAddr),
     Subscribed { topics: Vec<Bytes>, credit: Credit },
     Sent { frames: Vec<Frame>, credit: Credit },
     Left,
@@ -87,6 +88,7 @@ impl Handler<FromClient> for Router {
                 self.exchange.outlet.rename(client, name);
                 self.exchange.set_client(client, breed);
             }
+            ClientEvent::Moved(address) => self.exchange.outlet.readdress(client, address),
             ClientEvent::Subscribed { topics, credit } => {
                 let reason = match self.guarded(|exchange| exchange.subscribe(client, topics, now))
                 {

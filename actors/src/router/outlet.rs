@@ -3,6 +3,7 @@
 use std::{
     cmp::Reverse,
     collections::BTreeMap,
+    net::SocketAddr,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
@@ -68,6 +69,12 @@ impl Mailroom {
     pub fn rename(&mut self, client: ClientId, name: String) {
         if let Some(hole) = self.clients.get_mut(&client) {
             hole.card.name = name;
+        }
+    }
+
+    pub fn readdress(&mut self, client: ClientId, address: SocketAddr) {
+        if let Some(hole) = self.clients.get_mut(&client) {
+            hole.card.address = address;
         }
     }
 

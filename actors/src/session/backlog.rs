@@ -17,6 +17,7 @@ use std::{
 use amesh_protocol::{
     channel::{Frame, Kind},
     close::{Cause, CloseReason},
+    envelope::{self, Envelope},
     link::cost,
 };
 use bytes::Bytes;
@@ -37,6 +38,41 @@ const MAX_FORCED_BYTES: usize = 1 << 20;
 const STALLED_AFTER: Duration = Duration::from_secs(1);
 /// A smaller body is copied when it has to wait, or it would pin the whole read that it came in.
 const DETACH_BELOW: usize = 16 * 1024;
+
+/// A message in the form that its client's port writes.
+pub(super) trait Parcel {
+    fn wire_len(&self) -> usize;
+    fn is_multicast(&self) -> bool;
+    fn body_mut(&mut self) -> &mut Bytes;
+}
+
+impl Parcel for Frame {
+    fn wire_len(&self) -> usize {
+        self.wire_len()
+    }
+
+    fn is_multicast(&self) -> bool {
+        self.kind == Kind::MULTICAST
+    }
+
+    fn body_mut(&mut self) -> &mut Bytes {
+        &mut self.body
+    }
+}
+
+impl Parcel for Envelope {
+    fn wire_len(&self) -> usize {
+        self.wire_len()
+    }
+
+    fn is_multicast(&self) -> bool {
+        self.kind == envelope::Kind::OneWay
+    }
+
+    fn body_mut(&mut self) -> &mut Bytes {
+        &mut self.body
+    }
+}
 
 /// The debts of all of a node's clients.
 #[derive(Default)]
@@ -61,8 +97,8 @@ struct Congestion {
     is_stalled: bool,
 }
 
-pub(super) struct Backlog {
-    frames: VecDeque<Frame>,
+pub(super) struct Backlog<P: Parcel = Frame> {
+    frames: VecDeque<P>,
     /// Positions in the stream of all that was ever queued, measured in cost.
     queued: u64,
     written: u64,
@@ -77,7 +113,7 @@ pub(super) struct Backlog {
     gauge: Arc<AtomicUsize>,
 }
 
-impl Backlog {
+impl<P: Parcel> Backlog<P> {
     pub fn new(commons: Arc<Commons>, load: Arc<Load>, gauge: Arc<AtomicUsize>) -> Self {
         let (frames, held, congestion) = Default::default();
         Self {
@@ -99,7 +135,7 @@ impl Backlog {
         self.frames.is_empty()
     }
 
-    pub fn push(&mut self, mut frame: Frame) {
+    pub fn push(&mut self, mut frame: P) {
         if self.congestion.as_ref().is_some_and(|congestion| congestion.is_lagging) {
             detach(&mut frame);
         }
@@ -108,12 +144,12 @@ impl Backlog {
     }
 
     /// Answers never hold a credit: a client that is slow to read its own is nobody else's problem.
-    pub fn accept(&mut self, mut delivery: Delivery) {
+    pub fn accept(&mut self, mut delivery: Delivery, mut convert: impl FnMut(Frame) -> Option<P>) {
         let (start, mut has_messages) = (self.queued, false);
         self.frames.reserve(delivery.frames.len());
         for frame in std::mem::take(&mut delivery.frames) {
             has_messages |= matches!(frame.kind, Kind::UNICAST | Kind::MULTICAST);
-            self.push(frame);
+            convert(frame).into_iter().for_each(|parcel| self.push(parcel));
         }
         let is_stalled = self.congestion.as_ref().is_some_and(|congestion| congestion.is_stalled);
         if let Some(credit) = delivery.credit.take().filter(|_| has_messages && !is_stalled) {
@@ -134,8 +170,31 @@ impl Backlog {
     }
 
     /// The first frame, and how many of its bytes have been written.
-    pub fn front(&self) -> Option<(&Frame, usize)> {
+    pub fn front(&self) -> Option<(&P, usize)> {
         Some((self.frames.front()?, self.offset))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &P> {
+        self.frames.iter()
+    }
+
+    /// Records that the rest of the first frame has been written.
+    pub fn pop(&mut self) {
+        self.advance(self.front().map_or(0, |(frame, offset)| frame.wire_len() - offset));
+    }
+
+    /// The connection is gone. The first frame will start again, and no publisher waits meanwhile.
+    pub fn park(&mut self, now: Instant) {
+        self.written -= std::mem::take(&mut self.offset) as u64;
+        (self.held, self.held_bytes) = (VecDeque::new(), 0);
+        self.frames.iter_mut().for_each(detach);
+        self.congestion = Some(Congestion {
+            next_review: now,
+            position_at_review: self.written,
+            last_progress: now,
+            is_lagging: true,
+            is_stalled: true,
+        });
     }
 
     /// Records that `bytes` more of the first frame have been written.
@@ -169,11 +228,16 @@ impl Backlog {
             self.frames.shrink_to(16);
             self.held.shrink_to(4);
         }
+        self.account(is_socket_full)?;
+        Ok(next_review)
+    }
+
+    /// Holds the queue to its limits. It is the client's debt only while it cannot be written.
+    pub fn account(&mut self, is_blocked: bool) -> Result<(), CloseReason> {
         let length = (self.queued - self.written) as usize;
         self.gauge.store(length, Relaxed);
-        self.set_debt(if is_socket_full { length.saturating_sub(self.held_bytes) } else { 0 });
-        self.check_debt()?;
-        Ok(next_review)
+        self.set_debt(if is_blocked { length.saturating_sub(self.held_bytes) } else { 0 });
+        self.check_debt()
     }
 
     fn review(&mut self, now: Instant) -> Option<Instant> {
@@ -260,14 +324,15 @@ impl Backlog {
     }
 }
 
-impl Drop for Backlog {
+impl<P: Parcel> Drop for Backlog<P> {
     fn drop(&mut self) {
         self.discard("subscriber_left");
     }
 }
 
-fn detach(frame: &mut Frame) {
-    if frame.body.len() < DETACH_BELOW {
-        frame.body = Bytes::copy_from_slice(&frame.body);
+fn detach(frame: &mut impl Parcel) {
+    let body = frame.body_mut();
+    if body.len() < DETACH_BELOW {
+        *body = Bytes::copy_from_slice(body);
     }
 }

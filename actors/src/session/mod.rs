@@ -1,15 +1,15 @@
 //! The actors of clients, and what they share: a seat at the router and a queue.
 
+mod abef;
 mod backlog;
 mod sdk;
 mod seat;
 
 use std::sync::Arc;
 
-use amesh_protocol::{
-    channel::{Frame, Kind},
-    close::CloseReason,
-};
+pub(crate) use abef::AbefDoor;
+use amesh_protocol::{channel::Frame, close::CloseReason};
+use backlog::Parcel;
 pub(crate) use sdk::SdkDoor;
 pub(crate) use seat::{ClientCard, Lobby};
 
@@ -49,6 +49,6 @@ impl Drop for Delivery {
 }
 
 /// Only multicasts need counting: the sender of a unicast is told.
-fn count_multicasts<'a>(frames: impl IntoIterator<Item = &'a Frame>) -> usize {
-    frames.into_iter().filter(|frame| frame.kind == Kind::MULTICAST).count()
+fn count_multicasts<'a, P: Parcel + 'a>(frames: impl IntoIterator<Item = &'a P>) -> usize {
+    frames.into_iter().filter(|frame| frame.is_multicast()).count()
 }

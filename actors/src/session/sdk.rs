@@ -95,7 +95,7 @@ impl Handler<ToClient> for SdkSession {
 
     fn handle(&mut self, message: ToClient, _: &mut Context<Self>) {
         match message {
-            ToClient::Deliver(delivery) => self.backlog.accept(delivery),
+            ToClient::Deliver(delivery) => self.backlog.accept(delivery, Some),
             ToClient::Recheck => {
                 self.ordered_close = self.ordered_close.take().or(self.recheck().err())
             }

@@ -17,7 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
     ToClient,
-    backlog::{Backlog, Load},
+    backlog::{Backlog, Load, Parcel},
 };
 use crate::{
     commons::Commons,
@@ -50,12 +50,12 @@ impl Lobby {
         Self { commons, router, seats, load: Arc::default() }
     }
 
-    pub(super) fn seat(
+    pub(super) fn seat<P: Parcel>(
         &self,
         port: &'static str,
         address: SocketAddr,
         mailbox: Recipient<ToClient>,
-    ) -> Result<(Seat, Backlog), CloseReason> {
+    ) -> Result<(Seat, Backlog<P>), CloseReason> {
         let commons = &self.commons;
         if commons.is_draining() {
             return Err(Cause::Shutdown.into());
@@ -114,6 +114,12 @@ impl Seat {
     pub fn name(&mut self, name: &str, breed: Breed) {
         self.flush();
         self.tell(ClientEvent::Named { name: name.to_owned(), breed });
+    }
+
+    /// Records that the client has come back on a new connection.
+    pub fn move_to(&mut self, address: SocketAddr) {
+        self.address = address;
+        self.tell(ClientEvent::Moved(address));
     }
 
     /// Replaces the client's topics. `size` is that of the message that listed them.

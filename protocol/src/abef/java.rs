@@ -78,12 +78,17 @@ impl<'a> Value<'a> {
 
     /// Appends the value behind its 4-byte length.
     pub fn write(&self, output: &mut impl BufMut) {
+        self.write_head(output);
+        output.put_slice(self.parts().2);
+    }
+
+    /// Appends all but the data, which ends the value.
+    pub fn write_head(&self, output: &mut impl BufMut) {
         let (pattern, length_len, data) = self.parts();
         output.put_u32((self.len() - LENGTH_FIELD) as u32);
         output.put_slice(STREAM);
         output.put_slice(pattern);
         output.put_uint(data.len() as u64, length_len);
-        output.put_slice(data);
     }
 
     /// The pattern, the size of the length that follows it, and the data.

@@ -2,13 +2,15 @@
 //!
 //! Code written after the book *Netty权威指南* counts the length differently, marks an absent body
 //! and wraps each value in JBoss Marshalling. [`Codec`] hides all that: it yields and takes plain
-//! [`Envelope`]s.
+//! [`Envelope`]s. A [`Bridge`] gives them their meaning in AMOP.
 
+mod bridge;
 mod form;
 mod java;
 
 use bytes::{BufMut, Bytes, BytesMut};
 
+pub use bridge::{Bridge, Refusal, key, node_id, response, subscription};
 pub use form::Form;
 
 use crate::envelope::{self, Envelope, EnvelopeError, HEADER_LEN, Kind, LENGTH_FIELD};
@@ -74,14 +76,21 @@ impl Codec {
     /// In a Netty form the login result is a Byte, an attachment that is UTF-8 is a String, and
     /// all else is a byte array. So no sender can make a client deserialise an object.
     pub fn encode(&self, envelope: &Envelope, output: &mut impl BufMut) {
+        let rest = self.encode_head(envelope, output);
+        output.put_slice(&rest);
+    }
+
+    /// Appends all that goes before the body's bytes, and returns those, to be written uncopied.
+    pub fn encode_head(&self, envelope: &Envelope, output: &mut impl BufMut) -> Bytes {
         match self.form {
-            None | Some(Form::Plain) => envelope.encode(output),
-            Some(form) => encode_marshalled(form, envelope, output),
+            None | Some(Form::Plain) => envelope.write_head(output),
+            Some(form) => write_marshalled_head(form, envelope, output),
         }
+        envelope.body.clone()
     }
 }
 
-fn encode_marshalled(form: Form, envelope: &Envelope, output: &mut impl BufMut) {
+fn write_marshalled_head(form: Form, envelope: &Envelope, output: &mut impl BufMut) {
     let attachments = || envelope.attachments.iter().map(|(key, value)| (key, Value::text(value)));
     let body = match (envelope.kind, &envelope.body[..]) {
         (_, []) => None,
@@ -100,7 +109,7 @@ fn encode_marshalled(form: Form, envelope: &Envelope, output: &mut impl BufMut) 
         value.write(output);
     }
     match body {
-        Some(body) => body.write(output),
+        Some(body) => body.write_head(output),
         None => output.put_bytes(0, marker),
     }
 }

@@ -1,0 +1,256 @@
+//! Turns a 0xABEF client's envelopes into the frames that AMOP is routed in, and back.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use crate::{
+    channel::{self, ControlError, Frame, Seq, parse_topics, result},
+    envelope::{Envelope, Kind},
+    topic::{self, Role},
+};
+
+/// The attachments that the port understands.
+pub mod key {
+    /// On a handshake: who the client is.
+    pub const NODE_ID: &str = "node-id";
+    /// On a request or a one-way message: where it goes.
+    pub const TOPIC: &str = "topic";
+    /// On a handshake, a request or a one-way message: all the topics that the client wants.
+    pub const SUBSCRIBE: &str = "subscribe";
+    /// On a response: why it failed, as a decimal number.
+    pub const RESULT: &str = "result";
+}
+
+const MAX_NODE_ID_LEN: usize = 255;
+
+/// The first half of a seq, by which a multicast's receipt is told from a request's reply.
+const REQUEST: u64 = 0;
+const ONE_WAY: u64 = 1;
+
+/// Why a client's message goes nowhere.
+#[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
+#[error("{why} (result {result})")]
+pub struct Refusal {
+    /// One of [`result`].
+    pub result: i32,
+    /// The cause, in words.
+    pub why: String,
+}
+
+impl Refusal {
+    /// A limit, a rule or a filter is against the message.
+    pub fn forbidden(why: impl fmt::Display) -> Self {
+        Self { result: result::REFUSED, why: why.to_string() }
+    }
+
+    fn malformed(why: impl fmt::Display) -> Self {
+        Self { result: result::MALFORMED, why: why.to_string() }
+    }
+}
+
+/// The name that a handshake gives, if it gives one.
+pub fn node_id(hello: &Envelope) -> Result<Option<&str>, Refusal> {
+    let Some(id) = hello.attachments.get(key::NODE_ID) else { return Ok(None) };
+    match str::from_utf8(id) {
+        Ok(id) if (1..=MAX_NODE_ID_LEN).contains(&id.len()) => Ok(Some(id)),
+        _ => Err(Refusal::malformed(format_args!(
+            "node-id is not text of 1 to {MAX_NODE_ID_LEN} bytes"
+        ))),
+    }
+}
+
+/// The topics that `envelope` subscribes to, if it does: at most `limit`, and all public.
+///
+/// They are separated by commas. A JSON array serves for names that such a list cannot hold.
+pub fn subscription(envelope: &Envelope, limit: usize) -> Result<Option<Vec<Bytes>>, Refusal> {
+    let Some(list) = envelope.attachments.get(key::SUBSCRIBE) else { return Ok(None) };
+    let too_many = || Refusal::forbidden(format_args!("a client may have {limit} topics"));
+    let topics = if list.trim_ascii_start().starts_with(b"[") {
+        parse_topics(list, limit).map_err(|error| match error {
+            ControlError::TooManyTopics => too_many(),
+            error => Refusal::malformed(error),
+        })?
+    } else {
+        let names = list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+        let names = names.filter(|name| !name.is_empty()).take(limit.saturating_add(1));
+        names.map(Bytes::copy_from_slice).collect()
+    };
+    if topics.len() > limit {
+        return Err(too_many());
+    }
+    topics.iter().try_for_each(|name| check_topic(name))?;
+    Ok(Some(topics))
+}
+
+/// The response to a client's request `session`. Only a failure has a `result`.
+pub fn response(session: u64, result: i32, payload: Bytes) -> Envelope {
+    let response = Envelope { session, ..Envelope::new(Kind::Response, payload) };
+    if result == result::OK {
+        return response;
+    }
+    attach(response, key::RESULT, result.to_string().as_bytes())
+}
+
+/// One client's translator.
+#[derive(Debug)]
+pub struct Bridge {
+    max_message: usize,
+    request_timeout: Duration,
+    /// The topic and the deadline of each request that the client was handed, oldest first.
+    /// An AMOP reply names its topic, and a response need not.
+    asked: BTreeMap<u64, (Bytes, Instant)>,
+    unanswered: usize,
+}
+
+impl Bridge {
+    /// A translator for payloads of up to `max_message` bytes.
+    pub fn new(max_message: usize, request_timeout: Duration) -> Self {
+        Self { max_message, request_timeout, asked: BTreeMap::new(), unanswered: 0 }
+    }
+
+    /// Whether the router has yet to answer something that the client sent.
+    pub fn awaits_answers(&self) -> bool {
+        self.unanswered > 0
+    }
+
+    /// The frame for a request, a response or a one-way message. One that only subscribes has none.
+    pub fn inward(&mut self, envelope: &Envelope) -> Result<Option<Frame>, Refusal> {
+        let (size, limit) = (envelope.body.len(), self.max_message);
+        if size > limit {
+            return Err(Refusal::forbidden(format_args!(
+                "a body of {size} bytes is over the limit of {limit}"
+            )));
+        }
+        let (kind, purpose) = match envelope.kind {
+            Kind::Response => return self.reply(envelope).map(Some),
+            Kind::Request => (channel::Kind::UNICAST, REQUEST),
+            _ => (channel::Kind::MULTICAST, ONE_WAY),
+        };
+        let name = match envelope.attachments.get(key::TOPIC) {
+            Some(name) => name,
+            None if size == 0 && envelope.attachments.get(key::SUBSCRIBE).is_some() => {
+                return Ok(None);
+            }
+            None => return Err(Refusal::malformed("it has no topic attachment")),
+        };
+        check_topic(name)?;
+        let body = topic::join_body(name, &envelope.body).map_err(Refusal::malformed)?;
+        self.unanswered += 1;
+        Ok(Some(Frame::new(kind, Seq::from_parts(purpose, envelope.session), body)))
+    }
+
+    /// The frame that fails the request `session`, which the client was to answer.
+    pub fn fail(&mut self, session: u64, result: i32) -> Frame {
+        self.asked.remove(&session);
+        Frame::failure(Seq::from_parts(REQUEST, session), result)
+    }
+
+    /// The envelope for a frame from the router. A one-way message gets no answer, so its receipt
+    /// is dropped here and its failure is the error.
+    pub fn outward(&mut self, frame: &Frame, now: Instant) -> Result<Option<Envelope>, Refusal> {
+        let Some(session) = frame.seq.number() else { return Ok(None) };
+        let (name, payload) = topic::split_body(&frame.body).unwrap_or_default();
+        let payload = frame.body.slice_ref(payload);
+        let kind = match frame.kind {
+            channel::Kind::MULTICAST => Kind::OneWay,
+            channel::Kind::UNICAST => {
+                self.remember(session, name, now);
+                Kind::Request
+            }
+            channel::Kind::REPLY => {
+                self.unanswered = self.unanswered.saturating_sub(1);
+                return match (frame.seq == Seq::from_parts(REQUEST, session), frame.result) {
+                    (true, result) => Ok(Some(response(session, result, payload))),
+                    (false, result::OK) => Ok(None),
+                    (false, result) => {
+                        Err(Refusal { result, why: "not every node could take it".to_owned() })
+                    }
+                };
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(attach(Envelope { session, ..Envelope::new(kind, payload) }, key::TOPIC, name)))
+    }
+
+    fn reply(&mut self, response: &Envelope) -> Result<Frame, Refusal> {
+        let result = match response.attachments.get(key::RESULT) {
+            None => result::OK,
+            Some(text) => str::from_utf8(text)
+                .ok()
+                .and_then(|text| text.parse().ok())
+                .ok_or_else(|| Refusal::malformed("its result is not a decimal number"))?,
+        };
+        let (name, _) = self.asked.remove(&response.session).unzip();
+        let body = topic::join_body(&name.unwrap_or_default(), &response.body)
+            .map_err(Refusal::malformed)?;
+        let seq = Seq::from_parts(REQUEST, response.session);
+        Ok(Frame { kind: channel::Kind::REPLY, seq, result, body })
+    }
+
+    fn remember(&mut self, session: u64, name: &[u8], now: Instant) {
+        while let Some(oldest) = self.asked.first_entry().filter(|entry| entry.get().1 < now) {
+            oldest.remove();
+        }
+        self.asked.insert(session, (Bytes::copy_from_slice(name), now + self.request_timeout));
+    }
+}
+
+/// These clients cannot prove or check a key, so only public topics are open to them.
+fn check_topic(name: &[u8]) -> Result<(), Refusal> {
+    topic::validate(name).map_err(Refusal::malformed)?;
+    if Role::of(name) != Role::Public {
+        let name = name.escape_ascii();
+        return Err(Refusal::forbidden(format_args!("the topic {name} is private or reserved")));
+    }
+    Ok(())
+}
+
+fn attach(mut envelope: Envelope, key: &str, value: &[u8]) -> Envelope {
+    envelope.attachments.insert(key, value).expect("one short attachment fits");
+    envelope
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TIMEOUT: Duration = Duration::from_secs(10);
+
+    fn topics(list: &str) -> Result<Vec<Bytes>, i32> {
+        let hello = attach(Envelope::new(Kind::Hello, ""), key::SUBSCRIBE, list.as_bytes());
+        subscription(&hello, 2).map(Option::unwrap).map_err(|refusal| refusal.result)
+    }
+
+    #[test]
+    fn a_list_has_commas_or_is_json() {
+        assert_eq!(topics(" a b, 价格,\r\n"), Ok(vec!["a b".into(), "价格".into()]));
+        assert_eq!(topics(r#" ["a,b", " c"]"#), Ok(vec!["a,b".into(), " c".into()]));
+        assert_eq!(topics(""), Ok(vec![]));
+    }
+
+    #[test]
+    fn one_bad_name_refuses_the_list() {
+        for list in ["a,b,c", r#"["a","b","c"]"#, "a,#!$TopicNeedVerify_b", "_block_notify_1"] {
+            assert_eq!(topics(list), Err(result::REFUSED), "{list}");
+        }
+        for list in ["a\tb", "[a]", &"x".repeat(255)] {
+            assert_eq!(topics(list), Err(result::MALFORMED), "{list}");
+        }
+    }
+
+    #[test]
+    fn requests_that_were_never_answered_are_forgotten() {
+        let (mut bridge, start) = (Bridge::new(100, TIMEOUT), Instant::now());
+        for second in 0..100 {
+            let seq = Seq::from_parts(7, second);
+            let request = Frame::new(channel::Kind::UNICAST, seq, &b"\x02t"[..]);
+            bridge.outward(&request, start + Duration::from_secs(second)).unwrap();
+        }
+        assert!(bridge.asked.keys().copied().eq(89..100));
+    }
+}
