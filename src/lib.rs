@@ -9,6 +9,8 @@ pub mod client;
 mod config;
 mod node;
 mod pki;
+#[cfg(feature = "testkit")]
+pub mod testkit;
 
 pub use amesh_actors::{
     Channel, Fatal, Filter, Incoming, Message, MessageKind, Outcomes, Peer, Reactor, RequestError,

@@ -33,11 +33,11 @@ pub mod status;
 mod supervisor;
 mod switch;
 mod sync;
+#[cfg(feature = "testkit")]
+pub mod testkit;
 mod workers;
 
 pub use filter::{Filter, Route};
-#[cfg(feature = "testkit")]
-pub use guard::Crash;
 pub use guard::Fatal;
 pub use message::{Message, MessageKind, RequestError, SendError, SendFailure};
 pub use node::{Handle, Plan, StartError, Stopped};

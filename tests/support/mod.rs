@@ -1,3 +1,4 @@
 //! What the scenario tests share. Each test file says `pub mod support;`.
 
 pub mod process;
+pub mod sdk;

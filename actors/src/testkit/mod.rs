@@ -1,0 +1,10 @@
+//! The test harness: probes, and a network in memory.
+
+mod network;
+mod pipe;
+mod probe;
+
+pub use network::{Link, Switchboard};
+pub use probe::{Event, Probe, ProbeReactor};
+
+pub use crate::guard::Crash;
