@@ -11,6 +11,7 @@ use crate::{
     commons::Commons,
     net::{Acceptor, Stream},
     settings::IpList,
+    supervisor::crossed_dials,
 };
 
 /// Out of file descriptors, `accept` fails at once and for ever. This keeps it from spinning.
@@ -86,6 +87,9 @@ async fn accept(
                 // Port scans, health probes, and nodes that only wanted to see who is here.
                 Err(reason) if matches!(reason.cause(), Cause::Closed | Cause::OwnAddress) => {
                     log::debug!("{node} {address} left the {port} port before logging in");
+                }
+                Err(reason) if reason == crossed_dials() => {
+                    log::debug!("{node} {address}: {reason}")
                 }
                 Err(reason) => {
                     node.report_refusal(format_args!("{address} on the {port} port"), &reason)

@@ -227,6 +227,10 @@ impl Network {
         let network = Self { temp: TempDir::new().unwrap(), ports: Ports::claim() };
         let (nodes, base) = (nodes.to_string(), network.ports.base.to_string());
         let mut init = amesh(["init", "--nodes", &nodes, "--base-port", &base]);
+        if !options.contains(&"--sdk-key-type") {
+            // RSA keys, the default, would take most of a test's time to make.
+            init.args(["--sdk-key-type", "p256"]);
+        }
         succeed(init.arg(network.dir()).args(options));
         network
     }

@@ -50,6 +50,10 @@ impl Door for SdkDoor {
             let context = Context::new();
             match self.0.seat("sdk", address, context.address().recipient()) {
                 Ok((seat, backlog)) => {
+                    // A reload during the handshake did not know of this client.
+                    if !Arc::ptr_eq(&settings, &self.0.commons.settings()) {
+                        context.address().do_send(ToClient::Recheck);
+                    }
                     let session =
                         SdkSession::new(wire, seat, backlog, Greeter::new(settings.chain_id));
                     self.0.commons.spawn("session", context, session, || ());

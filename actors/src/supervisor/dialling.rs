@@ -167,6 +167,13 @@ impl Handler<DialEnded> for Supervisor {
                 target.note_failure(CloseReason::new(Cause::Duplicate, "it may have dialled us"));
             }
             Err(reason) => match target.note_failure(reason.clone()) {
+                // Of nodes that start together, one is always first.
+                Some(1) if reason.cause() == Cause::Unreachable => {
+                    log::info!(
+                        "{} {address} is not reachable, and will be redialled: {reason}",
+                        self.commons
+                    )
+                }
                 Some(1) => log::warn!(
                     "{} dialling {address} failed, and will be retried: {reason}",
                     self.commons

@@ -7,6 +7,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
     link::{ChannelOffer, Hello, Resume, VERSION},
+    tls::TlsFailure,
 };
 use rustls::pki_types::CertificateDer;
 
@@ -94,6 +95,11 @@ impl Handler<Login> for Supervisor {
     }
 }
 
+/// The refusal of the loser when two nodes dial each other, which is routine.
+pub(crate) fn crossed_dials() -> CloseReason {
+    CloseReason::new(Cause::Duplicate, "both nodes dialled at once")
+}
+
 impl Supervisor {
     pub(super) fn member(&mut self, id: NodeId) -> &mut Member {
         self.members.entry(id).or_insert_with(|| Member {
@@ -119,7 +125,12 @@ impl Supervisor {
 
     pub(super) fn check_chain(&self, remote: &Remote) -> Result<(), CloseReason> {
         let verdict = self.commons.settings().p2p.tls.recheck(&remote.chain);
-        verdict.map_err(|failure| CloseReason::new(Cause::NotAllowed, failure))
+        verdict.map_err(|failure| match failure {
+            TlsFailure::Revoked => CloseReason::new(Cause::NotAllowed, failure),
+            // Not final: a link outlives the certificate that made it, and the peer may well have
+            // a newer one to resume with.
+            _ => failure.into(),
+        })
     }
 
     fn check_id(&self, id: NodeId) -> Result<(), CloseReason> {
@@ -144,6 +155,8 @@ impl Supervisor {
 
     fn check_login(&self, login: &Login) -> Result<(), CloseReason> {
         self.check_allowed(&login.remote, login.attempt.is_some())?;
+        // A reload may have come since the TLS handshake.
+        self.check_chain(&login.remote)?;
         let Some(member) = self.members.get(&login.remote.id) else {
             return if login.attempt.is_none() { Ok(()) } else { Err(Cause::Duplicate.into()) };
         };
@@ -158,7 +171,7 @@ impl Supervisor {
             None => member.pending_dial.is_some() && self.commons.id < login.remote.id,
         };
         if has_lost {
-            return Err(CloseReason::new(Cause::Duplicate, "both nodes dialled at once"));
+            return Err(crossed_dials());
         }
         Ok(())
     }

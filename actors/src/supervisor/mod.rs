@@ -17,9 +17,12 @@ use amesh_protocol::{
 };
 pub(crate) use dialling::{AddPersistent, Attempt, Dial};
 pub(crate) use lease::Lease;
-pub(crate) use login::{Introduce, Login, Remote};
+pub(crate) use login::{Introduce, Login, Remote, crossed_dials};
 
-use crate::{Peer, commons::Commons, reactor::Registration, status::PeerStatus, switch::Roster};
+use crate::{
+    Peer, commons::Commons, connection::ToLink, reactor::Registration, status::PeerStatus,
+    switch::Roster,
+};
 
 /// Makes a peer leave.
 #[derive(Message)]
@@ -127,10 +130,15 @@ impl Handler<Reloaded> for Supervisor {
             let reason = self
                 .check_allowed(&stay.remote, stay.peer.is_outbound())
                 .and_then(|()| self.check_chain(&stay.remote));
-            Some((stay.peer.id(), reason.err()?))
+            let link = stay.link.as_ref().map(|link| link.mailbox.clone());
+            Some((stay.peer.id(), link, reason.err()?))
         });
-        for (id, reason) in barred.collect::<Vec<_>>() {
-            self.give_up(id, reason, context);
+        for (id, link, reason) in barred.collect::<Vec<_>>() {
+            if reason.is_final() {
+                self.give_up(id, reason, context);
+            } else if let Some(link) = link {
+                link.do_send(ToLink::Close(reason));
+            }
         }
     }
 }
@@ -198,6 +206,6 @@ impl Handler<crate::guard::Crash> for Supervisor {
 
     fn handle(&mut self, _: crate::guard::Crash, _: &mut Context<Self>) {
         let links = self.members.values().filter_map(|member| member.stay.as_ref()?.link.as_ref());
-        links.for_each(|link| link.mailbox.do_send(crate::connection::ToLink::Crash));
+        links.for_each(|link| link.mailbox.do_send(ToLink::Crash));
     }
 }
