@@ -1,9 +1,9 @@
 //! Writing to a terminal or a pipe.
 
-use std::{
-    borrow::Cow,
-    io::{self, Write},
-};
+use std::io::{self, Write};
+
+pub use amesh_protocol::text::printable;
+use amesh_protocol::text::steers_terminal;
 
 use super::Failure;
 
@@ -13,28 +13,24 @@ pub fn print(output: impl AsRef<[u8]>) -> Result<(), Failure> {
     stdout.write_all(output.as_ref()).and_then(|()| stdout.flush()).map_err(Failure::stdout)
 }
 
-/// Escapes whatever in `text` could move the cursor, start a line or reorder what is shown.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(steers_terminal) {
-        return Cow::Borrowed(text);
+/// The same JSON with nothing in it that a terminal would act on.
+///
+/// JSON escapes only the ASCII controls. The others can stand only in strings, where an escape
+/// means the same.
+pub fn printable_json(json: String) -> String {
+    let is_left = |character| character > '~' && steers_terminal(character);
+    if !json.contains(is_left) {
+        return json;
     }
-    let mut escaped = String::with_capacity(text.len());
-    for character in text.chars() {
-        if steers_terminal(character) {
-            escaped.extend(character.escape_default());
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.chars() {
+        if is_left(character) {
+            escaped += &format!("\\u{:04x}", u32::from(character));
         } else {
             escaped.push(character);
         }
     }
-    Cow::Owned(escaped)
-}
-
-pub(super) fn steers_terminal(character: char) -> bool {
-    let separates_or_reorders = matches!(
-        character,
-        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-    );
-    character.is_control() || separates_or_reorders
+    escaped
 }
 
 #[cfg(test)]
@@ -45,5 +41,13 @@ mod tests {
     fn text_stays_and_controls_are_escaped() {
         assert_eq!(printable("订单 \"é\" a\\b"), "订单 \"é\" a\\b");
         assert_eq!(printable("a\r\n\u{1b}[2J\u{9b}\u{202e}"), r"a\r\n\u{1b}[2J\u{9b}\u{202e}");
+    }
+
+    #[test]
+    fn escaped_json_means_the_same() {
+        let name = "订单\u{1b}\u{7f}\u{9b}\u{202e}";
+        let json = printable_json(serde_json::to_string(name).unwrap());
+        assert_eq!(json, r#""订单\u001b\u007f\u009b\u202e""#);
+        assert_eq!(serde_json::from_str::<String>(&json).unwrap(), name);
     }
 }

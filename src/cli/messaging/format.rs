@@ -2,14 +2,14 @@
 
 use std::{
     borrow::Cow,
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal},
 };
 
 use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 
-use crate::cli::{Failure, printable};
+use crate::cli::{Failure, printable, terminal::printable_json};
 
 /// Bytes gathered for one write to stdout.
 const BATCH: usize = 64 << 10;
@@ -104,19 +104,7 @@ fn push_json(buffer: &mut Vec<u8>, topic: &str, kind: &str, payload: &[u8]) {
     let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
     let record = Record { topic, kind, payload: text.map(Cow::Borrowed), payload_base64 };
     let json = serde_json::to_string(&record).expect("strings always serialise");
-    // JSON lets some characters through that a terminal would act on.
-    if printable(&json) == json {
-        return buffer.extend_from_slice(json.as_bytes());
-    }
-    for character in json.split_inclusive(|_| true) {
-        if printable(character) == character {
-            buffer.extend_from_slice(character.as_bytes());
-        } else {
-            for unit in character.encode_utf16() {
-                write!(buffer, "\\u{unit:04x}").expect("a Vec takes every write");
-            }
-        }
-    }
+    buffer.extend_from_slice(printable_json(json).as_bytes());
 }
 
 #[cfg(test)]

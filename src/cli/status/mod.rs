@@ -16,7 +16,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{Exit, Failure, block_on, print, up::configs_in};
+use super::{Exit, Failure, block_on, print, terminal::printable_json, up::configs_in};
 use crate::Config;
 
 /// Longer than the admin port waits for its node, so that its own verdict gets through.
@@ -50,7 +50,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         .map_err(|error| Failure::other(format!("{address} sent no amesh status: {error}")))?;
     if args.json {
         // As received, since a newer node may say more than `Status` holds.
-        print(escape_for_terminal(&body) + "\n")
+        print(printable_json(body) + "\n")
     } else {
         print(tables::render(&status, SystemTime::now()))
     }
@@ -120,19 +120,6 @@ async fn get_status(mut stream: TcpStream) -> io::Result<String> {
     Ok(response)
 }
 
-/// JSON escapes only the ASCII controls. The others can stand only in strings, where this is safe.
-fn escape_for_terminal(json: &str) -> String {
-    let mut escaped = String::with_capacity(json.len());
-    for character in json.trim_end().chars() {
-        if character > '~' && super::terminal::steers_terminal(character) {
-            escaped += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            escaped.push(character);
-        }
-    }
-    escaped
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -146,13 +133,5 @@ mod tests {
         for path in ["mesh/node0", "config.toml", "a/b:80", ":80", "host:99999"] {
             assert_eq!(host_and_port(path), None);
         }
-    }
-
-    #[test]
-    fn escaped_json_means_the_same() {
-        let name = "订单\u{1b}\u{7f}\u{9b}\u{202e}";
-        let json = escape_for_terminal(&serde_json::to_string(name).unwrap());
-        assert_eq!(json, r#""订单\u001b\u007f\u009b\u202e""#);
-        assert_eq!(serde_json::from_str::<String>(&json).unwrap(), name);
     }
 }

@@ -40,8 +40,9 @@ fn summary(status: &Status, now: SystemTime) -> String {
         row("Node", status.node_id.to_string()),
         row("State", format!("{state} {uptime}, version {}", status.version)),
         row("Links", format!("{up} of {} up", status.peers.len())),
-        row("Taken", format!("{unicasts} unicasts, {multicasts} multicasts")),
-        row("Delivered", format!("{deliveries}, with {pending_requests} requests open")),
+        row("Unicasts", format!("{unicasts} from clients, {pending_requests} open")),
+        row("Multicasts", format!("{multicasts} from clients")),
+        row("Deliveries", format!("{deliveries} to subscribers")),
     ];
     for (listener, &at) in &status.certificate_expiry {
         rows.extend(expiry::warning(listener, at, now).map(|warning| row("Warning", warning)));
