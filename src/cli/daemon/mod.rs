@@ -51,6 +51,7 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
         .await;
 
         if let Ok(signal) = outcome {
+            os::notify(Notice::Stopping);
             info!("Draining on {signal}; a second signal exits at once");
         }
         let drained = drain(&members, stop).await;
@@ -70,7 +71,7 @@ fn raise_descriptor_limit(configs: &[Config]) {
     let wanted = wanted.max().unwrap_or(0);
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) if limit >= wanted => {}
-        Ok(limit) => info!("At most {limit} open files: too few for {wanted} clients and peers"),
+        Ok(limit) => info!("The limit of {limit} open files is below max_clients plus max_peers"),
         Err(error) => warn!("Cannot raise the limit on open files: {error}"),
     }
 }
@@ -113,7 +114,6 @@ async fn reload_all(members: &[Member]) {
 }
 
 async fn drain(members: &[Member], mut stop: StopSignal) -> Result<(), Failure> {
-    os::notify(Notice::Stopping);
     tokio::select! {
         outcomes = join_all(members.iter().map(Member::drain)) => outcomes.into_iter().collect(),
         signal = stop.next() => Err(Failure::other(format!("{signal} cut the drain short"))),

@@ -1,0 +1,114 @@
+//! SIGTERM lets a node finish what it has taken on, within a deadline.
+
+pub mod support;
+
+use std::net::TcpStream;
+
+use support::process::{Network, Process, get, wait_for};
+
+/// Two nodes, with a request from node 0 that a frozen replier on node 1 holds open.
+struct InFlight {
+    nodes: [Process; 2],
+    replier: Process,
+    requester: Process,
+    network: Network,
+}
+
+impl InFlight {
+    fn new(drain_timeout: &str) -> Self {
+        let network = Network::init(2);
+        for node in 0..2 {
+            network.set(node, "node", "drain_timeout", drain_timeout);
+            network.set(node, "limits", "request_timeout", "10m");
+            network.set(node, "limits", "client_idle_timeout", "10m");
+        }
+        let nodes = [0, 1].map(|node| network.run(node));
+        let replier = network.subscribe(1, "slow");
+        network.wait_for_topic(0, "slow");
+        replier.signal("STOP");
+        let mut request = network.client(0, &["request", "--timeout", "10m", "slow", "question"]);
+        let requester = Process::spawn(&mut request);
+        network.wait_for_status(1, |status| status["deliveries"] == 1);
+        Self { nodes, replier, requester, network }
+    }
+
+    fn start_drain(&self, node: u16, signal: &str) {
+        self.nodes[usize::from(node)].signal(signal);
+        self.network.wait_for_status(node, |status| status["draining"] == true);
+    }
+}
+
+#[test]
+fn a_request_in_flight_is_finished_whichever_end_drains() {
+    for (leaver, signal) in [(0, "TERM"), (1, "INT")] {
+        let mut mesh = InFlight::new("10m");
+        mesh.start_drain(leaver, signal);
+        let network = &mesh.network;
+        assert_eq!(get(network.admin(leaver), "/readyz").unwrap().code, 503);
+        assert_eq!(get(network.admin(leaver), "/healthz").unwrap().code, 200);
+        for port in [network.p2p(leaver), network.sdk(leaver)] {
+            wait_for("the port to close", || TcpStream::connect(port).err());
+        }
+
+        mesh.replier.signal("CONT");
+        assert!(mesh.requester.wait().success());
+        assert_eq!(mesh.requester.stdout(), "question\n");
+        assert!(mesh.nodes[usize::from(leaver)].wait().success());
+    }
+}
+
+#[test]
+fn the_peers_are_told_and_keep_nothing_for_the_node() {
+    let network = Network::init(2);
+    network.set(0, "p2p", "peer_wait", "10m");
+    // No redial may replace the reason for the close with its own failure.
+    network.set(0, "p2p", "peers", vec![network.p2p(1).to_string()]);
+    network.set(0, "p2p", "reconnect_interval", "10m");
+    network.set(0, "p2p", "reconnect_cap", "10m");
+    let mut leaver = network.run(1);
+    let _stayer = network.run(0);
+    let _subscriber = network.subscribe(1, "news");
+    network.wait_for_topic(0, "news");
+
+    leaver.signal("TERM");
+    assert!(leaver.wait().success());
+    let status = network.wait_for_status(0, |status| {
+        status["peers"][0]["state"] == "down" && status["topic_count"] == 0
+    });
+    assert!(status["peers"][0]["last_close"].as_str().unwrap().contains("shut"), "{status:#}");
+}
+
+#[test]
+fn what_was_accepted_is_flushed_before_the_exit() {
+    let network = Network::init(2);
+    // The link is so slow that the messages are still queued when the signal comes.
+    network.set(0, "p2p", "send_rate", "200 KiB/s");
+    network.set(0, "node", "drain_timeout", "10m");
+    let mut nodes = [0, 1].map(|node| network.run(node));
+    let subscriber = Process::spawn(&mut network.client(1, &["sub", "--count", "500", "news"]));
+    network.wait_for_topic(0, "news");
+    let message = "x".repeat(1000);
+    let publish = Process::spawn(&mut network.client(0, &["pub", "-c", "500", "news", &message]));
+    assert!(publish.finish().status.success());
+
+    nodes[0].signal("TERM");
+    assert!(nodes[0].wait().success());
+    assert_eq!(subscriber.finish().stdout.len(), 500 * 1001);
+}
+
+#[test]
+fn the_deadline_ends_a_drain_and_the_requester_is_told() {
+    let mut mesh = InFlight::new("300ms");
+    mesh.nodes[1].signal("TERM");
+    assert!(mesh.nodes[1].wait().success());
+    assert!(!mesh.requester.wait().success());
+}
+
+#[test]
+fn a_second_signal_exits_at_once() {
+    let mut mesh = InFlight::new("10m");
+    mesh.start_drain(0, "TERM");
+    mesh.nodes[0].signal("INT");
+    assert_eq!(mesh.nodes[0].wait().code(), Some(1));
+    mesh.nodes[0].wait_for_log("cut the drain short");
+}
