@@ -4,7 +4,7 @@ pub mod support;
 
 use std::net::TcpStream;
 
-use support::process::{Network, Process, get, wait_for};
+use support::process::{Network, Process, get, succeed, wait_for};
 
 /// Two nodes, with a request from node 0 that a frozen replier on node 1 holds open.
 struct InFlight {
@@ -94,6 +94,25 @@ fn what_was_accepted_is_flushed_before_the_exit() {
     nodes[0].signal("TERM");
     assert!(nodes[0].wait().success());
     assert_eq!(subscriber.finish().stdout.len(), 500 * 1001);
+}
+
+#[test]
+fn every_message_that_was_kept_for_a_lost_peer_is_in_the_log() {
+    let network = Network::init(2);
+    network.set(0, "p2p", "peer_wait", "10m");
+    let mut nodes = [0, 1].map(|node| network.run(node));
+    let _subscriber = network.subscribe(1, "news");
+    network.wait_for_topic(0, "news");
+    nodes[1].signal("KILL");
+    network.wait_for_links(0, 0);
+    // One at a time, so that they are not given up as one batch.
+    (0..5).for_each(|_| drop(succeed(&mut network.client(0, &["pub", "news", "kept"]))));
+
+    nodes[0].signal("TERM");
+    assert!(nodes[0].wait().success());
+    let count =
+        |line: &str| line.split_once(" accepted")?.0.rsplit(' ').next()?.parse::<u32>().ok();
+    assert_eq!(nodes[0].log().lines().filter_map(count).sum::<u32>(), 5);
 }
 
 #[test]

@@ -35,6 +35,15 @@ impl Counter {
         Some(entry.total - std::mem::replace(&mut entry.logged, entry.total))
     }
 
+    /// The events that no log line has stood for yet, by label.
+    pub fn take_unlogged(&self) -> Vec<(&'static str, u64)> {
+        let mut entries = self.0.lock();
+        let rests = entries.iter_mut().map(|(&label, entry)| {
+            (label, entry.total - std::mem::replace(&mut entry.logged, entry.total))
+        });
+        rests.filter(|&(_, count)| count > 0).collect()
+    }
+
     pub fn totals(&self) -> BTreeMap<String, u64> {
         self.0.lock().iter().map(|(&label, entry)| (label.to_owned(), entry.total)).collect()
     }

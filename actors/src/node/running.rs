@@ -88,6 +88,10 @@ impl Running {
             );
         }
         let _ = timeout_at(Instant::now() + goodbye_time, self.say_goodbye(goodbye_time / 2)).await;
+        // The counters end with the node, so the log is the last place for them.
+        for (cause, count) in self.commons.undelivered.take_unlogged() {
+            log::warn!("{} {count} accepted message(s) not delivered: {cause}", self.commons);
+        }
         Ending(self.ended, outcome)
     }
 
