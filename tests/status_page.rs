@@ -114,6 +114,7 @@ fn every_kind_of_trouble_is_shown_and_the_last_picture_outlives_the_node() {
             r#"class="warn waiting""#,
             "bulk 1.0 MiB",
             "1 failed",
+            ">private</td>",
             "first 2 of 3",
             r"&lt;img src=x&gt;\u{1b}[2J",
             r"\u{202e}",

@@ -23,7 +23,7 @@ use std::{
 
 use clap::{Parser, Subcommand};
 
-pub use self::{
+pub(crate) use self::{
     failure::{Exit, Failure},
     logging::{init_logging, set_log_level},
     terminal::{print, printable},
@@ -91,7 +91,7 @@ pub fn main() -> ExitCode {
 }
 
 /// Runs a command's future on this thread.
-pub fn block_on<T>(future: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+fn block_on<T>(future: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()

@@ -4,7 +4,7 @@ import { bytes, html, micros, plural, shortId, svg } from "./render.js";
 
 /** With more peers than this, labels would overlap. Tooltips and the table remain. */
 const MAX_LABELLED = 10;
-const RADIUS = { x: 190, y: 96 };
+const RADIUS = { x: 205, y: 98 };
 
 /** How a link is doing: a class for its colour, and a word or two. */
 export function health(peer) {

@@ -7,6 +7,7 @@ const POLL_MS = 1000;
 const TIMEOUT_MS = 8000;
 const HISTORY = 60;
 const EXPIRY_WARNING_DAYS = 30;
+const PRIVATE_PREFIX = "#!$TopicNeedVerify_";
 const FISCO_LACKS = "A FISCO link carries AMOP only. It has no priorities and no resend, " +
   "and private topics are verified per node, not per subscriber.";
 
@@ -80,7 +81,7 @@ function peers({ peers }) {
     table(peers, "No peers. List other nodes under [p2p] in the config, and send SIGHUP.", [
       ["Node", (peer) => [html("code", { title: peer.node_id ?? "Not reached yet" }, shortId(peer.node_id)), below(peer.address)]],
       ["Link", (peer) => [html(`span.state.${health(peer).tone}`, {}, health(peer).label), dialect(peer)]],
-      ["Round trip", (peer) => orDash(peer.rtt_micros, micros), "number"],
+      ["Round trip", (peer) => orDash(peer.state === "up" && peer.rtt_micros, micros), "number"],
       ["Sent", (peer) => traffic(peer.sendRate, peer.bytes_sent), "number"],
       ["Received", (peer) => traffic(peer.receiveRate, peer.bytes_received), "number"],
       ["Queued", (peer) => depth(peer, "queued_bytes"), "number"],
@@ -92,8 +93,8 @@ function peers({ peers }) {
   ];
 }
 
-function access({ verification }) {
-  if (!verification) return faint("public");
+function access({ name, verification }) {
+  if (!verification) return name.startsWith(PRIVATE_PREFIX) ? "private" : faint("public");
   const verdicts = Object.entries({ passed: "good", checking: "warn", failed: "bad" }).filter(([verdict]) => verification[verdict]);
   return verdicts.length ? verdicts.map(([verdict, tone]) => html(`span.tag.${tone}`, {}, `${count(verification[verdict])} ${verdict}`)) : "private";
 }

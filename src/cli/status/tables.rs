@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use amesh_actors::status::{
     AmopStatus, ChannelStatus, Dialect, LinkState, PeerStatus, Status, VerificationStatus,
 };
+use amesh_protocol::topic::PRIVATE_PREFIX;
 use indicatif::BinaryBytes;
 
 use crate::{
@@ -68,12 +69,13 @@ fn peers(peers: &[PeerStatus]) -> String {
             (LinkState::Up, misses @ 1..) => format!("up, {misses} missed"),
             (state, _) => format!("{state:?}").to_lowercase(),
         };
+        let rtt = peer.rtt_micros.filter(|_| peer.state == LinkState::Up);
         [
             short_id(peer),
             peer.address.clone(),
             state,
             or_dash(peer.dialect.map(|dialect| format!("{dialect:?}").to_lowercase())),
-            or_dash(peer.rtt_micros.map(|micros| format!("{:.2} ms", micros as f64 / 1e3))),
+            or_dash(rtt.map(|micros| format!("{:.2} ms", micros as f64 / 1e3))),
             bytes(peer.bytes_sent),
             bytes(peer.bytes_received),
             peer.reconnects.to_string(),
@@ -126,6 +128,7 @@ fn clients(amop: &AmopStatus) -> String {
 fn topics(amop: &AmopStatus) -> String {
     let rows = amop.topics.iter().map(|topic| {
         let access = match topic.verification {
+            None if topic.name.starts_with(PRIVATE_PREFIX) => "private".to_owned(),
             None => "public".to_owned(),
             Some(VerificationStatus { passed, checking, failed, .. }) => {
                 format!("{passed} passed, {checking} checking, {failed} failed")
