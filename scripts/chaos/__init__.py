@@ -1,0 +1,1 @@
+"""Faults for real amesh processes, and the checks on what survives them."""
