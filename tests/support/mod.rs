@@ -1,4 +1,5 @@
 //! What the scenario tests share. Each test file says `pub mod support;`.
 
+pub mod abef;
 pub mod process;
 pub mod sdk;
