@@ -8,7 +8,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 
-from lab import PATIENCE, BenchError, Lab, Process, address
+from lab import PATIENCE, Lab, Process, address
 
 Settings = Mapping[str, object]
 """Changes to an amesh config, as in {"node.workers": 2}."""
@@ -100,16 +100,16 @@ class Mesh:
             admin.request("GET", "/status")
             response = admin.getresponse()
             if response.status != 200:
-                raise BenchError(f"node {node} answered /status with {response.status}")
+                raise ConnectionError(f"node {node} answered /status with {response.status}")
             return json.load(response)
         finally:
             admin.close()
 
     def links(self, node: int) -> int | None:
-        """How many of its links are up, once it has started."""
+        """How many of its links are up, unless it is too early or too busy to say."""
         try:
             return sum(peer["state"] == "up" for peer in self.status(node)["peers"])
-        except ConnectionRefusedError:
+        except ConnectionError:
             return None
 
     def _slow_readers_cut(self) -> int:

@@ -86,10 +86,10 @@ class Process:
         # How Linux spells clock_getcpuclockid(pid), which Python does not offer.
         return time.clock_gettime(~self._child.pid << 3 | 2)
 
-    def rss_kib(self, *, peak: bool = False) -> int:
+    def memory_kib(self, field: str = "VmRSS") -> int:
         self.check_alive()
-        fields = (line.split() for line in (self._proc / "status").read_text().splitlines())
-        return next(int(f[1]) for f in fields if f[0] == ("VmHWM:" if peak else "VmRSS:"))
+        lines = (line.split() for line in (self._proc / "status").read_text().splitlines())
+        return next(int(words[1]) for words in lines if words[0] == f"{field}:")
 
 
 class Lab(ExitStack):

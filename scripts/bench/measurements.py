@@ -11,7 +11,8 @@ Sample = dict[str, float]
 
 KIB = 1024
 MIB = 1024 * KIB
-CIPHER = "TLS13_AES_128_GCM_SHA256"
+CIPHER = "AES_128_GCM"
+"""Under TLS 1.3, but for stock clients: like FISCO's SDKs, they end up with TLS 1.2."""
 SETTLE_SECONDS = 1.0
 """Left for the work of starting up to end before anything is called idle."""
 
@@ -41,7 +42,7 @@ def _finish(generator: Process, seconds: float) -> tuple[Sample, int]:
     report = outcome["report"]
     if outcome["trouble"]:
         raise BenchError(f"of {report['sent']} messages: {outcome['trouble']}")
-    if report["cipher"] != CIPHER:
+    if CIPHER not in report["cipher"]:
         raise BenchError(f"the cipher was {report['cipher']}, not {CIPHER}")
     sample = {
         "rate": report["messages_per_second"],
@@ -91,16 +92,18 @@ def priority(bulk: Load, urgent: Load, link_megabytes: float, pair: Pair) -> Sam
 
 def idle_memory(pair: Pair) -> Sample:
     time.sleep(SETTLE_SECONDS)
-    return {"rss": max(pair.a.rss_kib(), pair.b.rss_kib()) / KIB}
+    return {"rss": max(pair.a.memory_kib(), pair.b.memory_kib()) / KIB}
 
 
 def idle_clients(count: int, pair: Pair) -> Sample:
     """What B grows by for each connected client that has one topic and says nothing."""
     time.sleep(SETTLE_SECONDS)
-    before = pair.b.rss_kib()
-    holder = pair.lab.start_driver("the clients", *pair.clients("idle"), "hold", "--clients", count)
+    before = pair.b.memory_kib()
+    command = [*pair.clients("idle"), "hold", "--clients", count]
+    holder = pair.lab.start("the clients", pair.lab.setup.driver, *command)
+    holder.read(extra_seconds=count / 50)
     time.sleep(SETTLE_SECONDS)
-    after = pair.b.rss_kib()
+    after = pair.b.memory_kib()
     holder.check_alive()
     return {"per_client": (after - before) / count, "rss": after / KIB}
 
@@ -157,10 +160,12 @@ def full_mesh(size: int, lab: Lab) -> Sample:
     before = sum(node.cpu_seconds() for node in nodes)
     time.sleep(seconds)
     cpu = (sum(node.cpu_seconds() for node in nodes) - before) / seconds / size
-    rss = statistics.mean(node.rss_kib() for node in nodes)
+    rss = statistics.mean(node.memory_kib() for node in nodes)
     if any(mesh.links(node) != size - 1 for node in range(size)):
         raise BenchError("a link of the idle mesh went down")
-    per_link = (rss - unlinked.rss_kib()) / (size - 1)
+    # Without the pages of code that the first link brings in.
+    data = statistics.mean(node.memory_kib("RssAnon") for node in nodes)
+    per_link = (data - unlinked.memory_kib("RssAnon")) / (size - 1)
     return {"converge": converge, "idle_cpu": cpu * 100, "per_link": per_link, "rss": rss / KIB}
 
 
@@ -173,5 +178,5 @@ def deaf_subscriber(load: Load, total: int, pair: Pair) -> Sample:
     )
     generator.cue()
     sample, _ = _finish(generator, 0)
-    peak = max(pair.a.rss_kib(peak=True), pair.b.rss_kib(peak=True))
+    peak = max(pair.a.memory_kib("VmHWM"), pair.b.memory_kib("VmHWM"))
     return sample | {"peak": peak / KIB, "cut": pair.slow_readers_cut()}

@@ -5,11 +5,13 @@ use std::{
     io,
     num::{NonZeroU32, NonZeroU64, NonZeroUsize},
     path::PathBuf,
+    pin::pin,
     sync::Arc,
     task::Poll,
     time::{Duration, Instant},
 };
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use rustls::ClientConfig;
 use tokio::{task::JoinSet, time::timeout};
 
@@ -30,6 +32,9 @@ use crate::{
 
 /// How long a subscription may take to work. The script bounds every other wait.
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Handshakes under way at once: enough to keep both ends busy.
+const HANDSHAKES: usize = 16;
 
 /// Who the clients talk to, and what they do.
 #[derive(clap::Args)]
@@ -78,7 +83,7 @@ enum Job {
     /// Keep subscribers connected, each to a topic of its own
     Hold {
         #[arg(long)]
-        clients: usize,
+        clients: u64,
         /// Never read again once subscribed
         #[arg(long)]
         deaf: bool,
@@ -186,12 +191,15 @@ impl<W: Wire + 'static> Target<W> {
         cue().await
     }
 
-    async fn hold(&self, clients: usize, deaf: bool) -> io::Result<()> {
+    async fn hold(&self, clients: u64, deaf: bool) -> io::Result<()> {
         let mut held = JoinSet::new();
-        for number in 0..clients {
+        let open = async |number| {
             let mut client = self.subscriber().await?;
-            client.wire.subscribe(&[self.topic(number as u64)], &mut client.outbox);
-            client.ping().await?;
+            client.wire.subscribe(&[self.topic(number)], &mut client.outbox);
+            client.ping().await.map(|()| client)
+        };
+        let mut opened = pin!(stream::iter(0..clients).map(open).buffer_unordered(HANDSHAKES));
+        while let Some(mut client) = opened.try_next().await? {
             held.spawn_local(async move {
                 loop {
                     tokio::time::sleep(PING_PERIOD).await;
