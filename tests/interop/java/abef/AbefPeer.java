@@ -47,8 +47,7 @@ public final class AbefPeer {
         switch (command) {
             case "connect" -> connections.put(name, connect(name, args));
             case "send" -> connections.get(name).writeAndFlush(parse(args)).syncUninterruptibly();
-            case "mute" -> connections.get(name).pipeline().get(Reporter.class).answersPings = false;
-            case "close" -> connections.remove(name).close().syncUninterruptibly();
+            case "mute" -> connections.get(name).pipeline().get(Reporter.class).answers = false;
             default -> throw new IllegalArgumentException("unknown command " + command);
         }
     }
@@ -105,10 +104,10 @@ public final class AbefPeer {
         return value.getClass().getSimpleName() + ":" + value;
     }
 
-    /** Prints what arrives on one connection, and answers pings. */
+    /** Prints what arrives on one connection, answers pings and echoes requests. */
     private static final class Reporter extends SimpleChannelInboundHandler<Frame> {
         private final String name;
-        private volatile boolean answersPings = true;
+        private volatile boolean answers = true;
 
         Reporter(String name) {
             this.name = name;
@@ -116,8 +115,10 @@ public final class AbefPeer {
 
         @Override
         protected void channelRead0(ChannelHandlerContext context, Frame frame) {
-            if (frame.type() == Frame.PING && answersPings) {
-                context.writeAndFlush(new Frame(Frame.PONG, frame.sessionId(), Map.of(), null));
+            if (answers && frame.type() == Frame.PING) {
+                context.writeAndFlush(frame.answer(Frame.PONG));
+            } else if (answers && frame.type() == Frame.REQUEST) {
+                context.writeAndFlush(frame.answer(Frame.RESPONSE));
             }
             StringJoiner line = new StringJoiner(" ");
             line.add("frame " + name + " " + frame.type() + " " + frame.sessionId()).add(show(frame.body()));
