@@ -15,8 +15,8 @@ for tool in cargo java javac mvn go openssl python3; do
   command -v "$tool" >/dev/null || { echo "interop.sh needs $tool" >&2; exit 2; }
 done
 
-# The selection of `cargo test --workspace`, so that either command reuses the other's build.
-cargo test --workspace --no-run --quiet
+# With --workspace and an example, the features are those of `cargo test`, whose build is reused.
+cargo build --workspace --bin amesh --example mconnection_peer
 target=$(cargo metadata --no-deps --format-version 1 |
   python3 -c 'import json, sys; print(json.load(sys.stdin)["target_directory"])')
 tests/interop/build-peers.sh "$target/interop"
