@@ -2,4 +2,5 @@
 
 pub mod abef;
 pub mod process;
+pub mod reactors;
 pub mod sdk;

@@ -1,0 +1,265 @@
+//! Heartbeats, redials, duplicate logins and who may join.
+
+pub mod support;
+
+use std::time::Duration;
+
+use amesh::{
+    Cause, Node,
+    status::LinkState,
+    testkit::{Event, Simulation, tls_credentials},
+};
+use amesh_protocol::tls::{Endpoint, server_name};
+use support::{
+    reactors::{FIRST, Probed, pair},
+    sdk::plain_mesh,
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::sleep,
+};
+
+const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+#[test]
+fn simultaneous_dials_leave_one_link_and_it_never_flaps() {
+    for seed in 0..30 {
+        Simulation::run(seed, async |sim| {
+            sim.link(0, 1).delay(Duration::from_millis(seed % 4 * 5)).stall();
+            let both = [sim.p2p_address(0), sim.p2p_address(1)];
+            // With no jitter, the redials cross too.
+            let config =
+                |host| sim.config(host).peers(both).reconnect_cap(Duration::from_millis(500));
+            let (a, b) =
+                (Probed::start(&sim, 0, config(0)).await, Probed::start(&sim, 1, config(1)).await);
+            sleep(seconds(1)).await;
+            for round in 0..3 {
+                sim.link(0, 1).heal();
+                sleep(seconds(30)).await;
+                assert_eq!(sim.link(0, 1).connections(), 1);
+                assert_ne!(a.peer(&b).is_outbound(), b.peer(&a).is_outbound());
+                for side in [&a, &b] {
+                    let peers = side.node.status().await.unwrap().peers;
+                    assert_eq!(peers.len(), 1, "its own address is no peer");
+                    assert_eq!(
+                        (peers[0].state, peers[0].reconnects),
+                        (LinkState::Up, round),
+                        "seed {seed}"
+                    );
+                }
+                sim.link(0, 1).cut();
+            }
+            assert!(matches!(a.probe.drain()[..], [Event::Joined(_)]));
+        });
+    }
+}
+
+#[test]
+fn silence_closes_both_sides_after_n_misses_even_with_writes_blocked() {
+    Simulation::run(1, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        sim.link(0, 1).stall();
+        let began = sim.elapsed();
+        a.peer(&b).send(FIRST, vec![0; 2 << 20]).await.unwrap();
+        sleep(Duration::from_millis(7900)).await;
+        for peer in [a.peer(&b), b.peer(&a)] {
+            assert_eq!((peer.is_connected(), peer.status().heartbeat_misses), (true, 2));
+        }
+        sim.wait_until(async || !a.peer(&b).is_connected() && !b.peer(&a).is_connected()).await;
+        assert_eq!((sim.elapsed() - began).as_secs(), 8);
+        assert_eq!(
+            (a.closes("heartbeat_timeout").await, b.closes("heartbeat_timeout").await),
+            (1, 1)
+        );
+    });
+}
+
+#[test]
+fn a_huge_message_on_a_slow_link_is_not_silence() {
+    Simulation::run(2, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        // One packet alone takes longer than the heartbeat allows for silence.
+        sim.link(0, 1).bandwidth(1500).delay(Duration::from_millis(100));
+        a.peer(&b).send(FIRST, vec![0; 200_000]).await.unwrap();
+        b.probe.received().await;
+        assert!(sim.elapsed() > seconds(130));
+        assert_eq!(a.peer(&b).status().reconnects, 0);
+    });
+}
+
+#[test]
+fn an_idle_link_stays_up_and_knows_its_round_trip_time() {
+    Simulation::run(3, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        sim.link(0, 1).delay(Duration::from_millis(25));
+        sleep(seconds(600)).await;
+        let status = a.peer(&b).status();
+        assert_eq!((status.reconnects, status.rtt_micros), (0, Some(50_000)));
+    });
+}
+
+#[test]
+fn redials_wait_the_interval_back_off_to_the_cap_and_never_end() {
+    Simulation::run(4, async |sim| {
+        let (a, b) = pair(&sim, |config| config.peer_wait(seconds(5))).await;
+        let link = sim.link(0, 1);
+        let next_wait = async || {
+            let (before, dials) = (sim.elapsed(), link.dials());
+            sim.wait_until(async || link.dials() > dials).await;
+            (sim.elapsed() - before).as_secs_f64()
+        };
+        link.cut();
+        assert!((0.5..0.52).contains(&next_wait().await));
+        for ceiling in [1.0, 2.0, 4.0, 8.0].into_iter().chain([10.0; 50]) {
+            let wait = next_wait().await;
+            assert!((ceiling * 0.72..ceiling * 1.02).contains(&wait), "{wait} for {ceiling}");
+        }
+        let entry = a.node.status().await.unwrap().peers.remove(0);
+        assert_eq!((entry.node_id, entry.state), (Some(b.node.id()), LinkState::Down));
+        assert!(entry.last_close.unwrap().contains("cannot connect"));
+
+        link.heal();
+        a.probe.joined().await;
+        sim.settle().await;
+        link.cut();
+        assert!((0.5..0.52).contains(&next_wait().await));
+    });
+}
+
+#[test]
+fn names_are_resolved_on_every_dial() {
+    Simulation::run(5, async |sim| {
+        let a = Probed::start(&sim, 0, sim.config(0).peers(["partner:30300"])).await;
+        let (b, c) = (
+            Probed::start(&sim, 1, sim.config(1)).await,
+            Probed::start(&sim, 2, sim.config(2)).await,
+        );
+        sleep(seconds(3)).await;
+        sim.set_name("partner", 1);
+        assert_eq!(a.probe.joined().await.id(), b.node.id());
+        sim.set_name("partner", 2);
+        sim.kill(1).await;
+        assert_eq!(a.probe.joined().await.id(), c.node.id());
+    });
+}
+
+#[test]
+fn a_node_that_dials_in_is_matched_with_its_configured_address_at_once() {
+    Simulation::run(6, async |sim| {
+        sim.set_name("late", 1);
+        let a = Probed::start(&sim, 0, sim.config(0).peers(["late:30300"])).await;
+        sleep(seconds(40)).await;
+        let b = Probed::start(&sim, 1, sim.config(1).peers([sim.p2p_address(0)])).await;
+        sim.settle().await;
+        let peers = a.node.status().await.unwrap().peers;
+        assert_eq!(peers.len(), 1);
+        assert_eq!(
+            (peers[0].node_id, peers[0].address.as_str()),
+            (Some(b.node.id()), "late:30300")
+        );
+    });
+}
+
+/// A second node, on host 2, with the key of host 0.
+async fn twin(sim: &Simulation) -> Node {
+    let config = amesh::Config::builder(sim.p2p_address(2), sim.node_credentials(0));
+    sim.start(2, Node::builder(config.build().unwrap())).await.unwrap()
+}
+
+#[test]
+fn a_second_login_is_refused_and_closed_until_the_first_link_is_dead() {
+    Simulation::run(7, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        let (twin, address) = (twin(&sim).await, sim.p2p_address(1).to_string());
+        let refusal = twin.switch().dial(&address).await.unwrap_err();
+        assert_eq!((refusal.cause(), refusal.is_remote()), (Cause::Duplicate, true));
+        sim.settle().await;
+        assert_eq!(sim.link(2, 1).connections(), 0);
+        a.peer(&b).send(FIRST, "undisturbed").await.unwrap();
+        assert_eq!(b.probe.received().await.peer.status().reconnects, 0);
+
+        sim.link(0, 1).stall();
+        let began = sim.elapsed();
+        while twin.switch().dial(&address).await.is_err() {
+            assert!(sim.elapsed() - began <= seconds(8));
+            sleep(Duration::from_millis(500)).await;
+        }
+    });
+}
+
+#[test]
+fn lists_of_addresses_and_ids_decide_who_joins_and_a_reload_applies_them() {
+    Simulation::run(8, async |sim| {
+        let mut others = Vec::new();
+        for host in 1..5 {
+            others.push(Probed::start(&sim, host, sim.config(host)).await);
+        }
+        let ids: Vec<_> = others.iter().map(|other| other.node.id()).collect();
+        let guarded = || sim.config(0).allow_ips(["10.0.0.0/30", "::ffff:10.0.0.4"]);
+        let gate = Probed::start(
+            &sim,
+            0,
+            guarded().allow_nodes([ids[0], ids[1], ids[3]]).deny_nodes([ids[1]]),
+        )
+        .await;
+        let mut outcomes = Vec::new();
+        for other in &others {
+            let outcome = other.node.switch().dial(sim.p2p_address(0).to_string()).await;
+            outcomes.push(
+                outcome.map(drop).map_err(|reason| reason.is_remote().then(|| reason.cause())),
+            );
+        }
+        let barred = Err(Some(Cause::NotAllowed));
+        assert_eq!(outcomes, [Ok(()), barred, barred, Err(None)]);
+        sim.settle().await;
+        assert_eq!(gate.closes("not_allowed").await, 3);
+        let denied = gate.node.switch().dial(sim.p2p_address(2).to_string()).await;
+        assert_eq!(denied.unwrap_err().cause(), Cause::NotAllowed);
+
+        let reloaded = guarded().deny_nodes([ids[0]]).window(1 << 20).build().unwrap();
+        assert_eq!(gate.node.reload(reloaded).await.unwrap(), ["window"]);
+        assert_eq!(others[0].probe.left().await.1.cause(), Cause::NotAllowed);
+        others[1].node.switch().dial(sim.p2p_address(0).to_string()).await.unwrap();
+    });
+}
+
+#[test]
+fn mistakes_at_the_peer_port_are_named() {
+    Simulation::run(9, async |sim| {
+        let node = plain_mesh(&sim, 1).await.remove(0);
+        let call = || sim.connect(1, sim.p2p_address(0));
+        let mut plain = call().await.unwrap();
+        plain.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
+        let mut mute = call().await.unwrap();
+        for offers_alpn in [false, true] {
+            let sdk = Endpoint::sdk_client(tls_credentials(sim.client_credentials(1)), offers_alpn);
+            let connector = tokio_rustls::TlsConnector::from(sdk.client_config());
+            assert!(connector.connect(server_name(), call().await.unwrap()).await.is_err());
+        }
+        assert_eq!(mute.read(&mut [0]).await.unwrap(), 0);
+        assert_eq!(sim.elapsed().as_secs(), 5);
+        let closes = node.status().await.unwrap().closes;
+        assert_eq!(
+            ["plain_text", "handshake_timeout", "sdk_on_peer_port"].map(|label| closes[label]),
+            [1, 1, 2],
+            "{closes:?}"
+        );
+    });
+}
+
+#[test]
+fn a_shutdown_is_told_to_the_peers_after_what_was_accepted() {
+    Simulation::run(10, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        sim.link(0, 1).bandwidth(1_000_000);
+        a.peer(&b).send(FIRST, vec![0; 3_000_000]).await.unwrap();
+        a.node.shutdown().await;
+        assert_eq!(b.probe.received().await.message.body().len(), 3_000_000);
+        let reason = b.probe.left().await.1;
+        assert_eq!((reason.cause(), reason.is_remote()), (Cause::Shutdown, true));
+        assert!(matches!(a.probe.drain()[..], [Event::Left(..)]));
+        assert!(a.node.status().await.is_err());
+    });
+}

@@ -1,0 +1,222 @@
+//! Fast publishers, slow subscribers, and every limit on a client.
+
+pub mod support;
+
+use std::time::Duration;
+
+use amesh::{ConfigBuilder, Node, testkit::Simulation};
+use amesh_protocol::channel::{Frame, Kind, Seq, result};
+use support::sdk::{Sdk, body, payload_of};
+use tokio::{
+    io::AsyncWriteExt,
+    task::{JoinHandle, spawn_local},
+    time::sleep,
+};
+
+const MIB: usize = 1 << 20;
+const PAYLOAD: usize = 8 * 1024;
+
+async fn small_mesh(
+    sim: &Simulation,
+    count: usize,
+    tune: impl Fn(ConfigBuilder) -> ConfigBuilder,
+) -> Vec<Node> {
+    let small = |config: ConfigBuilder| {
+        config.max_message(64 * 1024).window(MIB).resend_cache(MIB).client_queue(2 * MIB)
+    };
+    sim.mesh(count, |_, config| Node::builder(tune(small(config)).build().unwrap())).await
+}
+
+/// Multicasts numbered messages as fast as the node takes them, and never reads.
+async fn flood(
+    sim: &Simulation,
+    host: usize,
+    topic: &'static str,
+    bytes: usize,
+) -> JoinHandle<Sdk> {
+    let mut publisher = Sdk::connect(sim, host).await;
+    spawn_local(async move {
+        let mut payload = vec![0; PAYLOAD];
+        for number in 0..bytes / PAYLOAD {
+            payload[..8].copy_from_slice(&number.to_be_bytes());
+            publisher.post(Kind::MULTICAST, topic, &payload).await;
+        }
+        publisher
+    })
+}
+
+/// Reads a whole flood, and returns the longest pause in it.
+async fn read_flood(sim: &Simulation, subscriber: &mut Sdk, bytes: usize) -> Duration {
+    let mut longest = Duration::ZERO;
+    for number in 0..bytes / PAYLOAD {
+        let before = sim.elapsed();
+        assert_eq!(payload_of(&subscriber.receive().await)[..8], number.to_be_bytes());
+        longest = longest.max(sim.elapsed() - before);
+    }
+    longest
+}
+
+#[test]
+fn a_publisher_faster_than_the_link_is_slowed_and_loses_nothing() {
+    Simulation::run(1, async |sim| {
+        let nodes = small_mesh(&sim, 2, |config| config).await;
+        let mut subscriber = Sdk::subscriber(&sim, 1, &["t"]).await;
+        sim.link(0, 1).bandwidth(1_000_000);
+        let publisher = flood(&sim, 0, "t", 8 * MIB).await;
+        let watch = async {
+            sleep(Duration::from_secs(4)).await;
+            let channels = nodes[0].switch().peers()[0].status().channels;
+            let kept: u64 =
+                channels.iter().map(|channel| channel.queued_bytes + channel.resend_bytes).sum();
+            assert!(!publisher.is_finished() && kept < 3 * MIB as u64 / 2, "{kept}");
+        };
+        tokio::join!(watch, read_flood(&sim, &mut subscriber, 8 * MIB));
+        assert!(
+            publisher
+                .await
+                .unwrap()
+                .drain()
+                .await
+                .iter()
+                .all(|receipt| receipt.result == result::OK)
+        );
+    });
+}
+
+#[test]
+fn publishers_are_paced_to_a_slow_subscriber_that_keeps_reading() {
+    Simulation::run(2, async |sim| {
+        // Their windows together are well over the subscriber's queue.
+        let nodes = small_mesh(&sim, 4, |config| config).await;
+        let mut subscriber = Sdk::connect_from(&sim, 9, 0).await.unwrap();
+        subscriber.subscribe(&["t"]).await;
+        sim.settle().await;
+        sim.link(9, 0).bandwidth(1_000_000);
+        let mut publishers = Vec::new();
+        for host in 0..4 {
+            publishers.push(flood(&sim, host, "t", 3 * MIB).await);
+        }
+        for _ in 0..12 * MIB / PAYLOAD {
+            subscriber.receive().await;
+        }
+        assert!(nodes[0].status().await.unwrap().undelivered.is_empty());
+    });
+}
+
+#[test]
+fn a_subscriber_that_stops_reading_is_cut_off_and_others_barely_notice() {
+    for publisher_host in [0, 1] {
+        Simulation::run(3, async |sim| {
+            let nodes = small_mesh(&sim, 2, |config| config).await;
+            let mut stalled = Sdk::subscriber(&sim, 1, &["t"]).await;
+            let mut healthy = Sdk::subscriber(&sim, 1, &["t"]).await;
+            let _publisher = flood(&sim, publisher_host, "t", 12 * MIB).await;
+            let longest_pause = read_flood(&sim, &mut healthy, 12 * MIB).await;
+            assert!(longest_pause <= Duration::from_millis(60), "{longest_pause:?}");
+            assert!(sim.elapsed() < Duration::from_millis(1500));
+
+            let status = nodes[1].status().await.unwrap();
+            assert_eq!(status.closes["slow_consumer"], 1);
+            assert!(status.undelivered["slow_consumer"] as usize >= 2 * MIB / PAYLOAD - 8);
+            stalled.closed().await;
+        });
+    }
+}
+
+#[test]
+fn many_stalled_subscribers_share_one_budget() {
+    Simulation::run(4, async |sim| {
+        let nodes = small_mesh(&sim, 1, |config| config.total_client_queue(3 * MIB)).await;
+        let (mut clients, mut floods) = (Vec::new(), Vec::new());
+        for topic in ["a", "b", "c", "d", "e", "f"] {
+            clients.push(Sdk::subscriber(&sim, 0, &[topic]).await);
+            floods.push(flood(&sim, 0, topic, 2 * MIB).await);
+        }
+        sleep(Duration::from_secs(5)).await;
+        let status = nodes[0].status().await.unwrap();
+        assert!(status.amop.client_queue_bytes <= 3 * MIB as u64, "{status:?}");
+        assert!((4..6).contains(&status.closes["slow_consumer"]), "{status:?}");
+    });
+}
+
+#[test]
+fn a_publisher_that_is_held_back_still_hears_from_its_node() {
+    Simulation::run(5, async |sim| {
+        let _nodes = small_mesh(&sim, 2, |config| config).await;
+        let _subscriber = Sdk::subscriber(&sim, 1, &["t"]).await;
+        let mut java = Sdk::connect(&sim, 0).await;
+        java.handshake("java-sdk").await;
+        sim.link(0, 1).stall();
+        // More than the window and the intake, and less than those and the socket's buffer.
+        for _ in 0..(MIB + 400 * 1024) / PAYLOAD {
+            java.post(Kind::MULTICAST, "t", [0; PAYLOAD]).await;
+        }
+        while java.receive().await.kind != Kind::HEARTBEAT {}
+        assert!(sim.elapsed() < Duration::from_secs(5));
+    });
+}
+
+#[test]
+fn an_impossible_or_excessive_length_closes_the_connection_at_the_header() {
+    Simulation::run(6, async |sim| {
+        let nodes = small_mesh(&sim, 1, |config| config).await;
+        let starts: [&[u8]; 4] = [&[0; 4], &[0, 0, 0, 41], &[0xff; 4], &[0, 2, 0, 0, 0, 0x35]];
+        for start in starts {
+            let mut client = Sdk::connect(&sim, 0).await;
+            client.send_bytes(start).await;
+            client.closed().await;
+        }
+        assert!(sim.elapsed() < Duration::from_secs(1));
+        assert_eq!(nodes[0].status().await.unwrap().closes["protocol_violation"], 4);
+    });
+}
+
+#[test]
+fn clients_topics_and_open_requests_have_limits() {
+    Simulation::run(7, async |sim| {
+        let tune = |config: ConfigBuilder| {
+            config.max_clients(2).max_client_topics(2).max_node_topics(3).max_pending_requests(5)
+        };
+        let nodes = small_mesh(&sim, 1, tune).await;
+        let _silent = Sdk::subscriber(&sim, 0, &["a", "b"]).await;
+        Sdk::subscriber(&sim, 0, &["c", "d", "e"]).await.closed().await;
+        Sdk::subscriber(&sim, 0, &["c", "d"]).await.closed().await;
+        let mut asker = Sdk::connect(&sim, 0).await;
+        sim.settle().await;
+        Sdk::connect(&sim, 0).await.closed().await;
+        for _ in 0..5 {
+            asker.post(Kind::UNICAST, "a", "").await;
+        }
+        assert_eq!(asker.call(Kind::UNICAST, "a", "").await.result, result::REFUSED);
+        assert_eq!(nodes[0].status().await.unwrap().closes["over_limit"], 3);
+    });
+}
+
+#[test]
+fn callers_beyond_the_limit_on_handshakes_wait_their_turn() {
+    Simulation::run(8, async |sim| {
+        let _nodes = small_mesh(&sim, 1, |config| config.max_handshakes(2)).await;
+        let address = sim.sdk_address(0);
+        let _mutes =
+            [sim.connect(1, address).await.unwrap(), sim.connect(1, address).await.unwrap()];
+        Sdk::connect(&sim, 0).await.handshake("patient").await;
+        assert_eq!(sim.elapsed().as_secs(), 5);
+    });
+}
+
+#[test]
+fn a_silent_client_is_closed_and_what_a_leaving_one_sent_is_still_delivered() {
+    Simulation::run(9, async |sim| {
+        let nodes = small_mesh(&sim, 1, |config| config).await;
+        let mut subscriber = Sdk::subscriber(&sim, 0, &["t"]).await;
+        let mut hasty = Sdk::connect(&sim, 0).await;
+        hasty
+            .send(&Frame::new(Kind::MULTICAST, Seq::from_parts(0, 1), body("t", "last words")))
+            .await;
+        hasty.stream.shutdown().await.unwrap();
+        assert_eq!(payload_of(&subscriber.receive().await), b"last words");
+        subscriber.closed().await;
+        assert_eq!(sim.elapsed().as_secs(), 60);
+        assert_eq!(nodes[0].status().await.unwrap().closes["idle"], 1);
+    });
+}
