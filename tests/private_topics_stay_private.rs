@@ -5,7 +5,6 @@ pub mod support;
 use std::time::Duration;
 
 use amesh::{
-    Node,
     client::{Curve, TopicKey},
     testkit::Simulation,
 };
@@ -272,9 +271,7 @@ fn hole_9_a_client_certificate_cannot_join_and_other_nodes_never_see_the_payload
     Simulation::run(10, async |sim| {
         let nodes = plain_mesh(&sim, 3).await;
         let config = amesh::Config::builder(sim.p2p_address(3), sim.client_credentials(3));
-        let client_as_node = sim.start(3, Node::builder(config.build().unwrap())).await.unwrap();
-        assert!(client_as_node.switch().dial(sim.p2p_address(0).to_string()).await.is_err());
-        assert_eq!(nodes[0].switch().peers().len(), 2);
+        assert!(config.build().unwrap_err().to_string().contains("does not allow this use"));
 
         let (mut publisher, mut holder) = verified_pair(&sim, 1).await;
         let _unverified = subscriber(&sim, 2, 'b').await;

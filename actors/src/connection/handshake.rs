@@ -138,11 +138,11 @@ impl Offers {
         Self { nothing: hello.alpn().is_none(), sdk }
     }
 
-    /// An SDK's certificate is from another CA, so that is how its mistake first shows.
+    /// An SDK has another CA, so its mistake first shows as one side not knowing the other's.
     fn explain(&self, reason: CloseReason) -> CloseReason {
         if self.sdk {
             TlsFailure::SdkOnPeerPort.into()
-        } else if self.nothing && reason.label() == TlsFailure::UnknownCa.label() {
+        } else if self.nothing && ["unknown_ca", "certificate_refused"].contains(&reason.label()) {
             CloseReason::from(TlsFailure::SdkOnPeerPort)
                 .remark("judging by an unknown CA and no ALPN")
         } else {

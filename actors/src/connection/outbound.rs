@@ -7,7 +7,10 @@ use amesh_protocol::{
     link::{Control, Mux, Packet, RateLimit},
 };
 
-use crate::{Peer, net::Wire};
+use crate::{
+    Peer,
+    net::{Pen, Wire},
+};
 
 const MAX_BURST: usize = 256 * 1024;
 
@@ -63,14 +66,7 @@ impl Outbound {
             let signals = self.take_signals();
             let written = wire.write(|pen| {
                 pen.put(&signals);
-                while pen.written() < burst
-                    && self
-                        .mux
-                        .next_packet(now, |pieces| {
-                            pieces.into_iter().for_each(|piece| pen.put(piece))
-                        })
-                        .is_some()
-                {}
+                self.fill(pen, burst, now);
                 pen.written()
             });
             if written == 0 {
@@ -79,6 +75,21 @@ impl Outbound {
             self.rate.iter_mut().for_each(|rate| rate.spend(written, now));
             total += written;
             was_full = written >= burst;
+        }
+    }
+
+    /// Nothing in a TLS record can be read until all of it has come. So on a link that may be
+    /// slow, no channel's packet shares a record with another's.
+    fn fill(&mut self, pen: &mut Pen<'_>, burst: usize, now: Instant) {
+        let mut last_channel = None;
+        while pen.written() < burst && !self.mux.is_empty() {
+            if self.streak == 0 {
+                let channel = self.mux.next_channel(now);
+                if std::mem::replace(&mut last_channel, channel) != channel {
+                    pen.end_record();
+                }
+            }
+            self.mux.next_packet(now, |pieces| pieces.into_iter().for_each(|piece| pen.put(piece)));
         }
     }
 

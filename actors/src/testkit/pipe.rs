@@ -17,6 +17,8 @@ use crate::clock::{Alarm, now};
 
 /// As `TCP_NOTSENT_LOWAT` makes it on real sockets.
 const SEND_QUEUE: usize = 16 * 1024;
+/// On a link with a bandwidth, bytes arrive in pieces of this size.
+const SEGMENT: usize = 1460;
 /// Timers tick in milliseconds, so a fast link needs a queue that lasts longer than one.
 const SHORTEST_QUEUE: Duration = Duration::from_micros(1500);
 /// The writer waits once this much is unread, or is stuck in a stalled link.
@@ -153,19 +155,21 @@ impl AsyncWrite for End {
                 this.alarms[1].wake_by(sent_at - queue * 3 / 4, cx);
             }
             count = count.min((free.as_secs_f64() * rate) as usize);
-            sent_at += Duration::from_secs_f64(count as f64 / rate);
         }
         if count == 0 && !bytes.is_empty() {
             flow.writer = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        flow.busy_until = Some(sent_at);
-        if count > 0 {
-            flow.flying
-                .push_back((sent_at + conditions.delay, Bytes::copy_from_slice(&bytes[..count])));
-            flow.flying_bytes += count;
-            flow.wake();
+        let rate = conditions.bytes_per_second;
+        for segment in bytes[..count].chunks(if rate.is_some() { SEGMENT } else { usize::MAX }) {
+            sent_at += Duration::from_secs_f64(
+                rate.map_or(0.0, |rate| segment.len() as f64 / rate as f64),
+            );
+            flow.flying.push_back((sent_at + conditions.delay, Bytes::copy_from_slice(segment)));
         }
+        flow.flying_bytes += count;
+        flow.busy_until = Some(sent_at);
+        flow.wake();
         Poll::Ready(Ok(count))
     }
 

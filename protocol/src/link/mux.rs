@@ -100,15 +100,17 @@ impl Mux {
         self.lanes.iter().all(|lane| lane.queue.is_empty())
     }
 
+    /// The channel whose turn it is.
+    pub fn next_channel(&mut self, now: Instant) -> Option<u8> {
+        self.next_lane(now).map(|lane| lane.channel)
+    }
+
     /// Gives `write` the pieces of the next packet, and returns its size. `None` if nothing waits.
     pub fn next_packet(&mut self, now: Instant, write: impl FnOnce([&[u8]; 3])) -> Option<usize> {
-        self.decay(now);
-        let waiting = self.lanes.iter_mut().filter(|lane| !lane.queue.is_empty());
-        let lane = waiting
-            .min_by(|a, b| (a.recently_sent * b.priority).cmp(&(b.recently_sent * a.priority)))?;
-
+        let packet_size = self.packet_size;
+let lane = self.next_lane(now)?;
         let parcel = &lane.queue[0];
-        let end = parcel.wire_len().min(lane.offset + self.packet_size);
+        let end = parcel.wire_len().min(lane.offset + packet_size);
         let eof = end == parcel.wire_len();
         let header = MsgHeader::new(lane.channel, eof, end - lane.offset);
         let [first, second] = parcel.slice(lane.offset, end);
@@ -121,6 +123,12 @@ impl Mux {
             lane.queue.pop_front();
         }
         Some(size)
+    }
+
+    fn next_lane(&mut self, now: Instant) -> Option<&mut Lane> {
+        self.decay(now);
+        let waiting = self.lanes.iter_mut().filter(|lane| !lane.queue.is_empty());
+        waiting.min_by(|a, b| (a.recently_sent * b.priority).cmp(&(b.recently_sent * a.priority)))
     }
 
     /// Applies the decays that have come due, which spares an idle link a timer.
