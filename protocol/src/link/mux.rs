@@ -108,7 +108,7 @@ impl Mux {
     /// Gives `write` the pieces of the next packet, and returns its size. `None` if nothing waits.
     pub fn next_packet(&mut self, now: Instant, write: impl FnOnce([&[u8]; 3])) -> Option<usize> {
         let packet_size = self.packet_size;
-let lane = self.next_lane(now)?;
+        let lane = self.next_lane(now)?;
         let parcel = &lane.queue[0];
         let end = parcel.wire_len().min(lane.offset + packet_size);
         let eof = end == parcel.wire_len();
