@@ -17,6 +17,7 @@ mod connection;
 mod counters;
 mod credit;
 mod filter;
+mod fisco;
 mod guard;
 mod listener;
 mod message;

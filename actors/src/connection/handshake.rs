@@ -16,6 +16,7 @@ use super::Connection;
 use crate::{
     Peer,
     commons::Commons,
+    fisco,
     listener::Door,
     net::{Stream, Wire, tls},
     status::Dialect,
@@ -48,7 +49,11 @@ impl PeerDoor {
         let mut wire = secured.map_err(|reason| offers.explain(reason))?;
         let remote = identify(&self.commons, &wire, address)?;
         if wire.alpn() != Some(LINK_ALPN) {
-            return Err(CloseReason::from(TlsFailure::SdkOnPeerPort).remark(NO_FISCO));
+            let Some(dialect) = settings.fisco else {
+                return Err(CloseReason::from(TlsFailure::SdkOnPeerPort).remark(NO_FISCO));
+            };
+            let joined = fisco::join(&self.commons, &self.supervisor, wire, remote, None, dialect);
+            return joined.await.map(drop);
         }
 
         let context = Context::new();
@@ -88,9 +93,11 @@ pub(crate) async fn dial(
     let (stream, address) =
         connected.map_err(|error| CloseReason::new(Cause::Unreachable, error))?;
     let mut wire = tls::connect(stream, &commons.settings().p2p.tls).await?;
+    let is_native = wire.alpn() == Some(LINK_ALPN);
+    let dialect = commons.settings().fisco.filter(|_| !is_native);
     let introduction = async {
         let remote = identify(commons, &wire, address)?;
-        if wire.alpn() != Some(LINK_ALPN) {
+        if !is_native && dialect.is_none() {
             return Err(violation(format_args!(
                 "the address is not the peer port of an amesh node, {NO_FISCO}"
             )));
@@ -105,6 +112,10 @@ pub(crate) async fn dial(
             return Err(reason);
         }
     };
+    if let Some(dialect) = dialect {
+        return fisco::join(commons, supervisor, wire, remote, Some(attempt.clone()), dialect)
+            .await;
+    }
 
     queue(&mut wire, &ours.to_envelope());
     wire.flush().await?;
@@ -162,7 +173,7 @@ fn identify(commons: &Commons, wire: &Wire, address: SocketAddr) -> Result<Remot
     Ok(Remote { id, address, chain })
 }
 
-async fn ask<M, T>(supervisor: &Addr<Supervisor>, question: M) -> Result<T, CloseReason>
+pub(crate) async fn ask<M, T>(supervisor: &Addr<Supervisor>, question: M) -> Result<T, CloseReason>
 where
     M: Message<Result = Result<T, CloseReason>> + Send + 'static,
     T: Send,

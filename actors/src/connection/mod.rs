@@ -15,7 +15,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     link::{Beat, Control, Heartbeat, Parcel, RateLimit},
 };
-pub(crate) use handshake::{PeerDoor, dial};
+pub(crate) use handshake::{PeerDoor, ask, dial};
 use inbound::Inbound;
 use outbound::Outbound;
 
@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// How much unused time a rate limit saves up.
-const RATE_BURST: Duration = Duration::from_millis(20);
+pub(crate) const RATE_BURST: Duration = Duration::from_millis(20);
 
 /// What a link of either dialect is told.
 #[derive(Message)]

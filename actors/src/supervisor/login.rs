@@ -167,6 +167,8 @@ impl Supervisor {
         let has_lost = match &login.attempt {
             // A link came and went meanwhile, so the positions in our hello are out of date.
             Some(attempt) => member.pending_dial != Some(attempt.number),
+            // A FISCO node knows no tie-break, and has chosen this connection already.
+            None if login.dialect == Dialect::Fisco => false,
             // When two hellos cross, both nodes let the one from the smaller ID win.
             None => member.pending_dial.is_some() && self.commons.id < login.remote.id,
         };

@@ -1,0 +1,73 @@
+//! From a finished TLS handshake to a running FISCO link.
+
+use actix::prelude::*;
+use amesh_protocol::{
+    close::CloseReason,
+    fisco::{MAX_BODY, Message, Translator},
+    link::{ChannelOffer, Hello, MAX_HELLO_LEN, VERSION, reserved},
+};
+
+use super::FiscoLink;
+use crate::{
+    Peer,
+    commons::Commons,
+    connection::ask,
+    net::Wire,
+    settings::FiscoDialect,
+    status::Dialect,
+    supervisor::{Attempt, Login, Remote, Supervisor},
+};
+
+/// Greets a FISCO node, and starts its link once it has greeted us.
+///
+/// Of two connections, such a node keeps the one that finished first on its side, and speaks only
+/// on that. So by waiting for its first frame we keep the same one when our dials cross.
+pub(crate) async fn join(
+    commons: &Commons,
+    supervisor: &Addr<Supervisor>,
+    mut wire: Wire,
+    remote: Remote,
+    attempt: Option<Attempt>,
+    dialect: FiscoDialect,
+) -> Result<Peer, CloseReason> {
+    let context = Context::new();
+    let login = async {
+        let mut greeting = Vec::new();
+        Translator::GREETING.encode(&mut greeting, false);
+        wire.write(|pen| pen.put(&greeting));
+        wire.flush().await?;
+        let first = wire.receive(|input| Message::decode(input, MAX_HELLO_LEN)).await?;
+        let (hello, link) = (hello(commons), context.address().recipient());
+        let login = Login { remote, hello, dialect: Dialect::Fisco, attempt, link };
+        Ok((first, ask(supervisor, login).await?.lease))
+    };
+    match login.await {
+        Ok((first, lease)) => {
+            let peer = lease.peer.clone();
+            FiscoLink::start(context, wire, lease, dialect, first);
+            Ok(peer)
+        }
+        Err(reason) => {
+            commons.close_socket(wire);
+            Err(reason)
+        }
+    }
+}
+
+/// What the node would say if it spoke the native link: AMOP only, and nothing to resume.
+fn hello(commons: &Commons) -> Hello {
+    let channels =
+        [reserved::SYNC, reserved::AMOP_HIGH, reserved::AMOP_NORMAL, reserved::AMOP_BULK];
+    let session = commons.rng().u64(..);
+    Hello {
+        versions: (VERSION, VERSION),
+        features: 0,
+        epoch: session,
+        session,
+        resume: None,
+        channels: channels.map(|id| ChannelOffer { id, max_message: MAX_BODY as u64 }).into(),
+        packet_size: u32::MAX,
+        window: u64::MAX,
+        listen_port: 0,
+    }
+}

@@ -1,0 +1,197 @@
+//! Our topics, as a FISCO node sees them.
+//!
+//! Such a node keeps one verdict for each private topic of a peer, and never says what it is or
+//! whom it was about. So it is shown one subscriber for each topic, and only that one is served.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::Topics;
+use crate::{
+    amop::Ticket,
+    state::{Change, Key},
+};
+
+/// How long a private topic stays off the list so that the node forgets its verdict. That outlasts
+/// a challenge under way, and lets the node fetch the list again if it missed it.
+const QUARANTINE: Duration = Duration::from_secs(10);
+
+/// Sorts before any byte of a name that we list. See [`channel`].
+const SORTS_FIRST: u8 = 1;
+
+#[derive(Default)]
+enum Standing {
+    /// The next list will have it.
+    #[default]
+    Due,
+    /// Whatever verdict the node has is about this subscriber.
+    Listed { ticket: Ticket, has_passed: bool },
+    /// That subscriber has left. The wait starts once the node has fetched a list without it.
+    Withdrawn { until: Option<Instant> },
+}
+
+#[derive(Default)]
+struct PrivateTopic {
+    /// The oldest comes first.
+    tickets: BTreeSet<Ticket>,
+    standing: Standing,
+}
+
+/// The list that we serve, and its topic seq.
+#[derive(Default)]
+pub(super) struct Listing {
+    topic_seq: u32,
+    public: BTreeSet<Bytes>,
+    private: BTreeMap<Bytes, PrivateTopic>,
+    tickets: BTreeMap<Ticket, Bytes>,
+}
+
+impl Listing {
+    pub fn topic_seq(&self) -> u32 {
+        self.topic_seq
+    }
+
+    /// Follows changes of our own state.
+    pub fn apply(&mut self, changes: Vec<Change>, with_private: bool) {
+        let mut has_changed = false;
+        for (key, value) in changes {
+            has_changed |= match (Key::parse(&key), value) {
+                (Some(Key::Topic(name)), Some(_)) => self.public.insert(key.slice_ref(name)),
+                (Some(Key::Topic(name)), None) => self.public.remove(name),
+                (Some(Key::Ticket(ticket)), Some(name)) if with_private => {
+                    self.add_ticket(Ticket(ticket), name)
+                }
+                (Some(Key::Ticket(ticket)), None) => self.remove_ticket(Ticket(ticket)),
+                _ => false,
+            };
+        }
+        self.advance_if(has_changed);
+    }
+
+    /// The list, for a node that has asked for it.
+    pub fn serve(&mut self, now: Instant) -> Topics {
+        let mut listed = Vec::new();
+        for (name, topic) in &mut self.private {
+            if let (Standing::Due, Some(&ticket)) = (&topic.standing, topic.tickets.first()) {
+                topic.standing = Standing::Listed { ticket, has_passed: false };
+            }
+            match &mut topic.standing {
+                Standing::Listed { ticket, .. } => listed.push((name, *ticket)),
+                Standing::Withdrawn { until } => _ = until.get_or_insert(now + QUARANTINE),
+                Standing::Due => {}
+            }
+        }
+        let private = listed.iter().enumerate().flat_map(|(index, &(name, ticket))| {
+            let sequel = listed.get(index + 1).and_then(|(next, _)| next.strip_prefix(&name[..]));
+            let is_shadowed = sequel.and_then(<[u8]>::first).is_some_and(|&byte| byte <= b'_');
+            [name.clone(), channel(name, ticket, is_shadowed).into()]
+        });
+        private.chain(self.public.iter().cloned()).collect()
+    }
+
+    /// Lists again the private topics whose old verdict the node has had time to forget.
+    pub fn end_quarantines(&mut self, now: Instant) {
+        let mut has_changed = false;
+        self.private.retain(|_, topic| match topic.standing {
+            Standing::Withdrawn { until: Some(until) } if until <= now => {
+                topic.standing = Standing::Due;
+                has_changed |= !topic.tickets.is_empty();
+                !topic.tickets.is_empty()
+            }
+            _ => true,
+        });
+        self.advance_if(has_changed);
+    }
+
+    /// The alias behind a verify channel that we list.
+    pub fn alias_of(&self, listed: &[u8]) -> Option<Vec<u8>> {
+        let ticket = Ticket::of_alias(listed)?;
+        let name = self.tickets.get(&ticket)?;
+        let Standing::Listed { ticket: shown, .. } = self.private.get(name)?.standing else {
+            return None;
+        };
+        let is_listed = [false, true].iter().any(|&form| channel(name, shown, form) == listed);
+        is_listed.then(|| ticket.alias(name))
+    }
+
+    /// Who gets a message on the private topic `name`, and whether it is the first for them.
+    pub fn recipient(&mut self, name: &[u8], now: Instant) -> Option<(Ticket, bool)> {
+        match &mut self.private.get_mut(name)?.standing {
+            Standing::Listed { ticket, has_passed } => {
+                Some((*ticket, !std::mem::replace(has_passed, true)))
+            }
+            // The node still acts on its old verdict.
+            Standing::Withdrawn { until: Some(until) } => {
+                *until = now + QUARANTINE;
+                None
+            }
+            Standing::Withdrawn { until: None } | Standing::Due => None,
+        }
+    }
+
+    /// Returns whether the list has changed.
+    fn add_ticket(&mut self, ticket: Ticket, name: Bytes) -> bool {
+        if name.iter().any(|&byte| byte <= SORTS_FIRST) {
+            return false;
+        }
+        let is_new = !self.private.contains_key(&name);
+        self.private.entry(name.clone()).or_default().tickets.insert(ticket);
+        self.tickets.insert(ticket, name);
+        is_new
+    }
+
+    /// Returns whether the list has changed.
+    fn remove_ticket(&mut self, ticket: Ticket) -> bool {
+        let Some(name) = self.tickets.remove(&ticket) else { return false };
+        let Some(topic) = self.private.get_mut(&name) else { return false };
+        topic.tickets.remove(&ticket);
+        match topic.standing {
+            Standing::Listed { ticket: shown, .. } if shown == ticket => {
+                topic.standing = Standing::Withdrawn { until: None };
+                true
+            }
+            Standing::Due if topic.tickets.is_empty() => self.private.remove(&name).is_some(),
+            _ => false,
+        }
+    }
+
+    /// A node starts out holding 0, and would never ask for a list with that seq.
+    fn advance_if(&mut self, has_changed: bool) {
+        if has_changed {
+            self.topic_seq = self.topic_seq.checked_add(1).unwrap_or(1);
+        }
+    }
+}
+
+/// The verify channel that we list for a ticket, which is normally its alias.
+///
+/// A FISCO node challenges the first channel in byte order that starts with the topic, so that of
+/// `a1` would answer for `a`. Where a name is shadowed like that, its channel is made to sort first.
+fn channel(name: &[u8], ticket: Ticket, is_shadowed: bool) -> Vec<u8> {
+    let mut channel = ticket.alias(name);
+    if is_shadowed && let Some(separator) = channel.iter_mut().rfind(|byte| **byte == b'_') {
+        *separator = SORTS_FIRST;
+    }
+    channel
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_topic_seq_moves_with_the_list_alone_and_skips_zero() {
+        let mut listing = Listing { topic_seq: u32::MAX, ..Listing::default() };
+        for subscribers in [1u32, 2] {
+            let count = Bytes::copy_from_slice(&subscribers.to_be_bytes());
+            listing.apply(vec![(Key::Topic(b"orders").encode(), Some(count))], true);
+            assert_eq!(listing.topic_seq(), 1);
+        }
+        listing.apply(vec![(Key::Followed(b"other").encode(), Some(Bytes::new()))], true);
+        assert_eq!(listing.topic_seq(), 1);
+    }
+}

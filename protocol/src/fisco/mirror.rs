@@ -1,0 +1,139 @@
+//! A FISCO node's topics, as the state that a native peer would have.
+//!
+//! The node hands a private message to any client that lists the topic, so all of them together
+//! are one subscriber with one ticket.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::{Terms, Topics};
+use crate::{
+    amop::{Tally, Ticket},
+    identity::NodeId,
+    private,
+    state::{Key, OwnState},
+    topic::{self, Role},
+};
+
+/// The node does not say how many subscribers a topic has.
+const ONE_SUBSCRIBER: Bytes = Bytes::from_static(&1u32.to_be_bytes());
+
+struct PrivateTopic {
+    ticket: Ticket,
+    /// Where its challenges go.
+    channel: Bytes,
+    /// All its verify channels in the latest list.
+    channels: BTreeSet<Bytes>,
+    has_failed: bool,
+}
+
+pub(super) struct Mirror {
+    pub state: OwnState,
+    /// That of the list that it holds.
+    pub topic_seq: u32,
+    private: BTreeMap<Bytes, PrivateTopic>,
+    rng: fastrand::Rng,
+    has_warned: bool,
+}
+
+impl Mirror {
+    pub fn new(mut rng: fastrand::Rng) -> Self {
+        let state = OwnState::new(rng.u64(..));
+        Self { state, topic_seq: 0, private: BTreeMap::new(), rng, has_warned: false }
+    }
+
+    /// Takes the node's whole list.
+    pub fn replace(&mut self, topics: &Topics, terms: &Terms) {
+        let mut names = topics.iter().filter(|name| topic::validate(name).is_ok());
+        let listed: BTreeSet<_> = names.by_ref().take(terms.max_topics).collect();
+        if names.next().is_some() && !std::mem::replace(&mut self.has_warned, true) {
+            let (node, limit) = (terms.node.short(), terms.max_topics);
+            log::warn!("FISCO node {node} lists over {limit} topics; the rest is ignored");
+        }
+
+        let mut entries = BTreeMap::new();
+        let mut channels = BTreeMap::<_, BTreeSet<_>>::new();
+        for &name in &listed {
+            match Role::of(name) {
+                Role::Public => _ = entries.insert(Key::Topic(name).encode(), ONE_SUBSCRIBER),
+                Role::Verify(private) if terms.private_topics && listed.contains(private) => {
+                    channels.entry(private).or_default().insert(Bytes::copy_from_slice(name));
+                }
+                _ => {}
+            }
+        }
+
+        let mut before = std::mem::take(&mut self.private);
+        let mut taken = before.values().map(|topic| topic.ticket).collect();
+        for (name, channels) in channels {
+            let (name, old) = (Bytes::copy_from_slice(name), before.remove(name));
+            let topic = self.follow(old, channels, &terms.node, &mut taken);
+            entries.insert(Key::Ticket(topic.ticket.0).encode(), name.clone());
+            self.private.insert(name, topic);
+        }
+
+        let gone = self.state.entries().keys().filter(|key| !entries.contains_key(*key));
+        let gone: Vec<_> = gone.map(|key| (key.clone(), None)).collect();
+        let present = entries.into_iter().map(|(key, value)| (key, Some(value)));
+        gone.into_iter().chain(present).for_each(|change| self.state.apply(change));
+    }
+
+    /// Whether one of `tickets` stands for the private topic `name` now.
+    pub fn is_held(&self, name: &[u8], tickets: &[Ticket]) -> bool {
+        self.private.get(name).is_some_and(|topic| tickets.contains(&topic.ticket))
+    }
+
+    /// A challenge to an alias, as the subscriber expects to see it.
+    pub fn address_challenge(&self, name: &[u8], body: &[u8]) -> Option<Bytes> {
+        let (alias, challenge) = topic::split_body(body).ok()?;
+        let topic = self.private.get(name).filter(|topic| topic.ticket.alias(name) == alias)?;
+        // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its behalf.
+        if private::named_channel(challenge).is_some_and(|named| named != alias) {
+            return None;
+        }
+        topic::join_body(&topic.channel, challenge).ok()
+    }
+
+    /// Notes how our publishers have judged a ticket.
+    pub fn record(&mut self, ticket: Ticket, tally: Tally) {
+        let name = self.state.entries().get(&Key::Ticket(ticket.0).encode());
+        if let Some(topic) = name.and_then(|name| self.private.get_mut(name)) {
+            topic.has_failed = tally.failed > 0 && tally.passed == 0;
+        }
+    }
+
+    /// A ticket, and with it the verdicts, lasts for as long as its channel does. It also survives
+    /// an exchange of that channel for a new one, which Java makes at every change of its topics.
+    fn follow(
+        &mut self,
+        old: Option<PrivateTopic>,
+        channels: BTreeSet<Bytes>,
+        node: &NodeId,
+        taken: &mut BTreeSet<Ticket>,
+    ) -> PrivateTopic {
+        // Our own client signs only a challenge that names its channel, so behind a FISCO node it
+        // lists one that can serve as the alias.
+        let proposed = |channel: &Bytes| Ticket::of_alias(channel).filter(|t| t.is_from(node));
+        let is_fresh =
+            |channel: &&Bytes| old.as_ref().is_none_or(|o| !o.channels.contains(*channel));
+        let fresh = channels.iter().find(is_fresh).cloned();
+        match (old, &fresh) {
+            // After a failure, a newcomer gets a check of its own.
+            (Some(old), Some(_)) if old.has_failed => {}
+            (Some(old), _) if channels.contains(&old.channel) => {
+                return PrivateTopic { channels, ..old };
+            }
+            (Some(old), Some(channel)) if proposed(channel).is_none() => {
+                return PrivateTopic { channel: channel.clone(), channels, ..old };
+            }
+            _ => {}
+        }
+        let channel =
+            fresh.or(channels.first().cloned()).expect("a topic is here for its channels");
+        let ticket = proposed(&channel)
+            .filter(|&ticket| taken.insert(ticket))
+            .unwrap_or_else(|| Ticket::new(node, self.rng.u64(..)));
+        PrivateTopic { ticket, channel, channels, has_failed: false }
+    }
+}

@@ -1,0 +1,213 @@
+//! AMOP across a FISCO link: hops become Channel frames, and Channel frames become hops.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Message, Translator};
+use crate::{
+    amop::{Hop, Tally, Ticket, copy_key},
+    channel::{Frame, Kind, Seq, result},
+    topic::{self, Role, VERIFY_PREFIX},
+};
+
+/// The node has no such subscriber, or none of them answered. The request's body comes back.
+const NOT_SERVED: i32 = 104;
+/// The node gives each subscriber 5 s, so a 104 that comes sooner than this has tried none.
+const STALE_WITHIN: Duration = Duration::from_secs(4);
+/// How long the node waits for our response.
+const NODE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A request of ours that the node has.
+struct Asked {
+    /// Our router's number for it.
+    number: u64,
+    since: Instant,
+    /// Tells the node's echo from a subscriber's own 104, whose body must never be sent on as the
+    /// request. A challenge has none: it has nowhere else to go.
+    fingerprint: Option<u64>,
+}
+
+/// A request of the node's that our router has.
+struct Answering {
+    seq: u32,
+    channel_seq: Seq,
+    since: Instant,
+}
+
+/// The open requests of both directions.
+pub(super) struct Requests {
+    /// The first half of the Channel seqs that we make.
+    epoch: u64,
+    last_number: u64,
+    asked: foldhash::HashMap<u32, Asked>,
+    answering: foldhash::HashMap<u64, Answering>,
+}
+
+impl Requests {
+    pub fn new(epoch: u64) -> Self {
+        Self { epoch, last_number: 0, asked: Default::default(), answering: Default::default() }
+    }
+
+    pub fn next_seq(&mut self) -> u32 {
+        self.next_number() as u32
+    }
+
+    pub fn expire(&mut self, request_timeout: Duration, now: Instant) {
+        self.asked.retain(|_, asked| now - asked.since < request_timeout);
+        self.answering.retain(|_, answering| now - answering.since < NODE_PATIENCE);
+        self.asked.shrink_to(2 * self.asked.len());
+        self.answering.shrink_to(2 * self.answering.len());
+    }
+
+    fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    /// A frame with a fresh Channel seq, and a fresh P2P seq to send it under.
+    fn frame(&mut self, kind: Kind, body: Bytes) -> (u32, Frame) {
+        let number = self.next_number();
+        (number as u32, Frame::new(kind, Seq::from_parts(self.epoch, number), body))
+    }
+}
+
+impl Translator {
+    /// Acts on a hop from our router.
+    pub fn send_hop(&mut self, hop: Hop, now: Instant) {
+        match hop {
+            Hop::Unicast { number, to, body } => self.unicast_to_node(number, &to, body, now),
+            Hop::Reply { number, result, body } => self.response_to_node(number, result, body),
+            Hop::Bounce { number, body } => self.response_to_node(number, NOT_SERVED, body),
+            Hop::Multicast { to, body, .. } => {
+                if self.may_cross(&to, &body) {
+                    let (seq, frame) = self.requests.frame(Kind::MULTICAST, body);
+                    self.write(&Message::Multicast { seq, frame });
+                }
+            }
+            Hop::Tally { ticket, tally } => self.mirror.record(ticket, tally),
+        }
+    }
+
+    fn unicast_to_node(&mut self, number: u64, to: &[Ticket], body: Bytes, now: Instant) {
+        if self.requests.asked.len() >= self.terms.max_requests {
+            return self.fail(number, result::REFUSED);
+        }
+        let (addressed, is_challenge) = match topic::split_body(&body).map(|(n, _)| Role::of(n)) {
+            Ok(Role::Verify(private)) => (self.mirror.address_challenge(private, &body), true),
+            _ => (self.may_cross(to, &body).then(|| body.clone()), false),
+        };
+        let Some(body) = addressed else {
+            return self.hops.push_back(Hop::Bounce { number, body });
+        };
+        let (seq, frame) = self.requests.frame(Kind::UNICAST, body);
+        let fingerprint = (!is_challenge).then(|| copy_key(frame.seq, &frame.body));
+        self.requests.asked.insert(seq, Asked { number, since: now, fingerprint });
+        self.write(&Message::Unicast { seq, frame });
+    }
+
+    pub(super) fn response_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {
+        let Some(Asked { number, since, fingerprint }) = self.requests.asked.remove(&seq) else {
+            return;
+        };
+        let Frame { seq, result, body, .. } = frame;
+        if let Some(fault) = self.fault_of(&body).filter(|_| !body.is_empty()) {
+            return self.fail(number, fault);
+        }
+        let is_stale = result == NOT_SERVED
+            && now - since < STALE_WITHIN
+            && fingerprint == Some(copy_key(seq, &body));
+        self.hops.push_back(if is_stale {
+            Hop::Bounce { number, body }
+        } else {
+            Hop::Reply { number, result, body }
+        });
+    }
+
+    pub(super) fn unicast_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {
+        let request = Answering { seq, channel_seq: frame.seq, since: now };
+        let is_overloaded = self.requests.answering.len() >= self.terms.max_requests;
+        if let Some(fault) = self.fault_of(&frame.body).or(is_overloaded.then_some(result::REFUSED))
+        {
+            return self.respond(&request, fault, Bytes::new());
+        }
+        let (to, body) = match self.challenge_from_node(&frame.body) {
+            Some(challenge) => (Some(Vec::new()), challenge),
+            None => (self.audience(&frame.body, now), frame.body),
+        };
+        let Some(to) = to else { return self.respond(&request, NOT_SERVED, body) };
+        let number = self.requests.next_number();
+        self.requests.answering.insert(number, request);
+        self.hops.push_back(Hop::Unicast { number, to, body });
+    }
+
+    fn response_to_node(&mut self, number: u64, result: i32, body: Bytes) {
+        match self.requests.answering.remove(&number) {
+            Some(request) => self.respond(&request, result, body),
+            None => self.losses.push("late_response"),
+        }
+    }
+
+    pub(super) fn multicast_from_node(&mut self, Frame { seq, body, .. }: Frame, now: Instant) {
+        if let Some(fault) = self.fault_of(&body) {
+            let cause = if fault == result::REFUSED { "too_large" } else { "malformed" };
+            return self.losses.push(cause);
+        }
+        if let Some(to) = self.audience(&body, now) {
+            // Java sends a multicast through each of its nodes, under one UUID.
+            let copy_key = seq.is_random_uuid().then(|| copy_key(seq, &body));
+            self.hops.push_back(Hop::Multicast { to, copy_key, body });
+        }
+    }
+
+    /// Whether a message of ours may go to the node.
+    fn may_cross(&self, to: &[Ticket], body: &[u8]) -> bool {
+        topic::split_body(body).is_ok_and(|(name, _)| match Role::of(name) {
+            Role::Public => true,
+            Role::Private => self.mirror.is_held(name, to),
+            Role::Verify(_) | Role::Push(_) | Role::Inert => false,
+        })
+    }
+
+    /// The `to` of a message from the node, if it may come in.
+    fn audience(&mut self, body: &[u8], now: Instant) -> Option<Vec<Ticket>> {
+        let (name, _) = topic::split_body(body).ok()?;
+        match Role::of(name) {
+            Role::Public => Some(Vec::new()),
+            Role::Private => {
+                let (ticket, is_first) = self.listing.recipient(name, now)?;
+                // A message is the only sign of the node's verdict that ever reaches us.
+                if is_first {
+                    let tally = Tally { passed: 1, ..Tally::default() };
+                    self.hops.push_back(Hop::Tally { ticket, tally });
+                }
+                Some(vec![ticket])
+            }
+            Role::Verify(_) | Role::Push(_) | Role::Inert => None,
+        }
+    }
+
+    /// A request on a verify channel that we list, addressed to the alias behind it.
+    fn challenge_from_node(&self, body: &[u8]) -> Option<Bytes> {
+        let is_channel = |(name, _): &(&[u8], _)| name.starts_with(VERIFY_PREFIX.as_bytes());
+        let (channel, challenge) = topic::split_body(body).ok().filter(is_channel)?;
+        topic::join_body(&self.listing.alias_of(channel)?, challenge).ok()
+    }
+
+    /// The result that a topic body from the node is refused with, if it is.
+    fn fault_of(&self, body: &[u8]) -> Option<i32> {
+        match topic::split_body(body).and_then(|(name, _)| topic::validate(name)) {
+            Err(_) => Some(result::MALFORMED),
+            Ok(()) => (body.len() > self.terms.max_body).then_some(result::REFUSED),
+        }
+    }
+
+    fn fail(&mut self, number: u64, result: i32) {
+        self.hops.push_back(Hop::Reply { number, result, body: Bytes::new() });
+    }
+
+    fn respond(&mut self, request: &Answering, result: i32, body: Bytes) {
+        let frame = Frame { kind: Kind::REPLY, seq: request.channel_seq, result, body };
+        self.write(&Message::Response { seq: request.seq, frame });
+    }
+}

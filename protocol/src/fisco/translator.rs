@@ -1,0 +1,241 @@
+//! The state machine of one FISCO link: its stream, its heartbeat and its topic lists.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+use bytes::{Buf, BytesMut};
+
+use super::{
+    FiscoError, HEARTBEAT_PERIOD, MAX_FRAME, MAX_OVERHEAD, Message, listing::Listing,
+    mirror::Mirror, relay::Requests,
+};
+use crate::{
+    amop::Hop,
+    identity::NodeId,
+    state::{Replica, SyncMessage},
+};
+
+/// Each heartbeat with a new topic seq makes the node fetch the whole list, so changes are gathered.
+const MIN_HEARTBEAT_GAP: Duration = Duration::from_millis(100);
+/// Room for a topic list, however small messages must be.
+const MIN_FRAME_LIMIT: usize = 16 << 20;
+/// A node that asks and does not read our answers is not read past this.
+const MAX_UNSENT_ANSWERS: usize = 1 << 20;
+
+/// The settings of a [`Translator`].
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
+    /// The FISCO node.
+    pub node: NodeId,
+    /// Whether to compress large frames.
+    pub compress: bool,
+    /// Whether private topics cross the link.
+    pub private_topics: bool,
+    /// The largest topic body taken from the node.
+    pub max_body: usize,
+    /// Topics in each direction.
+    pub max_topics: usize,
+    /// Open requests in each direction.
+    pub max_requests: usize,
+    /// How long our router waits for a reply.
+    pub request_timeout: Duration,
+}
+
+/// Makes a FISCO node look like a native peer, and this node like a FISCO node.
+///
+/// | | The FISCO node | Our node |
+/// |---|---|---|
+/// | from | [`read`](Self::read), while [`can_read`](Self::can_read) | [`send_hop`](Self::send_hop), [`send_sync`](Self::send_sync) |
+/// | to | [`take_output`](Self::take_output) | [`next_hop`](Self::next_hop), [`next_sync`](Self::next_sync), [`next_loss`](Self::next_loss) |
+///
+/// Call [`tick`](Self::tick) by [`deadline`](Self::deadline).
+pub struct Translator {
+    pub(super) terms: Terms,
+    pub(super) listing: Listing,
+    pub(super) mirror: Mirror,
+    pub(super) requests: Requests,
+    pub(super) hops: VecDeque<Hop>,
+    pub(super) losses: Vec<&'static str>,
+    /// Our own node's state.
+    replica: Replica,
+    syncs: VecDeque<SyncMessage>,
+    output: BytesMut,
+    /// How much of the output the node itself has asked for.
+    unsent_answers: usize,
+    /// What is still to come of a frame that is too long to keep.
+    unwanted: usize,
+    next_heartbeat: Instant,
+    next_extra_heartbeat: Instant,
+    announced_seq: u32,
+}
+
+impl Translator {
+    /// What a node says first: a heartbeat that announces no topics.
+    pub const GREETING: Message = Message::Heartbeat { topic_seq: 0 };
+
+    /// A translator for a link on which the greeting has just been sent.
+    pub fn new(terms: Terms, mut rng: fastrand::Rng, now: Instant) -> Self {
+        Self {
+            listing: Listing::default(),
+            requests: Requests::new(rng.u64(..)),
+            mirror: Mirror::new(rng),
+            hops: VecDeque::new(),
+            losses: Vec::new(),
+            // The application's entries come on top of the topics, and our registry bounds both.
+            replica: Replica::new(usize::MAX),
+            syncs: VecDeque::new(),
+            output: BytesMut::new(),
+            unsent_answers: 0,
+            unwanted: 0,
+            next_heartbeat: now + HEARTBEAT_PERIOD,
+            next_extra_heartbeat: now,
+            announced_seq: 0,
+            terms,
+        }
+    }
+
+    /// Whether what earlier frames led to has been taken. Reading only then bounds every queue.
+    pub fn can_read(&self) -> bool {
+        self.hops.is_empty() && self.syncs.is_empty() && self.unsent_answers < MAX_UNSENT_ANSWERS
+    }
+
+    /// Takes one frame from `input`, and returns whether there was one.
+    ///
+    /// A bad frame is skipped and counted as a loss, unless the stream cannot be read past it.
+    pub fn read(&mut self, input: &mut BytesMut, now: Instant) -> Result<bool, FiscoError> {
+        if self.unwanted > 0 {
+            let count = self.unwanted.min(input.len());
+            input.advance(count);
+            self.unwanted -= count;
+            return Ok(self.unwanted == 0);
+        }
+        let limit = (self.terms.max_body + MAX_OVERHEAD).clamp(MIN_FRAME_LIMIT, MAX_FRAME);
+        match Message::decode(input, limit) {
+            Ok(None) => return Ok(false),
+            Ok(Some(message)) => self.receive(message, now),
+            // It is legal in FISCO's network, so it must not cost the other messages their link.
+            Err(FiscoError::TooLong { length, .. }) if length <= MAX_FRAME => {
+                self.unwanted = length;
+                self.losses.push("too_large");
+            }
+            Err(error) if error.is_fatal() => return Err(error),
+            Err(FiscoError::UnpacksTooLong { .. }) => self.losses.push("too_large"),
+            Err(_) => self.losses.push("malformed"),
+        }
+        Ok(true)
+    }
+
+    /// Acts on a message from the FISCO node.
+    pub fn receive(&mut self, message: Message, now: Instant) {
+        let before = self.output.len();
+        match message {
+            Message::Heartbeat { topic_seq } => {
+                if topic_seq != self.mirror.topic_seq {
+                    let seq = self.requests.next_seq();
+                    self.write(&Message::TopicQuery { seq });
+                }
+                self.announce();
+            }
+            Message::TopicQuery { seq } => {
+                let (topic_seq, topics) = (self.listing.topic_seq(), self.listing.serve(now));
+                self.write(&Message::TopicList { seq, topic_seq, topics });
+            }
+            Message::TopicList { topic_seq, topics, .. } => {
+                self.mirror.replace(&topics, &self.terms);
+                self.mirror.topic_seq = topic_seq;
+                self.announce();
+            }
+            Message::Unicast { seq, frame } => self.unicast_from_node(seq, frame, now),
+            Message::Response { seq, frame } => self.response_from_node(seq, frame, now),
+            Message::Multicast { frame, .. } => self.multicast_from_node(frame, now),
+            Message::Ignored { .. } => {}
+        }
+        self.unsent_answers += self.output.len() - before;
+    }
+
+    /// Acts on a message from our registry or our sync worker.
+    pub fn send_sync(&mut self, message: SyncMessage) {
+        match message {
+            SyncMessage::Query(query) => {
+                return self.syncs.push_back(self.mirror.state.answer(query));
+            }
+            SyncMessage::Announce(version) => self.replica.announce(version),
+            SyncMessage::Reply { query, latest, page } => {
+                let Some(changes) = self.replica.apply(&query, latest, page) else { return };
+                self.listing.apply(changes, self.terms.private_topics);
+            }
+        }
+        self.syncs.extend(self.replica.query().map(SyncMessage::Query));
+    }
+
+    /// Sends a heartbeat if one is due, and forgets requests that nobody waits for.
+    pub fn tick(&mut self, now: Instant) {
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = now + HEARTBEAT_PERIOD;
+            self.requests.expire(self.terms.request_timeout, now);
+            self.listing.end_quarantines(now);
+            self.beat();
+        } else if now >= self.deadline() {
+            self.next_extra_heartbeat = now + MIN_HEARTBEAT_GAP;
+            self.beat();
+        }
+    }
+
+    /// When the next heartbeat is due. A change of our topics brings an extra one.
+    pub fn deadline(&self) -> Instant {
+        if self.announced_seq == self.listing.topic_seq() {
+            return self.next_heartbeat;
+        }
+        self.next_heartbeat.min(self.next_extra_heartbeat)
+    }
+
+    /// Sends a heartbeat now.
+    pub fn beat(&mut self) {
+        self.announced_seq = self.listing.topic_seq();
+        self.write(&Message::Heartbeat { topic_seq: self.announced_seq });
+    }
+
+    /// How many bytes wait for the FISCO node.
+    pub fn output_len(&self) -> usize {
+        self.output.len()
+    }
+
+    /// The next bytes for the FISCO node, `limit` at most.
+    pub fn take_output(&mut self, limit: usize) -> BytesMut {
+        if limit < self.output.len() {
+            return self.output.split_to(limit);
+        }
+        self.unsent_answers = 0;
+        std::mem::take(&mut self.output)
+    }
+
+    /// How many hops wait for our router.
+    pub fn waiting_hops(&self) -> usize {
+        self.hops.len()
+    }
+
+    /// The next hop for our router.
+    pub fn next_hop(&mut self) -> Option<Hop> {
+        self.hops.pop_front()
+    }
+
+    /// The next message for our registry or our sync worker.
+    pub fn next_sync(&mut self) -> Option<SyncMessage> {
+        self.syncs.pop_front()
+    }
+
+    /// Why a message was dropped whose sender cannot be told.
+    pub fn next_loss(&mut self) -> Option<&'static str> {
+        self.losses.pop()
+    }
+
+    pub(super) fn write(&mut self, message: &Message) {
+        message.encode(&mut self.output, self.terms.compress);
+    }
+
+    fn announce(&mut self) {
+        self.syncs.push_back(SyncMessage::Announce(self.mirror.state.version()));
+    }
+}
