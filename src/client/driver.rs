@@ -122,6 +122,7 @@ impl Driver {
         let (mut next_beat, mut silent_periods) = (Instant::now() + period, 0);
         let mut is_announced = false;
         self.session.connect(Instant::now(), wire.node_is_amesh);
+        self.session.topics.fisco_node = wire.fisco_node();
         loop {
             while let Some(frame) = wire.next_frame().map_err(lost)? {
                 self.session.receive(frame)?;

@@ -3,7 +3,9 @@
 use std::{collections::BTreeMap, mem, sync::Arc};
 
 use amesh_protocol::{
+    amop::Ticket,
     channel::Side,
+    identity::NodeId,
     topic::{self, MAX_PRIVATE_NAME_LEN, PRIVATE_PREFIX, PUSH_PREFIX, Role},
 };
 use bytes::Bytes;
@@ -105,6 +107,9 @@ struct Barrier {
 pub(super) struct Topics {
     pub receivers: BTreeMap<Bytes, Receivers>,
     pub verifiers: BTreeMap<Bytes, Verifiers>,
+    /// The node, if it is FISCO's. It gives no aliases, so our verify channels take the form of one:
+    /// an amesh node that links to it can then name them in its publishers' challenges.
+    pub fisco_node: Option<NodeId>,
     joining: Vec<Join>,
     barrier: Option<Barrier>,
     changed: bool,
@@ -167,7 +172,10 @@ impl Topics {
         for (name, receivers) in &self.receivers {
             list.push(name.clone());
             if receivers.key.is_some() {
-                list.push(topic::verify_channel(name, receivers.digits).into());
+                let ticket =
+                    self.fisco_node.map(|node| Ticket::new(&node, receivers.digits as u64));
+                let digits = ticket.map_or(receivers.digits, |ticket| ticket.0);
+                list.push(topic::verify_channel(name, digits).into());
             }
         }
         list.extend(

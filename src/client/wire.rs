@@ -13,6 +13,7 @@ use amesh_protocol::{
         AMESH_CLIENT_TYPE, Frame, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq,
         control::handshake_request, result,
     },
+    identity::NodeId,
     tls::{SDK_ALPN, TlsFailure, server_name},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -92,6 +93,12 @@ impl Wire {
                 return Err(Error::Denied(refusal));
             }
         }
+    }
+
+    /// The ID of the node, if it is FISCO's. Such a node has one certificate for both its ports.
+    pub fn fisco_node(&self) -> Option<NodeId> {
+        let chain = self.stream.get_ref().1.peer_certificates().filter(|_| !self.node_is_amesh)?;
+        NodeId::from_certificate(chain.first()?).ok()
     }
 
     /// Whether another frame may be pushed. Any other node gets each in records of its own.

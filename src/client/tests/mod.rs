@@ -38,7 +38,7 @@ impl Port {
         ca.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
         ca.distinguished_name.push(rcgen::DnType::CommonName, "test CA");
         let root = ca.self_signed(&ca_key).unwrap().pem();
-        let key = rcgen::KeyPair::generate().unwrap();
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
         let mut leaf = rcgen::CertificateParams::default();
         leaf.is_ca = rcgen::IsCa::ExplicitNoCa;
         let leaf = leaf.signed_by(&key, &rcgen::Issuer::new(ca, ca_key)).unwrap().pem();

@@ -95,6 +95,17 @@ async fn on_a_fisco_node_a_publisher_counts_its_own_verdicts() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn on_a_fisco_node_a_subscribers_channel_can_serve_as_its_alias() {
+    let (mut port, builder) = Port::new();
+    port.is_amesh = false;
+    let (client, mut node) = port.connect(builder).await;
+    let subscription = client.subscribe_private("t", TopicKey::generate(Curve::Secp256k1));
+    let (_subscription, list) = tokio::join!(subscription, node.apply_list());
+    let ticket = amesh_protocol::amop::Ticket::of_alias(list[1].as_bytes()).unwrap();
+    assert!(ticket.is_from(&port.tls.node_id().unwrap()));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_subscriber_signs_only_what_was_meant_for_it() {
     let (client, mut node, _port) = connected(|builder| builder).await;
     let key = TopicKey::generate(Curve::Ed25519);
