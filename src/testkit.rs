@@ -110,9 +110,8 @@ impl Simulation {
 
     /// The config of a host's node: a peer port, an SDK port, and no peers yet.
     pub fn config(&self, host: usize) -> ConfigBuilder {
-        let sdk_port = self.member(&self.0.sdk_ca, Role::SdkPort, host, 1);
         Config::builder(self.p2p_address(host), self.node_credentials(host))
-            .sdk(self.sdk_address(host), sdk_port)
+            .sdk(self.sdk_address(host), self.sdk_port_credentials(host))
     }
 
     /// Starts a node on a host. Its reactors share the test's thread, so they must not block.
@@ -231,6 +230,11 @@ impl Simulation {
     /// The credentials of a host's node. Its ID depends on the seed and the host alone.
     pub fn node_credentials(&self, host: usize) -> Credentials {
         self.member(&self.0.node_ca, Role::Node, host, 0)
+    }
+
+    /// The credentials of a host's SDK port.
+    pub fn sdk_port_credentials(&self, host: usize) -> Credentials {
+        self.member(&self.0.sdk_ca, Role::SdkPort, host, 1)
     }
 
     /// The credentials of a host's clients.

@@ -35,7 +35,7 @@ pub struct Terms {
     pub private_topics: bool,
     /// The largest topic body taken from the node.
     pub max_body: usize,
-    /// Topics in each direction.
+    /// Topics taken from its list.
     pub max_topics: usize,
     /// Open requests in each direction.
     pub max_requests: usize,
