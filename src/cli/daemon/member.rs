@@ -147,7 +147,7 @@ fn cannot_listen(config: &Config, port: &str, address: SocketAddr, error: &io::E
 
 #[cfg(test)]
 mod tests {
-    use amesh_actors::Crash;
+    use amesh_actors::testkit::Crash;
 
     use super::*;
     use crate::{
