@@ -1,0 +1,5 @@
+//! The TOML config.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| amesh_fuzz::load_config("fuzzed.toml", data));

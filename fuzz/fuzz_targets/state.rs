@@ -1,0 +1,39 @@
+//! State sync: whatever a peer says, a replica keeps to its limit and can recover.
+
+#![no_main]
+
+use amesh_protocol::state::{Key, OwnState, Replica, SyncMessage};
+use bytes::Bytes;
+
+const MAX_ENTRIES: usize = 6;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let (mut own, mut replica) = (OwnState::new(1), Replica::new(MAX_ENTRIES));
+    for name in [b"a", b"b"] {
+        own.apply((Key::Topic(name).encode(), Some(Bytes::new())));
+    }
+    replica.announce(own.version());
+
+    let bodies = data.split(|&byte| byte == b'\n').chain([data]);
+    for message in bodies.filter_map(|body| SyncMessage::parse(body).ok()) {
+        assert_eq!(SyncMessage::parse(&message.to_envelope().body).as_ref(), Ok(&message));
+        match message {
+            SyncMessage::Announce(version) => replica.announce(version),
+            SyncMessage::Query(query) => drop(own.answer(query)),
+            SyncMessage::Reply { query, latest, page } => drop(replica.apply(&query, latest, page)),
+        }
+        assert!(replica.entries().len() <= MAX_ENTRIES);
+    }
+    for bytes in replica.entries().keys() {
+        assert!(Key::parse(bytes).is_none_or(|key| key.encode() == bytes));
+    }
+
+    replica.reread();
+    while let Some(query) = replica.query() {
+        let SyncMessage::Reply { query, latest, page } = own.answer(query) else {
+            panic!("a query gets a reply");
+        };
+        replica.apply(&query, latest, page).expect("it answers the open question");
+    }
+    assert_eq!(replica.entries(), own.entries());
+});
