@@ -112,6 +112,21 @@ fn crossing_dials_end_with_the_connection_that_the_fisco_node_kept() {
 }
 
 #[test]
+fn a_second_connection_is_refused_and_the_first_is_probed() {
+    Simulation::run(1, async |sim| {
+        let chain = Chain::default();
+        let _node = chain.start(&sim, OURS, |config| config).await;
+        let (mut first, mut second) = (chain.dial_in(&sim).await, chain.dial_in(&sim).await);
+        first.greet().await;
+        sim.settle().await;
+        second.greet().await;
+        assert_eq!(second.next_bytes().await, None);
+        assert_eq!(first.next_bytes().await.unwrap(), captured("p2p_link_start_listener"));
+        assert_eq!(sim.elapsed().as_secs(), 0);
+    });
+}
+
+#[test]
 fn heartbeats_go_every_five_seconds_and_a_minute_of_silence_closes() {
     Simulation::run(1, async |sim| {
         let (node, mut fisco) = linked(&sim, |config| config).await;
