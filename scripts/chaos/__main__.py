@@ -74,7 +74,7 @@ async def shut_down(rig: Rig) -> str:
 async def torment(rig: Rig, resets: int) -> None:
     await rig.join(*rig.clients)
     await rig.prove_working()
-    descriptors = [node.descriptors() for node in rig.nodes]
+    descriptors = [await node.resting_descriptors() for node in rig.nodes]
     await report("warm-up", warm_up(rig))
     levels = [(node, descriptors[i], node.memory_mib()) for i, node in enumerate(rig.nodes)]
 
@@ -94,7 +94,8 @@ async def torment(rig: Rig, resets: int) -> None:
         print(
             f"{flow.topic:<22}{flow.sent} multicasts: {flow.delivered} arrived once and in order, "
             f"{flow.written_off} lost as above; {flow.asked} requests, by result: "
-            f"{dict(sorted(flow.results.items()))}"
+            f"{dict(sorted(flow.results.items()))}, "
+            f"and {flow.asked - flow.results.total()} open when their own node was killed"
         )
 
 
@@ -134,6 +135,7 @@ def main() -> int:
     binary = (options.binary or build()).resolve()
 
     # However the run ends, the nodes must end with it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
     folder = Path(tempfile.mkdtemp(prefix="amesh-chaos-"))

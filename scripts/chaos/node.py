@@ -1,5 +1,6 @@
 """One `amesh run` process, and what its admin port and /proc say about it."""
 
+import asyncio
 import http.client
 import json
 import os
@@ -35,6 +36,7 @@ listen = "127.0.0.1:{admin}"
 
 [limits]
 request_timeout = "30s"
+client_idle_timeout = "1h"
 """
 
 
@@ -117,6 +119,14 @@ class Node:
 
     def descriptors(self) -> int:
         return len(list(self._proc("fd").iterdir()))
+
+    async def resting_descriptors(self) -> int:
+        """The least over a second, since the node may not have closed our last status call yet."""
+        counts = []
+        for _ in range(20):
+            await asyncio.sleep(0.05)
+            counts.append(self.descriptors())
+        return min(counts)
 
     def limit_descriptors(self, limit: int) -> int:
         """Returns the limit that it replaces."""

@@ -85,7 +85,7 @@ async def starvation(rig: Rig) -> str:
     client = rig.clients[1]
     node, flow = client.node, client.incoming
     refusals = node.closes("over_limit")
-    limit = node.descriptors() + SPARE_DESCRIPTORS
+    limit = await node.resting_descriptors() + SPARE_DESCRIPTORS
     usual_limit = node.limit_descriptors(limit)
     with contextlib.ExitStack() as callers:
         for port in [*vars(node.ports).values()] * CALLERS_PER_PORT:
