@@ -70,6 +70,8 @@ def messages() -> Seeds:
         for string in map(bytes.fromhex, JAVA_STRINGS):
             request = envelope(0, {b"topic": string}, bytes.fromhex(JAVA_BYTES), uncounted)
             yield "abef", envelope(3, {b"node-id": string}, b"", uncounted) + request
+    for topics in (b"a, b,#!$TopicNeedVerify_c", b'["a","_block_notify_1"]'):
+        yield "abef", envelope(3, {b"subscribe": topics}, b"")
     sizes = {b"copy": 8, b"result": 4, b"stale": 0, b"tally": 12, b"amesh-refused": 1}
     for kind in range(3):
         for key, size in sizes.items():
