@@ -5,10 +5,11 @@ pub mod support;
 use std::time::Duration;
 
 use amesh::{
-    Bytes, Channel, Node, SendFailure,
+    Bytes, Channel, ConfigBuilder, Incoming, MessageKind, Node, Reactor, SendFailure,
     testkit::{Event, Probe, Simulation},
 };
 use amesh_protocol::channel::Kind;
+use futures_util::future::join_all;
 use support::{
     reactors::{FIRST, Probed, SECOND, pair},
     sdk::Sdk,
@@ -178,5 +179,70 @@ fn the_outgoing_limit_refuses_with_103_and_spares_local_messages() {
             results.push(publisher.call(Kind::MULTICAST, topic, [0; 1500]).await.result);
         }
         assert_eq!(results, [0, 103, 0, 0]);
+    });
+}
+
+/// Answers a request with much, and a one-way message by asking back.
+struct Chatty(Probe<Bytes>);
+
+impl Reactor for Chatty {
+    fn channels(&self) -> Vec<Channel> {
+        vec![Channel::new(FIRST, 1)]
+    }
+
+    async fn receive(&mut self, incoming: Incoming) {
+        if incoming.message.kind() == MessageKind::Request {
+            return incoming.respond(vec![0; 10_000]).await.unwrap();
+        }
+        let answer = incoming.peer.request(FIRST, "and you?", Duration::from_secs(1)).await;
+        self.0.record(answer.unwrap().into_body());
+    }
+}
+
+#[test]
+fn responses_never_wait_behind_messages_that_a_reactor_has_not_taken() {
+    Simulation::run(7, async |sim| {
+        let answers = Probe::new();
+        let small =
+            |config: ConfigBuilder| config.max_message(10_000).window(20_000).resend_cache(20_000);
+        let nodes = sim
+            .mesh(2, |_, config| {
+                Node::builder(small(config).build().unwrap()).reactor(Chatty(answers.clone()))
+            })
+            .await;
+        let peers = [0, 1].map(|host| nodes[host].switch().peers().remove(0));
+
+        // Both reactors answer at once, far more than a window holds.
+        let requests =
+            (0..100).map(|turn| peers[turn % 2].request(FIRST, "", Duration::from_secs(60)));
+        assert!(join_all(requests).await.iter().all(Result::is_ok));
+
+        // One reactor asks back while its peer's window to it is full.
+        for _ in 0..10 {
+            peers[0].send(FIRST, vec![0; 10_000]).await.unwrap();
+        }
+        for _ in 0..10 {
+            assert_eq!(answers.expect().await.len(), 10_000);
+        }
+    });
+}
+
+#[test]
+fn a_peer_that_keeps_rejoining_cannot_pile_messages_on_a_stalled_reactor() {
+    Simulation::run(8, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        b.probe.set_paused(true);
+        for _ in 0..8 {
+            for peer in a.node.switch().peers() {
+                peer.try_send(FIRST, "more").unwrap();
+                sim.settle().await;
+                peer.stop_for_error("again");
+            }
+            sleep(Duration::from_secs(20)).await;
+        }
+        assert!(a.node.switch().peers().is_empty());
+        assert_eq!(a.node.status().await.unwrap().undelivered["peer_left"], 4);
+        b.probe.set_paused(false);
+        sim.wait_until(async || !a.node.switch().peers().is_empty()).await;
     });
 }

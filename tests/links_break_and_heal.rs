@@ -137,6 +137,9 @@ fn names_are_resolved_on_every_dial() {
             Probed::start(&sim, 2, sim.config(2)).await,
         );
         sleep(seconds(3)).await;
+        // Even a name that once led to the node itself is tried again.
+        sim.set_name("partner", 0);
+        sleep(seconds(10)).await;
         sim.set_name("partner", 1);
         assert_eq!(a.probe.joined().await.id(), b.node.id());
         sim.set_name("partner", 2);

@@ -5,8 +5,8 @@ pub mod support;
 use std::time::Duration;
 
 use amesh::{
-    Channel, Incoming, Node, Reactor,
-    testkit::{Crash, Probe, Simulation},
+    Cause, Channel, Incoming, Node, Reactor,
+    testkit::{Crash, Event, Probe, Simulation},
 };
 use amesh_protocol::channel::{Kind, result};
 use support::{
@@ -131,5 +131,32 @@ fn a_reactor_is_restarted_until_it_panics_too_often_and_then_the_node_gives_up()
             "the node gave up: 3 restarts within a minute, the last of the reactor"
         );
         a.probe.left().await;
+    });
+}
+
+#[test]
+fn a_channel_that_panics_gives_its_messages_back_and_the_peer_joins_afresh() {
+    Simulation::run(6, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        b.probe.set_paused(true);
+        a.peer(&b).try_send(FIRST, "unacknowledged").unwrap();
+        sim.crash(&a.node, Crash::Channels);
+        assert!(
+            matches!(a.probe.expect().await, Event::Undelivered(it) if it.message.body() == "unacknowledged")
+        );
+        assert_eq!(a.probe.left().await.1.cause(), Cause::Panic);
+        assert_eq!(a.probe.joined().await.id(), b.node.id());
+    });
+}
+
+#[test]
+fn a_node_never_runs_on_without_its_supervisor() {
+    Simulation::run(7, async |sim| {
+        let node = plain_mesh(&sim, 1).await.remove(0);
+        sim.crash(&node, Crash::Supervisor);
+        assert_eq!(
+            node.stopped().await.unwrap_err().to_string(),
+            "the node gave up: the supervisor died"
+        );
     });
 }

@@ -126,20 +126,18 @@ fn broadcasts_and_multicasts_give_an_outcome_for_each_peer() {
         let switch = nodes[0].switch();
         let outcomes = switch.broadcast(FIRST, "to all").await;
         assert_eq!(outcomes.len(), 3);
-        for (id, outcome) in outcomes {
-            assert_eq!(outcome.is_err(), id == nodes[3].id());
-        }
+        assert_eq!(outcomes.failures().map(|(id, _)| id).collect::<Vec<_>>(), [nodes[3].id()]);
         for probe in &probes[1..3] {
             assert_eq!(probe.received().await.message.body(), "to all");
         }
 
         nodes[2].switch().follow("votes").await.unwrap();
         sim.settle().await;
-        assert_eq!(switch.multicast("votes", FIRST, "aye").await, [(nodes[2].id(), Ok(()))]);
+        assert_eq!(*switch.multicast("votes", FIRST, "aye").await, [(nodes[2].id(), Ok(()))]);
         assert_eq!(probes[2].received().await.message.body(), "aye");
         nodes[2].switch().unfollow("votes").await.unwrap();
         sim.settle().await;
-        assert_eq!(switch.try_multicast("votes", FIRST, "nay"), []);
+        assert_eq!(*switch.try_multicast("votes", FIRST, "nay"), []);
     });
 }
 
@@ -161,6 +159,7 @@ fn an_application_publishes_its_state_and_watches_its_peers() {
             Err(StateError::EntryTooLarge)
         );
 
+        assert_eq!(a.node.switch().follow(&"k".repeat(1024)).await, Err(StateError::KeyTooLong));
         a.node.switch().set_state("big", vec![1; 500_000]).await.unwrap();
         assert_eq!(b.probe.expect_map(changed).await.state("big").unwrap().len(), 500_000);
     });

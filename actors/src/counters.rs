@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::clock::now;
 
-const LOG_PERIOD: Duration = Duration::from_secs(5);
+pub(crate) const LOG_PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct Entry {

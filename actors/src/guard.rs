@@ -142,6 +142,10 @@ pub enum Crash {
     SyncWorkers,
     /// Every connection to a peer.
     Connections,
+    /// Every channel to a peer.
+    Channels,
+    /// The supervisor, which ends the node.
+    Supervisor,
     /// Every client's session.
     Sessions,
 }

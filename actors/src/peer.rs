@@ -21,7 +21,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind, REFUSED_KEY},
     identity::NodeId,
-    link::reserved,
+    link::{Flow, reserved},
     state::{Key, Replica},
 };
 use bytes::Bytes;
@@ -29,9 +29,9 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::{
     Message, RequestError, Route, SendError, SendFailure,
-    channel::{Allowance, Outbox},
+    channel::{Allowance, Outbox, Terms},
     commons::Commons,
-    status::{Dialect, LinkState, PeerStatus},
+    status::{ChannelStatus, Dialect, LinkState, PeerStatus},
     supervisor::StopPeer,
 };
 
@@ -112,7 +112,7 @@ impl Peer {
 
     /// Whether both nodes have a reactor for `channel`.
     pub fn has_channel(&self, channel: u8) -> bool {
-        self.application_outbox(channel).is_some()
+        self.application_outbox(channel, Kind::OneWay).is_some()
     }
 
     /// Its link's state and statistics.
@@ -135,7 +135,7 @@ impl Peer {
             last_close: link.last_close.as_ref().map(CloseReason::to_string),
             bytes_sent: gauges.bytes_sent.load(Relaxed),
             bytes_received: gauges.bytes_received.load(Relaxed),
-            channels: self.0.outboxes.iter().map(|outbox| outbox.status()).collect(),
+            channels: self.channels().map(|terms| self.channel_status(terms)).collect(),
         }
     }
 
@@ -144,7 +144,8 @@ impl Peer {
         self.0.data.lock().get(&TypeId::of::<T>())?.clone().downcast().ok()
     }
 
-    /// Stores a value with this peer, one of each type, for all reactors to see.
+    /// Stores a value with this peer, one of each type, for all reactors to see. It lives as long
+    /// as any handle of the peer, so one that holds a handle is never freed.
     pub fn set_data<T: Any + Send + Sync>(&self, value: T) {
         let replaced = self.0.data.lock().insert(TypeId::of::<T>(), Arc::new(value));
         drop(replaced);
@@ -179,7 +180,7 @@ impl Peer {
     /// channel's reactor as [`Undelivered`](crate::Undelivered). If the future is dropped first,
     /// nothing is sent.
     pub async fn send(&self, channel: u8, message: impl Into<Message>) -> Result<(), SendError> {
-        self.submit(channel, self.stamp(message.into(), Kind::OneWay), Allowance::Window).await
+        self.submit(channel, self.stamp(message.into(), Kind::OneWay)).await
     }
 
     /// As [`Peer::send`], but fails with [`SendFailure::Full`] rather than wait.
@@ -200,7 +201,7 @@ impl Peer {
         timeout: Duration,
     ) -> Result<Message, RequestError> {
         let message = self.stamp(message.into(), Kind::Request);
-        let Some(outbox) = self.application_outbox(channel) else {
+        let Some(outbox) = self.application_outbox(channel, Kind::Response) else {
             return Err(SendError::new(SendFailure::UnknownChannel, message).into());
         };
         let open = OpenRequest { outbox, session: message.session_id() };
@@ -210,7 +211,7 @@ impl Peer {
             return Err(SendError::new(SendFailure::TooManyRequests, message).into());
         };
         let exchange = async {
-            self.submit(channel, message, Allowance::Window).await?;
+            self.submit(channel, message).await?;
             let response = response.await.map_err(|_| RequestError::PeerLeft)?;
             match response.attachments.get(REFUSED_KEY) {
                 Some(reason) => {
@@ -248,8 +249,17 @@ impl Peer {
         &self.0.commons
     }
 
+    pub(crate) fn channels(&self) -> impl Iterator<Item = &Terms> {
+        self.0.outboxes.iter().map(|outbox| &outbox.terms).filter(|terms| !terms.is_responses)
+    }
+
+    /// The outbox of a built-in channel, which has only one flow.
     pub(crate) fn outbox(&self, channel: u8) -> Option<&Arc<Outbox>> {
-        self.0.outboxes.iter().find(|outbox| outbox.terms.id == channel)
+        self.flow_outbox(Flow { channel, is_responses: false })
+    }
+
+    pub(crate) fn flow_outbox(&self, flow: Flow) -> Option<&Arc<Outbox>> {
+        self.0.outboxes.iter().find(|outbox| outbox.terms.flow() == flow)
     }
 
     pub(crate) fn is_filtered(&self, channel: u8) -> bool {
@@ -268,18 +278,13 @@ impl Peer {
         Ok(outbox)
     }
 
-    pub(crate) async fn submit(
-        &self,
-        channel: u8,
-        message: Message,
-        allowance: Allowance,
-    ) -> Result<(), SendError> {
+    pub(crate) async fn submit(&self, channel: u8, message: Message) -> Result<(), SendError> {
         let attempt = async {
             let (outbox, envelope) = self.prepare(channel, &message)?;
             let mut envelope = Some(envelope);
             loop {
                 let changed = outbox.changed.notified();
-                match outbox.offer(&mut envelope, allowance) {
+                match outbox.offer(&mut envelope, Allowance::Window) {
                     Err(SendFailure::Full) => changed.await,
                     outcome => return outcome,
                 }
@@ -293,7 +298,8 @@ impl Peer {
         channel: u8,
         message: &Message,
     ) -> Result<(&Arc<Outbox>, Envelope), SendFailure> {
-        let outbox = self.application_outbox(channel).ok_or(SendFailure::UnknownChannel)?;
+        let outbox =
+            self.application_outbox(channel, message.0.kind).ok_or(SendFailure::UnknownChannel)?;
         if self.commons().is_draining() && message.0.kind != Kind::Response {
             return Err(SendFailure::ShuttingDown);
         }
@@ -312,8 +318,19 @@ impl Peer {
         Message(Envelope { kind, session: self.commons().next_session_id(), ..message.0 })
     }
 
-    fn application_outbox(&self, channel: u8) -> Option<&Arc<Outbox>> {
-        self.outbox(channel).filter(|_| channel < reserved::FIRST)
+    fn application_outbox(&self, channel: u8, kind: Kind) -> Option<&Arc<Outbox>> {
+        self.flow_outbox(Flow::of(channel, kind)).filter(|_| channel < reserved::FIRST)
+    }
+
+    fn channel_status(&self, terms: &Terms) -> ChannelStatus {
+        let (id, name, priority) = (terms.id, terms.name.to_string(), terms.priority);
+        let mut status = ChannelStatus { id, name, priority, ..ChannelStatus::default() };
+        self.0
+            .outboxes
+            .iter()
+            .filter(|outbox| outbox.terms.id == id)
+            .for_each(|outbox| outbox.add_to(&mut status));
+        status
     }
 }
 

@@ -8,7 +8,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::Envelope,
     link::reserved,
-    state::{Change, Key, MAX_ENTRY, OwnState, SyncMessage, Version},
+    state::{Change, Key, MAX_ENTRY, MAX_KEY, OwnState, SyncMessage, Version},
 };
 use bytes::Bytes;
 
@@ -30,6 +30,9 @@ const ENTRY_OVERHEAD: usize = 256;
 #[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StateError {
+    /// A key or a topic is 1 KiB long, or more.
+    #[error("the key must be shorter than {MAX_KEY} bytes")]
+    KeyTooLong,
     /// A key and its value are over 512 KiB.
     #[error("the entry is over the limit of {MAX_ENTRY} bytes")]
     EntryTooLarge,
@@ -130,6 +133,9 @@ impl Handler<SetEntry> for Registry {
         };
         let total =
             self.application_bytes - size(self.state.entries().get(&key)) + size(value.as_ref());
+        if key.len() > MAX_KEY {
+            return Err(StateError::KeyTooLong);
+        }
         if size(value.as_ref()) > ENTRY_OVERHEAD + MAX_ENTRY {
             return Err(StateError::EntryTooLarge);
         }

@@ -22,7 +22,35 @@ use crate::{
 pub(crate) type Roster = Arc<RwLock<BTreeMap<NodeId, Peer>>>;
 
 /// What became of one message, for each peer that it was meant for.
-pub type Outcomes = Vec<(NodeId, Result<(), SendError>)>;
+#[derive(Clone, PartialEq, Eq, Debug)]
+#[must_use = "some peers may have refused the message"]
+pub struct Outcomes(Vec<Outcome>);
+
+type Outcome = (NodeId, Result<(), SendError>);
+
+impl Outcomes {
+    /// The peers that did not accept it, and why.
+    pub fn failures(&self) -> impl Iterator<Item = (NodeId, &SendError)> {
+        self.iter().filter_map(|(id, outcome)| Some((*id, outcome.as_ref().err()?)))
+    }
+}
+
+impl std::ops::Deref for Outcomes {
+    type Target = [Outcome];
+
+    fn deref(&self) -> &[Outcome] {
+        &self.0
+    }
+}
+
+impl IntoIterator for Outcomes {
+    type Item = Outcome;
+    type IntoIter = std::vec::IntoIter<Outcome>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}
 
 /// Lists, dials and addresses a node's peers, and publishes its state. Clones are cheap, and work
 /// on any thread of any tokio runtime.
@@ -174,9 +202,11 @@ async fn send_to_all(peers: Vec<Peer>, channel: u8, message: Message) -> Outcome
         let message = message.clone();
         async move { (peer.id(), peer.send(channel, message).await) }
     });
-    join_all(sends).await
+    Outcomes(join_all(sends).await)
 }
 
 fn try_send_to_all(peers: Vec<Peer>, channel: u8, message: &Message) -> Outcomes {
-    peers.iter().map(|peer| (peer.id(), peer.try_send(channel, message.clone()))).collect()
+    Outcomes(
+        peers.iter().map(|peer| (peer.id(), peer.try_send(channel, message.clone()))).collect(),
+    )
 }

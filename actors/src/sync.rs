@@ -104,7 +104,7 @@ impl SyncWorker {
             }
             SyncMessage::Reply { query, latest, page } => {
                 let Some(changes) = replica.apply(&query, latest, page) else { return };
-                if let Some(overflow) = replica.take_overflow()
+                if let Some(overflow) = replica.overflow()
                     && !std::mem::replace(&mut self.has_warned, true)
                 {
                     log::warn!("{commons} peer {}: {overflow}", self.peer.id().short());

@@ -2,8 +2,6 @@
 
 use std::{fmt, io};
 
-use serde::{Deserialize, Serialize};
-
 use crate::tls::TlsFailure;
 
 /// Short enough that a goodbye fits the smallest packet.
@@ -58,8 +56,7 @@ causes! {
 }
 
 /// Why a connection closed or a peer left. Its text is safe to print.
-#[derive(Clone, PartialEq, Eq, Debug, Serialize, Deserialize)]
-#[serde(from = "(String, String)", into = "(String, String)")]
+#[derive(Clone, PartialEq, Eq, Debug)]
 pub struct CloseReason {
     cause: Cause,
     tls: Option<Box<TlsFailure>>,
@@ -138,15 +135,25 @@ impl From<io::Error> for CloseReason {
 }
 
 /// The wire form names the cause in text, so that releases can add causes.
-impl From<CloseReason> for (String, String) {
-    fn from(reason: CloseReason) -> Self {
-        (reason.cause.label().to_owned(), reason.detail)
-    }
-}
+pub(crate) mod wire {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-impl From<(String, String)> for CloseReason {
-    fn from((label, detail): (String, String)) -> Self {
-        Self { remote: true, ..Self::new(Cause::from_label(&label), detail) }
+    use super::{Cause, CloseReason};
+
+    pub fn words(reason: &CloseReason) -> (&str, &str) {
+        (reason.cause.label(), &reason.detail)
+    }
+
+    pub fn heard((label, detail): (String, String)) -> CloseReason {
+        CloseReason { remote: true, ..CloseReason::new(Cause::from_label(&label), detail) }
+    }
+
+    pub fn serialize<S: Serializer>(reason: &CloseReason, output: S) -> Result<S::Ok, S::Error> {
+        words(reason).serialize(output)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<CloseReason, D::Error> {
+        Deserialize::deserialize(input).map(heard)
     }
 }
 
@@ -158,7 +165,7 @@ mod tests {
     #[test]
     fn a_reason_crosses_the_wire_as_the_peers_word() {
         let sent = CloseReason::new(Cause::Stopped, "bad\x1b[2J vote");
-        let heard: CloseReason = compact::decode(&compact::encode(&sent)).unwrap();
+        let heard = wire::heard(compact::decode(&compact::encode(&wire::words(&sent))).unwrap());
         assert_eq!(heard.cause(), Cause::Stopped);
         let expected = "the peer says: stopped by the application: bad\u{fffd}[2J vote";
         assert_eq!(heard.to_string(), expected);
@@ -166,7 +173,7 @@ mod tests {
 
     #[test]
     fn a_later_releases_cause_is_kept_with_its_detail_cut_short() {
-        let heard = CloseReason::from(("evicted".to_owned(), "价".repeat(500)));
+        let heard = wire::heard(("evicted".to_owned(), "价".repeat(500)));
         assert_eq!(heard.cause(), Cause::Other);
         assert_eq!(heard.detail, "价".repeat(MAX_DETAIL / 3));
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::Envelope,
-    link::cost,
+    link::{Flow, cost},
 };
 
 use super::{Outbox, ToChannel};
@@ -32,7 +32,8 @@ impl Arrivals {
         envelope: Envelope,
         wire_len: usize,
     ) -> Result<(), CloseReason> {
-        let batch = self.0.iter_mut().find(|batch| batch.outbox.terms.id == channel);
+        let flow = Flow::of(channel, envelope.kind);
+        let batch = self.0.iter_mut().find(|batch| batch.outbox.terms.flow() == flow);
         let Some(batch) =
             batch.filter(|batch| envelope.body.len() <= batch.outbox.terms.max_message)
         else {

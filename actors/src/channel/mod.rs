@@ -13,7 +13,7 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind, REFUSED_KEY},
-    link::{Parcel, ReceiveWindow, SendWindow, reserved},
+    link::{Flow, Parcel, ReceiveWindow, SendWindow, reserved},
 };
 pub(crate) use arrivals::Arrivals;
 use bytes::Bytes;
@@ -32,10 +32,18 @@ const MAX_REFUSAL_CHARS: usize = 256;
 #[derive(Clone)]
 pub(crate) struct Terms {
     pub id: u8,
+    /// An application's channel has a second actor, for its [`Flow`] of responses.
+    pub is_responses: bool,
     pub name: Arc<str>,
     pub priority: u8,
     pub max_message: usize,
     pub window: usize,
+}
+
+impl Terms {
+    pub fn flow(&self) -> Flow {
+        Flow { channel: self.id, is_responses: self.is_responses }
+    }
 }
 
 #[derive(Message)]
@@ -55,6 +63,8 @@ pub(crate) enum ToChannel {
     Detach,
     /// From the supervisor: the peer is given up.
     Close(CloseReason),
+    #[cfg(feature = "testkit")]
+    Crash,
 }
 
 pub(crate) struct ChannelActor {
@@ -67,6 +77,9 @@ pub(crate) struct ChannelActor {
     /// The cost of what is taken and not yet acknowledged.
     unconfirmed: usize,
     is_ack_timer_set: bool,
+    was_resume_stale: bool,
+    /// Each batch holds a clone for as long as it waits for the reactor.
+    untaken: Arc<()>,
     is_closed: bool,
 }
 
@@ -106,16 +119,24 @@ impl Handler<ToChannel> for ChannelActor {
                 context.stop();
                 Ok(())
             }
+            #[cfg(feature = "testkit")]
+            ToChannel::Crash => panic!("a test asked for it"),
         };
         if let Err(violation) = outcome {
             self.peer.expel(violation.clone());
             self.close(violation);
+            context.stop();
         }
     }
 }
 
 impl ChannelActor {
-    pub fn new(peer: Peer, outbox: Arc<Outbox>, reactor: Recipient<ReactorEvent>) -> Self {
+    pub fn new(
+        peer: Peer,
+        outbox: Arc<Outbox>,
+        reactor: Recipient<ReactorEvent>,
+        untaken: Arc<()>,
+    ) -> Self {
         Self {
             sending: SendWindow::new(outbox.terms.window),
             receiving: ReceiveWindow::default(),
@@ -125,12 +146,27 @@ impl ChannelActor {
             link: None,
             unconfirmed: 0,
             is_ack_timer_set: false,
+            was_resume_stale: false,
+            untaken,
             is_closed: false,
         }
     }
 
     fn attach(&mut self, link: Recipient<ToLink>, position: u64) -> Result<(), CloseReason> {
-        let unreceived = self.sending.resume(position).map_err(|error| self.violation(error))?;
+        let was_stale = std::mem::take(&mut self.was_resume_stale);
+        let unreceived = match self.sending.resume(position) {
+            Ok(unreceived) => unreceived,
+            // The network can delay a hello past a whole later link. That costs only its own.
+            Err(error) if error.is_stale() && !was_stale => {
+                self.was_resume_stale = true;
+                link.do_send(ToLink::Close(CloseReason::new(
+                    Cause::Duplicate,
+                    "its hello was overtaken",
+                )));
+                return Ok(());
+            }
+            Err(error) => return Err(self.violation(error)),
+        };
         self.link = Some(link);
         // The last acknowledgement may have gone down with the old link.
         if self.receiving.taken() > 0 {
@@ -177,8 +213,11 @@ impl ChannelActor {
             return Err(self.violation("the peer sent past the window"));
         }
         let batch = self.receiving.arrived(envelopes.len(), cost);
-        let actor = self.outbox.actor.clone();
-        let credit = Credit::new(&self.outbox, move || actor.do_send(ToChannel::Taken(batch)));
+        let (actor, mut untaken) = (self.outbox.actor.clone(), Some(self.untaken.clone()));
+        let credit = Credit::new(&self.outbox, move || {
+            drop(untaken.take());
+            actor.do_send(ToChannel::Taken(batch));
+        });
 
         let channel = self.outbox.terms.id;
         if self.peer.is_filtered(channel) {
@@ -221,7 +260,11 @@ impl ChannelActor {
         if kind == Kind::Response {
             return Some(refusal);
         }
-        if kind != Kind::Request || self.outbox.offer(&mut Some(refusal), Allowance::Spare).is_err()
+        let answers = self
+            .peer
+            .flow_outbox(Flow::of(self.outbox.terms.id, Kind::Response))
+            .filter(|_| kind == Kind::Request);
+        if answers.is_none_or(|outbox| outbox.offer(&mut Some(refusal), Allowance::Spare).is_err())
         {
             commons.report_lost("filtered", 1);
         }
@@ -265,7 +308,7 @@ impl ChannelActor {
         self.unconfirmed = 0;
         if let Some(link) = &self.link {
             let taken = self.receiving.taken();
-            link.do_send(ToLink::Acknowledge { channel: self.outbox.terms.id, taken });
+            link.do_send(ToLink::Acknowledge { flow: self.outbox.terms.flow(), taken });
             self.outbox.confirmed.store(taken, Relaxed);
         }
     }
@@ -278,6 +321,10 @@ impl ChannelActor {
         let envelopes: Vec<_> = self.sending.abandon().chain(staged).collect();
         if !envelopes.is_empty() {
             let (peer, channel) = (self.peer.clone(), self.outbox.terms.id);
+            // Counted here, in case the application's reactor is stalled and never hears.
+            if channel < reserved::FIRST {
+                peer.commons().report_lost("peer_left", envelopes.len());
+            }
             self.reactor.do_send(ReactorEvent::Undelivered { peer, channel, envelopes, reason });
         }
     }

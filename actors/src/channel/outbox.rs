@@ -18,8 +18,7 @@ use crate::{SendFailure, credit::Credit, peer::Gauges, status::ChannelStatus};
 pub(crate) enum Allowance {
     /// Up to the window.
     Window,
-    /// Up to the resend cache beyond it. Answers get this, or two nodes that flood each other with
-    /// requests would each wait for the other to make room.
+    /// Up to the resend cache beyond it, for the node's own answers, which cannot wait.
     Spare,
     /// Any amount, because the sender is paced through [`Outbox::hold`].
     Paced,
@@ -136,17 +135,12 @@ impl Outbox {
         state.used == 0 && state.requests.is_empty()
     }
 
-    pub fn status(&self) -> ChannelStatus {
+    pub fn add_to(&self, status: &mut ChannelStatus) {
         let in_flight = self.in_flight.load(Relaxed);
-        ChannelStatus {
-            id: self.terms.id,
-            name: self.terms.name.to_string(),
-            priority: self.terms.priority,
-            queued_bytes: self.state.lock().used.saturating_sub(in_flight) as u64,
-            resend_bytes: in_flight as u64,
-            messages_sent: self.acknowledged.load(Relaxed),
-            messages_received: self.received.load(Relaxed),
-        }
+        status.queued_bytes += self.state.lock().used.saturating_sub(in_flight) as u64;
+        status.resend_bytes += in_flight as u64;
+        status.messages_sent += self.acknowledged.load(Relaxed);
+        status.messages_received += self.received.load(Relaxed);
     }
 
     pub(super) fn take_staged(&self) -> Vec<Envelope> {

@@ -30,8 +30,8 @@ pub(super) struct Inbound {
 
 impl Inbound {
     pub fn new(peer: Peer, packet_size: usize) -> Self {
-        let terms = peer.0.outboxes.iter().map(|outbox| &outbox.terms);
-        let limits = terms.map(|terms| (terms.id, terms.max_message + envelope::MAX_OVERHEAD));
+        let limits =
+            peer.channels().map(|terms| (terms.id, terms.max_message + envelope::MAX_OVERHEAD));
         let demux = Demux::new(limits.chain([(reserved::CONTROL, packet_size)]));
         Self { arrivals: Arrivals::new(&peer), peer, packet_size, demux }
     }
@@ -65,10 +65,10 @@ impl Inbound {
 
     fn control(&self, message: &Bytes) -> Result<(), CloseReason> {
         match Control::parse(message).map_err(violation)? {
-            Control::Ack { channel, taken } => {
+            Control::Ack { flow, taken } => {
                 let outbox = self
                     .peer
-                    .outbox(channel)
+                    .flow_outbox(flow)
                     .ok_or_else(|| violation("an ack for an unknown channel"))?;
                 outbox.actor.do_send(ToChannel::Acknowledged(taken));
                 Ok(())

@@ -13,7 +13,7 @@ use std::{
 use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
-    link::{Beat, Control, Heartbeat, Parcel, RateLimit},
+    link::{Beat, Control, Flow, Heartbeat, Parcel, RateLimit},
 };
 pub(crate) use handshake::{PeerDoor, ask, dial};
 use inbound::Inbound;
@@ -36,7 +36,7 @@ pub(crate) enum ToLink {
     /// From a channel: send these.
     Transmit { channel: u8, parcels: Vec<Parcel> },
     /// From a channel: its reactor has taken this many messages in all.
-    Acknowledge { channel: u8, taken: u64 },
+    Acknowledge { flow: Flow, taken: u64 },
     /// From the supervisor: the peer has dialled again, so this link may be dead. Writing to it
     /// draws a reset if the peer's machine has restarted.
     Probe,
@@ -72,7 +72,7 @@ impl Handler<ToLink> for Connection {
     fn handle(&mut self, message: ToLink, _: &mut Context<Self>) {
         match message {
             ToLink::Transmit { channel, parcels } => self.outbound.mux.push(channel, parcels),
-            ToLink::Acknowledge { channel, taken } => _ = self.outbound.acks.insert(channel, taken),
+            ToLink::Acknowledge { flow, taken } => _ = self.outbound.acks.insert(flow, taken),
             ToLink::Probe => self.outbound.owes_ping = true,
             ToLink::Close(reason) => self.ordered_close = Some(reason),
             #[cfg(feature = "testkit")]

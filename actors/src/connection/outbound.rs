@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, task::Context, time::Instant};
 
 use amesh_protocol::{
     close::CloseReason,
-    link::{Control, Mux, Packet, RateLimit},
+    link::{Control, Flow, Mux, Packet, RateLimit},
 };
 
 use crate::{
@@ -16,8 +16,8 @@ const MAX_BURST: usize = 256 * 1024;
 
 pub(super) struct Outbound {
     pub mux: Mux,
-    /// Only the latest count of each channel matters, so these cannot pile up.
-    pub acks: BTreeMap<u8, u64>,
+    /// Only the latest count of each flow matters, so these cannot pile up.
+    pub acks: BTreeMap<Flow, u64>,
     pub owes_ping: bool,
     pub owes_pong: bool,
     rate: Option<RateLimit>,
@@ -28,8 +28,7 @@ pub(super) struct Outbound {
 
 impl Outbound {
     pub fn new(peer: &Peer, packet_size: usize, rate: Option<RateLimit>, now: Instant) -> Self {
-        let channels =
-            peer.0.outboxes.iter().map(|outbox| (outbox.terms.id, outbox.terms.priority));
+        let channels = peer.channels().map(|terms| (terms.id, terms.priority));
         let mux = Mux::new(channels, packet_size, now);
         Self {
             mux,
@@ -103,8 +102,8 @@ impl Outbound {
                 packet.encode(&mut signals);
             }
         }
-        while let Some((channel, taken)) = self.acks.pop_first() {
-            Control::Ack { channel, taken }.to_packet().encode(&mut signals);
+        while let Some((flow, taken)) = self.acks.pop_first() {
+            Control::Ack { flow, taken }.to_packet().encode(&mut signals);
         }
         signals
     }

@@ -62,7 +62,7 @@ impl Handler<ToLink> for FiscoLink {
             ToLink::Transmit { channel, parcels } => {
                 self.outbound.push(channel, parcels, &mut self.translator);
             }
-            ToLink::Acknowledge { channel, taken } => self.inbound.acknowledge(channel, taken),
+            ToLink::Acknowledge { flow, taken } => self.inbound.acknowledge(flow.channel, taken),
             ToLink::Probe => self.translator.beat(),
             ToLink::Close(reason) => self.ordered_close = Some(reason),
             #[cfg(feature = "testkit")]

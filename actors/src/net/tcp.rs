@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    net::SocketAddr,
+    net::{SocketAddr, ToSocketAddrs},
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -43,7 +43,7 @@ impl Network for Tcp {
                 }
                 Ok((tuned(TcpStream::connect(address).await?)?, address))
             };
-            let addresses = tokio::net::lookup_host(address).await?;
+            let addresses = resolve(address).await?.into_iter();
             let mut attempts: FuturesUnordered<_> = addresses.zip(0..).map(attempt).collect();
             let mut outcome = Err(io::Error::other("the name has no address"));
             while outcome.is_err()
@@ -55,6 +55,17 @@ impl Network for Tcp {
         }
         .boxed()
     }
+}
+
+/// A name gets a thread that nobody joins. In tokio's pool, a dead resolver would hold up a shutdown.
+async fn resolve(address: String) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(literal) = address.parse() {
+        return Ok(vec![literal]);
+    }
+    let (found, outcome) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new()
+        .spawn(move || drop(found.send(address.to_socket_addrs().map(Vec::from_iter))))?;
+    outcome.await.map_err(io::Error::other)?
 }
 
 struct Listening {

@@ -93,7 +93,9 @@ impl Handle {
             Crash::Router => self.router.do_send(ToRouter::Crash),
             Crash::Sessions => self.router.do_send(ToRouter::TellClients(|| ToClient::Crash)),
             Crash::Registry | Crash::SyncWorkers => self.switch.registry.do_send(part),
-            Crash::Connections => self.switch.supervisor.do_send(part),
+            Crash::Connections | Crash::Channels | Crash::Supervisor => {
+                self.switch.supervisor.do_send(part)
+            }
         }
     }
 }

@@ -291,7 +291,14 @@ fn bind(settings: &Settings, network: &dyn Network) -> Result<Ports, StartError>
 }
 
 fn terms((id, name, priority): (u8, &str, u8), max_message: usize, tuning: &Tuning) -> Terms {
-    Terms { id, name: name.into(), priority, max_message, window: tuning.window }
+    Terms {
+        id,
+        is_responses: false,
+        name: name.into(),
+        priority,
+        max_message,
+        window: tuning.window,
+    }
 }
 
 /// A reactor gets a thread of its own, so that not even blocking code in it can stall the node.

@@ -6,16 +6,18 @@ use std::{
 };
 
 use actix::Addr;
+use amesh_protocol::close::Cause;
 use futures_util::future::join_all;
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, timeout_at},
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::Handle;
 use crate::{
     Fatal, Switch,
     commons::Commons,
+    counters::LOG_PERIOD,
     listener::{Listener, StopListening},
     reactor::{Hosted, StopReactor},
     router::{CountRequests, Router, ToRouter},
@@ -66,33 +68,43 @@ impl Running {
     }
 
     pub async fn run(self) -> Ending {
-        let outcome = tokio::select! {
-            biased;
-            fatal = self.commons.restarts.fatal() => Err(fatal),
-            () = self.stop.notified() => Ok(()),
+        let outcome = loop {
+            tokio::select! {
+                biased;
+                fatal = self.commons.restarts.fatal() => break Err(fatal),
+                () = self.stop.notified() => break Ok(()),
+                () = tokio::time::sleep(LOG_PERIOD) => self.log_losses(),
+            }
         };
         self.commons.start_draining();
         self.listeners.iter().for_each(|listener| listener.do_send(StopListening));
         self.router.do_send(ToRouter::Drain);
 
-        let drain_timeout = self.commons.tuning.drain_timeout;
+        let (commons, drain_timeout) = (&self.commons, self.commons.tuning.drain_timeout);
         let goodbye_time = GOODBYE_TIME.min(drain_timeout / 4);
-        if outcome.is_ok()
-            && timeout_at(Instant::now() + drain_timeout - goodbye_time, self.finish_work())
-                .await
-                .is_err()
+        let deadline = Instant::now() + if outcome.is_ok() { drain_timeout } else { goodbye_time };
+        if outcome.is_ok() && timeout_at(deadline - goodbye_time, self.finish_work()).await.is_err()
         {
-            log::warn!(
-                "{} the drain ran out of time; what is unfinished is given up",
-                self.commons
-            );
+            log::warn!("{commons} the drain ran out of time; what is unfinished is given up");
         }
-        let _ = timeout_at(Instant::now() + goodbye_time, self.say_goodbye(goodbye_time / 2)).await;
+
+        // Peers go first: that fails the requests that are still open, and clients must hear of it.
+        let _ = timeout_at(deadline, self.switch.supervisor.send(LeaveMesh)).await;
+        let reactors = join_all(self.reactors.iter().map(|reactor| reactor.stop.send(StopReactor)));
+        let sockets = timeout(goodbye_time, self.close_sockets(goodbye_time / 2));
+        if tokio::join!(timeout_at(deadline, reactors), sockets).0.is_err() {
+            log::warn!("{commons} a reactor is still busy, and misses its last events");
+        }
         // The counters end with the node, so the log is the last place for them.
+        self.log_losses();
+        Ending(self.ended, outcome)
+    }
+
+    /// Logs the losses that came too soon after others to have a line of their own.
+    fn log_losses(&self) {
         for (cause, count) in self.commons.undelivered.take_unlogged() {
             log::warn!("{} {count} accepted message(s) not delivered: {cause}", self.commons);
         }
-        Ending(self.ended, outcome)
     }
 
     /// Waits for open requests, and for each connected peer to have all that we accepted for it
@@ -116,19 +128,13 @@ impl Running {
         }
     }
 
-    /// Peers go first: that fails the requests that are still open, and clients must hear of it.
-    async fn say_goodbye(&self, patience: Duration) {
-        let _ = self.switch.supervisor.send(LeaveMesh).await;
+    /// Clients get `patience` to read what is queued for them.
+    async fn close_sockets(&self, patience: Duration) {
         self.router.do_send(ToRouter::TellClients(|| ToClient::Finish));
-        let reactors = join_all(self.reactors.iter().map(|reactor| reactor.stop.send(StopReactor)));
-        let sockets = async {
-            if tokio::time::timeout(patience, self.sockets_closed()).await.is_err() {
-                let close = || ToClient::Close(amesh_protocol::close::Cause::Shutdown.into());
-                self.router.do_send(ToRouter::TellClients(close));
-                self.sockets_closed().await;
-            }
-        };
-        tokio::join!(reactors, sockets);
+        if timeout(patience, self.sockets_closed()).await.is_err() {
+            self.router.do_send(ToRouter::TellClients(|| ToClient::Close(Cause::Shutdown.into())));
+            self.sockets_closed().await;
+        }
     }
 
     async fn sockets_closed(&self) {

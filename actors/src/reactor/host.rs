@@ -114,9 +114,10 @@ impl<R: Reactor> Guarded<R> {
                     }
                 }
                 drop(credit);
+                // A reactor that never waits would otherwise starve the tasks that it spawned.
+                tokio::task::yield_now().await;
             }
             ReactorEvent::Undelivered { peer, channel, envelopes, reason } => {
-                self.commons.report_lost("peer_left", envelopes.len());
                 for (envelope, maybe_delivered) in envelopes {
                     let (peer, message, reason) = (peer.clone(), Message(envelope), reason.clone());
                     let undelivered =

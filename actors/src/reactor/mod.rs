@@ -12,9 +12,7 @@ use amesh_protocol::{
 pub(crate) use host::{Hosted, StopReactor, Unhosted};
 
 use crate::{
-    Message, MessageKind, Peer, SendError, SendFailure, Switch,
-    channel::{Allowance, Terms},
-    credit::Credit,
+    Message, MessageKind, Peer, SendError, SendFailure, Switch, channel::Terms, credit::Credit,
 };
 
 /// A protocol of your own on the mesh.
@@ -111,13 +109,16 @@ pub struct Incoming {
 
 impl Incoming {
     /// Answers a request. This may also be done later, from any task.
+    ///
+    /// Responses have a window of their own, so this waits for the link and never for the peer's
+    /// reactor. They may overtake earlier messages.
     pub async fn respond(&self, response: impl Into<Message>) -> Result<(), SendError> {
         if self.message.kind() != MessageKind::Request {
             return Err(SendError::new(SendFailure::NotARequest, response.into()));
         }
         let session = self.message.session_id();
         let response = Message(Envelope { kind: Kind::Response, session, ..response.into().0 });
-        self.peer.submit(self.channel, response, Allowance::Spare).await
+        self.peer.submit(self.channel, response).await
     }
 }
 

@@ -19,6 +19,9 @@ use crate::{Peer, clock::now, connection};
 /// Failures of one kind are logged once in this long.
 const SUMMARY_PERIOD: Duration = Duration::from_secs(60);
 
+/// A name may lead here only for now, or another node may have been given our key by mistake.
+const OWN_ADDRESS_RECHECK: Duration = Duration::from_secs(60);
+
 /// Dials an address once.
 #[derive(Message)]
 #[rtype(result = "Result<Peer, CloseReason>")]
@@ -57,7 +60,7 @@ pub(super) struct Target {
 }
 
 enum Phase {
-    /// Its node has a link, or is this node.
+    /// Its node has a link.
     Resting,
     Waiting(SpawnHandle),
     Dialling(u64),
@@ -159,8 +162,13 @@ impl Handler<DialEnded> for Supervisor {
             }
             Ok(_) => {}
             Err(reason) if reason.cause() == Cause::OwnAddress => {
-                log::info!("{} {address} is this node's own address", self.commons);
-                return target.id = Some(self.commons.id);
+                if target.id.replace(self.commons.id) != Some(self.commons.id) {
+                    log::info!("{} {address} is this node's own address", self.commons);
+                }
+                let timer = context.run_later(OWN_ADDRESS_RECHECK, move |this, context| {
+                    this.dial_target(&address, context)
+                });
+                return target.enter(Phase::Waiting(timer), context);
             }
             // The other node's dial has won, and is about to log in.
             Err(reason) if reason.cause() == Cause::Duplicate && target.failures.is_none() => {

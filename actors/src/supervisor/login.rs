@@ -14,6 +14,9 @@ use rustls::pki_types::CertificateDer;
 use super::{Attempt, Lease, Member, Supervisor};
 use crate::{connection::ToLink, status::Dialect};
 
+/// Each stay has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
+const MAX_UNREAD_STAYS: usize = 4;
+
 /// The other end of a finished TLS handshake.
 pub(crate) struct Remote {
     pub id: NodeId,
@@ -143,6 +146,16 @@ impl Supervisor {
                 format_args!("the allow and deny lists bar node {id}"),
             ));
         }
+        let unread = self
+            .unread_stays
+            .iter()
+            .filter(|(its, untaken)| *its == id && untaken.strong_count() > 0);
+        if unread.count() >= MAX_UNREAD_STAYS {
+            return Err(CloseReason::new(
+                Cause::OverLimit,
+                "a reactor has yet to take its earlier messages",
+            ));
+        }
         let limit = self.commons.tuning.max_peers;
         if self.peer(id).is_none() && self.roster.read().len() >= limit {
             return Err(CloseReason::new(
@@ -187,7 +200,7 @@ impl Supervisor {
                 .0
                 .outboxes
                 .iter()
-                .map(|o| (o.terms.id, o.received.load(Relaxed)))
+                .map(|o| (o.terms.flow(), o.received.load(Relaxed)))
                 .collect(),
         });
         let channels = self.reactors.iter().flat_map(|reactor| &reactor.channels);

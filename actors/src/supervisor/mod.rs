@@ -8,7 +8,10 @@ mod lease;
 mod login;
 mod stay;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Weak},
+};
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -66,6 +69,8 @@ pub(crate) struct Supervisor {
     rng: fastrand::Rng,
     members: BTreeMap<NodeId, Member>,
     targets: BTreeMap<String, dialling::Target>,
+    /// Ended stays whose messages may still wait for a reactor.
+    unread_stays: Vec<(NodeId, Weak<()>)>,
     has_left: bool,
 }
 
@@ -77,7 +82,17 @@ impl Supervisor {
         listen_port: u16,
     ) -> Self {
         let (rng, members, targets) = (commons.rng(), BTreeMap::new(), BTreeMap::new());
-        Self { commons, reactors, roster, listen_port, rng, members, targets, has_left: false }
+        Self {
+            commons,
+            reactors,
+            roster,
+            listen_port,
+            rng,
+            members,
+            targets,
+            unread_stays: Vec::new(),
+            has_left: false,
+        }
     }
 
     fn peer(&self, id: NodeId) -> Option<&Peer> {
@@ -204,7 +219,14 @@ impl Handler<ListPeers> for Supervisor {
 impl Handler<crate::guard::Crash> for Supervisor {
     type Result = ();
 
-    fn handle(&mut self, _: crate::guard::Crash, _: &mut Context<Self>) {
+    fn handle(&mut self, crash: crate::guard::Crash, _: &mut Context<Self>) {
+        assert_ne!(crash, crate::guard::Crash::Supervisor, "a test asked for it");
+        if crash == crate::guard::Crash::Channels {
+            let roster = self.roster.read();
+            let outboxes = roster.values().flat_map(|peer| &peer.0.outboxes);
+            return outboxes
+                .for_each(|outbox| outbox.actor.do_send(crate::channel::ToChannel::Crash));
+        }
         let links = self.members.values().filter_map(|member| member.stay.as_ref()?.link.as_ref());
         links.for_each(|link| link.mailbox.do_send(ToLink::Crash));
     }

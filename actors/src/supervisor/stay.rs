@@ -10,7 +10,7 @@ use amesh_protocol::{
     amop::PeerId,
     close::{Cause, CloseReason},
     identity::NodeId,
-    link::Hello,
+    link::{Hello, reserved},
     state::Replica,
 };
 use futures_util::future::join_all;
@@ -32,6 +32,8 @@ pub(super) struct Stay {
     pub remote: Remote,
     pub link: Option<Link>,
     listen_port: u16,
+    /// Shared with the batches that wait for a reactor.
+    untaken: Arc<()>,
     /// Runs while there is no link.
     wait: Option<SpawnHandle>,
 }
@@ -63,11 +65,31 @@ impl Handler<LinkEnded> for Supervisor {
         }
         log::warn!("{} link to {} at {} lost: {reason}", self.commons, id.short(), peer.address());
         self.link_down(id, &reason, context);
-        let wait = context.run_later(self.commons.tuning.peer_wait, move |this, context| {
-            this.give_up(id, Cause::WaitExpired.into(), context);
+        // Through the mailbox, because a timer can fire in the middle of a login.
+        let expiry = WaitExpired { peer, links: self.member(id).links };
+        let wait = context.run_later(self.commons.tuning.peer_wait, |_, context| {
+            context.address().do_send(expiry)
         });
         if let Some(stay) = &mut self.member(id).stay {
             stay.wait = Some(wait);
+        }
+    }
+}
+
+/// The peer has been away for too long since its link number `links`.
+#[derive(Message)]
+#[rtype(result = "()")]
+struct WaitExpired {
+    peer: Peer,
+    links: u64,
+}
+
+impl Handler<WaitExpired> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, WaitExpired { peer, links }: WaitExpired, context: &mut Context<Self>) {
+        if self.peer(peer.id()) == Some(&peer) && self.member(peer.id()).links == links {
+            self.give_up(peer.id(), Cause::WaitExpired.into(), context);
         }
     }
 }
@@ -79,18 +101,25 @@ impl Supervisor {
         let (id, address, number) = (remote.id, remote.address, self.commons.next_number());
         let old_stay = self.member(id).stay.take();
         let is_resumed = old_stay.is_some();
-        let peer = match old_stay {
-            Some(Stay { peer, wait, .. }) => {
+        let (peer, untaken) = match old_stay {
+            Some(Stay { peer, untaken, wait, .. }) => {
                 wait.map(|wait| context.cancel_future(wait));
-                peer
+                (peer, untaken)
             }
             None => self.new_peer(&remote, &hello, dialect, context),
         };
         let member = self.member(id);
         let (token, link) = (member.token, Some(Link { number, mailbox: mailbox.clone() }));
         let (their_token, listen_port) = (hello.session, hello.listen_port);
-        member.stay =
-            Some(Stay { peer: peer.clone(), their_token, remote, link, listen_port, wait: None });
+        member.stay = Some(Stay {
+            peer: peer.clone(),
+            their_token,
+            remote,
+            link,
+            listen_port,
+            untaken,
+            wait: None,
+        });
         member.pending_dial = None;
         member.links += 1;
         {
@@ -109,7 +138,7 @@ impl Supervisor {
             reactor.mailbox.do_send(event(peer.clone()));
         }
         for outbox in &peer.0.outboxes {
-            let position = hello.position(token, outbox.terms.id);
+            let position = hello.position(token, outbox.terms.flow());
             outbox.actor.do_send(ToChannel::Attach { link: mailbox.clone(), position });
         }
         Lease::new(peer, number, context.address().recipient())
@@ -143,6 +172,8 @@ impl Supervisor {
             stay.wait.map(|wait| context.cancel_future(wait));
             stay.peer.0.link.lock().has_left = true;
             self.roster.write().remove(&id);
+            self.unread_stays.retain(|(_, untaken)| untaken.strong_count() > 0);
+            self.unread_stays.push((id, Arc::downgrade(&stay.untaken)));
         }
         let reactors: Vec<_> =
             self.reactors.iter().map(|reactor| reactor.mailbox.clone()).collect();
@@ -179,14 +210,14 @@ impl Supervisor {
         Some(link)
     }
 
-    /// Starts an actor for each channel that both nodes have.
+    /// Starts an actor for each flow of the channels that both nodes have.
     fn new_peer(
         &self,
         remote: &Remote,
         hello: &Hello,
         dialect: Dialect,
         context: &Context<Self>,
-    ) -> Peer {
+    ) -> (Peer, Arc<()>) {
         let (commons, gauges) = (&self.commons, Arc::<Gauges>::default());
         let lower = |ours: usize, theirs: u64| ours.min(theirs.try_into().unwrap_or(usize::MAX));
         let mut channels = Vec::new();
@@ -197,15 +228,21 @@ impl Supervisor {
                 };
                 let (max_message, window) =
                     (lower(ours.max_message, theirs.max_message), lower(ours.window, hello.window));
-                let (terms, context) =
-                    (Terms { max_message, window, ..ours.clone() }, Context::new());
-                let outbox = Outbox::new(
-                    terms,
-                    context.address(),
-                    commons.tuning.resend_cache,
-                    gauges.clone(),
-                );
-                channels.push((Arc::new(outbox), context, reactor.mailbox.clone()));
+                let flows: &[bool] =
+                    if ours.id < reserved::FIRST { &[false, true] } else { &[false] };
+                for &is_responses in flows {
+                    let (terms, context) = (
+                        Terms { is_responses, max_message, window, ..ours.clone() },
+                        Context::new(),
+                    );
+                    let outbox = Outbox::new(
+                        terms,
+                        context.address(),
+                        commons.tuning.resend_cache,
+                        gauges.clone(),
+                    );
+                    channels.push((Arc::new(outbox), context, reactor.mailbox.clone()));
+                }
             }
         }
         let facts = LinkFacts {
@@ -228,11 +265,12 @@ impl Supervisor {
             replica: Replica::new(commons.tuning.max_node_topics).into(),
             data: Default::default(),
         }));
+        let untaken = Arc::<()>::default();
         for (outbox, context, reactor) in channels {
             let owner = peer.clone();
-            let actor = ChannelActor::new(peer.clone(), outbox, reactor);
+            let actor = ChannelActor::new(peer.clone(), outbox, reactor, untaken.clone());
             commons.spawn("channel", context, actor, move || owner.expel(Cause::Panic.into()));
         }
-        peer
+        (peer, untaken)
     }
 }

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Packet, reserved};
+use super::{Flow, Packet, reserved};
 use crate::{
-    close::CloseReason,
+    close::{self, CloseReason},
     compact::{self, Malformed},
     envelope::{Envelope, Kind},
 };
@@ -48,8 +48,8 @@ pub struct Hello {
 pub struct Resume {
     /// The receiver's own [`Hello::session`], as the sender remembers it.
     pub session: u64,
-    /// The count of messages received on each channel.
-    pub received: Vec<(u8, u64)>,
+    /// The count of messages received in each flow.
+    pub received: Vec<(Flow, u64)>,
 }
 
 /// A channel that a node takes messages on.
@@ -75,10 +75,10 @@ impl Hello {
         }
     }
 
-    /// How many messages the sender has received on `channel` from our side named `session`.
-    pub fn position(&self, session: u64, channel: u8) -> u64 {
+    /// How many messages the sender has received in `flow` from our side named `session`.
+    pub fn position(&self, session: u64, flow: Flow) -> u64 {
         let resume = self.resume.as_ref().filter(|resume| resume.session == session);
-        let entry = resume.and_then(|resume| resume.received.iter().find(|(id, _)| *id == channel));
+        let entry = resume.and_then(|resume| resume.received.iter().find(|(its, _)| *its == flow));
         entry.map_or(0, |&(_, count)| count)
     }
 
@@ -105,7 +105,7 @@ impl HelloReply {
     pub fn to_envelope(&self) -> Envelope {
         let (result, rest) = match &self.0 {
             Ok(hello) => (ACCEPTED, compact::encode(hello)),
-            Err(reason) => (REFUSED, compact::encode(reason)),
+            Err(reason) => (REFUSED, compact::encode(&close::wire::words(reason))),
         };
         Envelope::new(Kind::HelloReply, [&[result], &rest[..]].concat())
     }
@@ -114,7 +114,9 @@ impl HelloReply {
     pub fn from_envelope(envelope: &Envelope) -> Result<Self, Malformed> {
         match (envelope.kind, envelope.body.split_first()) {
             (Kind::HelloReply, Some((&ACCEPTED, rest))) => Ok(Self(Ok(Hello::parse(rest)?))),
-            (Kind::HelloReply, Some((&REFUSED, rest))) => Ok(Self(Err(compact::decode(rest)?))),
+            (Kind::HelloReply, Some((&REFUSED, rest))) => {
+                Ok(Self(Err(close::wire::heard(compact::decode(rest)?))))
+            }
             _ => Err(Malformed("expected the reply to a hello".into())),
         }
     }
@@ -123,15 +125,15 @@ impl HelloReply {
 /// A message on the control channel. Each fits one packet.
 #[derive(Clone, PartialEq, Eq, Debug, Serialize, Deserialize)]
 pub enum Control {
-    /// The reactor has taken this many of a channel's messages in all.
+    /// The reactor has taken this many of a flow's messages in all.
     Ack {
-        /// The channel.
-        channel: u8,
+        /// The flow.
+        flow: Flow,
         /// The count.
         taken: u64,
     },
     /// The sender is closing the connection.
-    Goodbye(CloseReason),
+    Goodbye(#[serde(with = "close::wire")] CloseReason),
 }
 
 impl Control {
@@ -151,13 +153,15 @@ mod tests {
     use super::*;
     use crate::close::Cause;
 
+    const FLOW: Flow = Flow { channel: 0x20, is_responses: false };
+
     fn hello() -> Hello {
         Hello {
             versions: (1, 1),
             features: 0,
             epoch: 7,
             session: 8,
-            resume: Some(Resume { session: 9, received: vec![(0x20, 300)] }),
+            resume: Some(Resume { session: 9, received: vec![(FLOW, 300)] }),
             channels: vec![ChannelOffer { id: 0x20, max_message: 1000 }],
             packet_size: 1024,
             window: 4096,
@@ -168,7 +172,7 @@ mod tests {
     /// Released nodes speak these bytes, so they must never change.
     #[test]
     fn the_hello_keeps_its_bytes() {
-        let bytes = "010100070801090120fb2c010120fbe803fb0004fb0010fb5c76";
+        let bytes = "01010007080109012000fb2c010120fbe803fb0004fb0010fb5c76";
         assert_eq!(hex::encode(hello().to_envelope().body), bytes);
     }
 
@@ -188,7 +192,7 @@ mod tests {
 
     #[test]
     fn positions_count_only_for_the_session_that_they_name() {
-        assert_eq!([hello().position(9, 0x20), hello().position(10, 0x20)], [300, 0]);
+        assert_eq!([hello().position(9, FLOW), hello().position(10, FLOW)], [300, 0]);
     }
 
     #[test]

@@ -20,7 +20,7 @@ pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume,
 pub use mux::{Mux, Parcel};
 pub use packet::{Packet, PacketError};
 pub use rate::RateLimit;
-pub use window::{BadPosition, ReceiveWindow, SendWindow, cost};
+pub use window::{BadPosition, Flow, ReceiveWindow, SendWindow, cost};
 
 /// The channels that amesh keeps for itself.
 pub mod reserved {

@@ -7,12 +7,32 @@
 use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
+use serde::{Deserialize, Serialize};
 
-use super::Parcel;
-use crate::envelope::Envelope;
+use super::{Parcel, reserved};
+use crate::envelope::{Envelope, Kind};
 
 /// A smaller body is copied, so that it does not pin the whole read buffer that it came in.
 const SHARE_FROM: usize = 16 * 1024;
+
+/// The messages of a channel that share one count and one window.
+///
+/// An application's responses are a flow of their own, which is taken on arrival. Were they counted
+/// behind its requests, two reactors that answer each other could each wait for the other's room.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug, Serialize, Deserialize)]
+pub struct Flow {
+    /// The channel.
+    pub channel: u8,
+    /// Whether it is the flow of responses.
+    pub is_responses: bool,
+}
+
+impl Flow {
+    /// The flow of a message of this kind on this channel.
+    pub fn of(channel: u8, kind: Kind) -> Self {
+        Self { channel, is_responses: kind == Kind::Response && channel < reserved::FIRST }
+    }
+}
 
 /// What a message of `wire_len` bytes counts against a window: its bytes and its bookkeeping.
 pub fn cost(wire_len: usize) -> usize {
@@ -28,7 +48,14 @@ pub struct BadPosition {
     high: u64,
 }
 
-/// A channel's messages, from acceptance to acknowledgement.
+impl BadPosition {
+    /// Whether it was true once, as in a hello that a later link has overtaken.
+    pub fn is_stale(&self) -> bool {
+        self.claimed < self.low
+    }
+}
+
+/// A flow's messages, from acceptance to acknowledgement.
 pub struct SendWindow {
     size: usize,
     parcels: VecDeque<Parcel>,
@@ -173,7 +200,6 @@ impl ReceiveWindow {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::envelope::Kind;
 
     fn numbered(number: u8) -> Envelope {
         Envelope::new(Kind::OneWay, vec![number; SHARE_FROM - 1 + usize::from(number % 2)])

@@ -21,6 +21,8 @@ use crate::{
 
 /// The most that a key and its value may hold together.
 pub const MAX_ENTRY: usize = 512 * 1024;
+/// The longest key. A reply repeats one, and the journal keeps many.
+pub const MAX_KEY: usize = 1024;
 /// The largest sync message: a page, and the entry that overfilled it.
 pub const MAX_MESSAGE: usize = 1024 * 1024;
 

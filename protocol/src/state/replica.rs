@@ -4,11 +4,13 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use bytes::Bytes;
 
-use super::{Change, Page, Query, Version};
+use super::{Change, Key, MAX_ENTRY, Page, Query, Version};
 
-/// The average size of an entry that the limit on entries allows for.
-const BYTES_PER_ENTRY: usize = 300;
-/// Room for the application's entries, however low the limit on entries is.
+/// Counted for each entry beside its bytes.
+const ENTRY_OVERHEAD: usize = 128;
+/// Enough for the longest.
+const BYTES_PER_TOPIC: usize = 400;
+/// Room for the application's entries, however low the limit on topics is.
 const SPARE_BYTES: usize = 32 << 20;
 
 /// The peer's state has outgrown our limit.
@@ -32,20 +34,23 @@ enum Progress {
 pub struct Replica {
     entries: BTreeMap<Bytes, Bytes>,
     bytes: usize,
-    max_entries: usize,
-    overflowed: bool,
+    topics: usize,
+    max_topics: usize,
+    /// Entries were left out for lack of room.
+    has_gaps: bool,
     progress: Progress,
     announced: Option<Version>,
 }
 
 impl Replica {
-    /// An empty replica that takes at most `max_entries`.
-    pub fn new(max_entries: usize) -> Self {
+    /// An empty replica that takes at most `max_topics`.
+    pub fn new(max_topics: usize) -> Self {
         Self {
             entries: BTreeMap::new(),
             bytes: 0,
-            max_entries,
-            overflowed: false,
+            topics: 0,
+            max_topics,
+            has_gaps: false,
             progress: Progress::Nothing,
             announced: None,
         }
@@ -90,12 +95,16 @@ impl Replica {
             Page::Entries { entries, is_last } => self.read_page(latest, entries, is_last),
         };
         changes.retain(|change| self.store(change));
+        if self.has_gaps && self.has_room() {
+            self.has_gaps = false;
+            self.reread();
+        }
         Some(changes)
     }
 
-    /// Whether an entry was left out since the last call.
-    pub fn take_overflow(&mut self) -> Option<TooMuchState> {
-        std::mem::take(&mut self.overflowed).then_some(TooMuchState(self.max_entries))
+    /// Whether entries are left out. They are fetched once there is room again.
+    pub fn overflow(&self) -> Option<TooMuchState> {
+        self.has_gaps.then_some(TooMuchState(self.max_topics))
     }
 
     /// A page replaces the range of keys that it covers, so entries that stay never flicker.
@@ -128,24 +137,38 @@ impl Replica {
 
     /// Returns whether anything changed.
     fn store(&mut self, (key, value): &Change) -> bool {
-        let size = |value: Option<&Bytes>| value.map_or(0, |value| key.len() + value.len());
         let before = self.entries.get(key);
         if before == value.as_ref() {
             return false;
         }
+        let size = |value: Option<&Bytes>| {
+            value.map_or(0, |value| ENTRY_OVERHEAD + key.len() + value.len())
+        };
+        // The application's entries must not be crowded out by topics, so only their bytes count.
+        let is_topic = !matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)));
+        let count = |value: Option<&Bytes>| usize::from(is_topic && value.is_some());
+        let topics = self.topics - count(before) + count(value.as_ref());
         let bytes = self.bytes - size(before) + size(value.as_ref());
-        let is_one_too_many = before.is_none() && self.entries.len() >= self.max_entries;
-        if is_one_too_many
-            || bytes > self.max_entries.saturating_mul(BYTES_PER_ENTRY).max(SPARE_BYTES)
-        {
-            self.overflowed = true;
+        if topics > self.max_topics || bytes > self.max_bytes() {
+            self.has_gaps = true;
             return false;
         }
-        self.bytes = bytes;
+        (self.topics, self.bytes) = (topics, bytes);
         match value {
             Some(value) => self.entries.insert(key.clone(), value.clone()),
             None => self.entries.remove(key),
         };
         true
+    }
+
+    fn max_bytes(&self) -> usize {
+        self.max_topics.saturating_mul(BYTES_PER_TOPIC).saturating_add(SPARE_BYTES)
+    }
+
+    /// Whether reading again would take in enough to be worth it.
+    fn has_room(&self) -> bool {
+        let well_below = |used: usize, limit: usize| used < limit - limit / 10;
+        well_below(self.topics, self.max_topics)
+            && well_below(self.bytes + MAX_ENTRY, self.max_bytes())
     }
 }

@@ -62,7 +62,7 @@ fn changes_racing_with_pages_and_restarts_converge() {
 }
 
 #[test]
-fn a_repeated_reply_is_ignored_and_excess_entries_are_reported() {
+fn a_repeated_reply_is_ignored_and_excess_entries_wait_for_room() {
     let (mut own, mut replica) = (OwnState::new(1), Replica::new(2));
     (0..3).for_each(|number| own.apply(set(number, "1")));
     replica.announce(own.version());
@@ -70,6 +70,9 @@ fn a_repeated_reply_is_ignored_and_excess_entries_are_reported() {
         panic!("not a reply")
     };
     assert_eq!(replica.apply(&query, latest, page.clone()).unwrap().len(), 2);
-    assert!(replica.take_overflow().is_some());
+    assert!(replica.overflow().is_some());
     assert_eq!(replica.apply(&query, latest, page), None);
+    own.apply(("0".into(), None));
+    converge(&own, &mut replica);
+    assert_eq!(replica.overflow(), None);
 }
