@@ -86,8 +86,8 @@ fn a_publisher_faster_than_the_link_is_slowed_and_loses_nothing() {
 #[test]
 fn publishers_are_paced_to_a_slow_subscriber_that_keeps_reading() {
     Simulation::run(2, async |sim| {
-        // Their windows together are well over the subscriber's queue.
-        let nodes = small_mesh(&sim, 4, |config| config).await;
+        // Their windows together are over the subscriber's queue.
+        let nodes = small_mesh(&sim, 4, |config| config.client_queue(3 * MIB)).await;
         let mut subscriber = Sdk::connect_from(&sim, 9, 0).await.unwrap();
         subscriber.subscribe(&["t"]).await;
         sim.settle().await;
@@ -218,5 +218,100 @@ fn a_silent_client_is_closed_and_what_a_leaving_one_sent_is_still_delivered() {
         subscriber.closed().await;
         assert_eq!(sim.elapsed().as_secs(), 60);
         assert_eq!(nodes[0].status().await.unwrap().closes["idle"], 1);
+    });
+}
+
+#[test]
+fn a_subscriber_that_reads_again_after_a_stall_does_not_freeze_the_others() {
+    Simulation::run(10, async |sim| {
+        let nodes = small_mesh(&sim, 1, |config| config.client_queue(8 * MIB)).await;
+        let mut sleeper = Sdk::connect_from(&sim, 9, 0).await.unwrap();
+        sleeper.subscribe(&["t"]).await;
+        let mut healthy = Sdk::subscriber(&sim, 0, &["t"]).await;
+        sim.link(9, 0).bandwidth(2_000_000);
+        let _first = flood(&sim, 0, "t", 4 * MIB).await;
+        read_flood(&sim, &mut healthy, 4 * MIB).await;
+        sleep(Duration::from_secs(2)).await;
+
+        let catching_up = async {
+            for _ in 0..2 {
+                read_flood(&sim, &mut sleeper, 4 * MIB).await;
+            }
+        };
+        let meanwhile = async {
+            sleep(Duration::from_millis(100)).await;
+            let _second = flood(&sim, 0, "t", 4 * MIB).await;
+            read_flood(&sim, &mut healthy, 4 * MIB).await
+        };
+        let ((), longest_pause) = tokio::join!(catching_up, meanwhile);
+        assert!(longest_pause <= Duration::from_millis(100), "{longest_pause:?}");
+        assert!(nodes[0].status().await.unwrap().undelivered.is_empty());
+    });
+}
+
+#[test]
+fn a_stalled_subscriber_does_not_hold_up_other_topics_from_the_same_node() {
+    Simulation::run(11, async |sim| {
+        let _nodes = small_mesh(&sim, 2, |config| config.client_queue(64 * MIB)).await;
+        let _stalled = Sdk::subscriber(&sim, 1, &["flood"]).await;
+        let mut watcher = Sdk::subscriber(&sim, 1, &["ticks"]).await;
+        let mut ticker = Sdk::connect(&sim, 0).await;
+        let _flood = flood(&sim, 0, "flood", 12 * MIB).await;
+        while sim.elapsed() < Duration::from_millis(1500) {
+            let sent = sim.elapsed();
+            ticker.post(Kind::MULTICAST, "ticks", "").await;
+            watcher.receive().await;
+            assert!(sim.elapsed() - sent <= Duration::from_millis(100), "at {sent:?}");
+            sleep(Duration::from_millis(7)).await;
+        }
+    });
+}
+
+#[test]
+fn responders_that_block_on_writing_do_not_hold_each_other_up_across_a_full_link() {
+    Simulation::run(12, async |sim| {
+        let _nodes = small_mesh(&sim, 2, |config| config.resend_cache(4 * MIB)).await;
+        let mut askers = Vec::new();
+        for (host, topic) in [(0, "a"), (1, "b")] {
+            let mut responder = Sdk::subscriber(&sim, host, &[topic]).await;
+            spawn_local(async move {
+                while let Some(request) = responder.next().await {
+                    responder.reply(&request, payload_of(&request)).await;
+                }
+            });
+            askers.push((Sdk::connect(&sim, 1 - host).await, topic));
+        }
+        let ask = async |(mut asker, topic): (Sdk, &str)| {
+            for _ in 0..2 * MIB / PAYLOAD {
+                asker.post(Kind::UNICAST, topic, [0; PAYLOAD]).await;
+            }
+            for _ in 0..2 * MIB / PAYLOAD {
+                assert_eq!(asker.receive().await.result, result::OK);
+            }
+        };
+        futures_util::future::join_all(askers.into_iter().map(ask)).await;
+        assert!(sim.elapsed() < Duration::from_millis(40), "{:?}", sim.elapsed());
+    });
+}
+
+#[test]
+fn tiny_messages_for_a_large_audience_wait_in_the_window_and_not_in_every_queue() {
+    Simulation::run(13, async |sim| {
+        let nodes = small_mesh(&sim, 2, |config| {
+            config.window(4 * MIB).resend_cache(4 * MIB).client_queue(8 * MIB)
+        })
+        .await;
+        let mut audience = Vec::new();
+        for _ in 0..20 {
+            audience.push(Sdk::subscriber(&sim, 1, &["t"]).await);
+        }
+        let frame = Frame::new(Kind::MULTICAST, Seq::from_parts(0, 0), body("t", ""));
+        let burst = [&frame.header()[..], &frame.body].concat().repeat(40_000);
+        let mut publisher = Sdk::connect(&sim, 0).await;
+        publisher.send_bytes(&burst).await;
+        sim.settle().await;
+        let deliveries = async || nodes[1].status().await.unwrap().amop.deliveries;
+        assert!((200_000..500_000).contains(&deliveries().await), "{}", deliveries().await);
+        sim.wait_until(async || deliveries().await == 20 * 40_000).await;
     });
 }

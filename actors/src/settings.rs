@@ -181,7 +181,7 @@ impl Default for Tuning {
             receive_rate: None,
             outgoing_limit: None,
             client_queue: 64 * MIB,
-            total_client_queue: 512 * MIB,
+            total_client_queue: 128 * MIB,
             max_clients: 20_000,
             max_peers: 1_000,
             max_handshakes: 1_024,

@@ -78,11 +78,7 @@ impl Outbox {
             return Err(SendFailure::TooLarge(self.terms.max_message));
         }
         let cost = cost(offered.wire_len());
-        let limit = match allowance {
-            Allowance::Window => self.window(),
-            Allowance::Spare => self.window() + self.cache,
-            Allowance::Paced => usize::MAX,
-        };
+
         let mut state = self.state.lock();
         if state.is_closed {
             return Err(SendFailure::PeerLeft);
@@ -91,7 +87,7 @@ impl Outbox {
             if self.gauges.cached.load(Relaxed) + cost > self.cache {
                 return Err(SendFailure::CacheFull);
             }
-        } else if state.used >= limit {
+        } else if state.used >= self.limit(allowance) {
             return Err(SendFailure::Full);
         }
         state.used += cost;
@@ -103,10 +99,10 @@ impl Outbox {
         Ok(())
     }
 
-    /// Keeps a clone of `credit` for as long as the window is full, which stops its source.
-    pub fn hold(&self, credit: &Credit) {
+    /// Beyond `mark`, keeps a clone of `credit` until the window has room, which stops its source.
+    pub fn hold(&self, credit: &Credit, mark: Allowance) {
         let mut state = self.state.lock();
-        if state.used >= self.window() && self.gauges.is_up() && !state.is_closed {
+        if state.used >= self.limit(mark) && self.gauges.is_up() && !state.is_closed {
             state.held.push(credit.clone());
         }
     }
@@ -166,6 +162,14 @@ impl Outbox {
         self.in_flight.store(0, Relaxed);
         self.changed.notify_waiters();
         before.staged
+    }
+
+    fn limit(&self, allowance: Allowance) -> usize {
+        match allowance {
+            Allowance::Window => self.window(),
+            Allowance::Spare => self.window() + self.cache,
+            Allowance::Paced => usize::MAX,
+        }
     }
 
     fn window(&self) -> usize {

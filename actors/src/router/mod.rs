@@ -1,5 +1,6 @@
 //! The router: the AMOP reactor. It feeds batches to an [`Exchange`], and batches what comes out.
 
+mod inflow;
 mod outlet;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
@@ -13,6 +14,7 @@ use amesh_protocol::{
     link::reserved,
 };
 use bytes::Bytes;
+use inflow::{Inflow, Source};
 use outlet::Mailroom;
 
 use crate::{
@@ -37,7 +39,7 @@ pub(crate) struct FromClient(pub ClientId, pub ClientEvent);
 
 pub(crate) enum ClientEvent {
     Joined(ClientCard),
-    Named { name: String, breed: Breed },
+    Named { name: String, breed: Breed, credit: Credit },
     Moved(SocketAddr),
     Subscribed { topics: Vec<Bytes>, credit: Credit },
     Sent { frames: Vec<Frame>, credit: Credit },
@@ -67,6 +69,7 @@ pub(crate) struct CountRequests;
 pub(crate) struct Router {
     commons: Arc<Commons>,
     exchange: Exchange<Mailroom>,
+    inflow: Inflow,
     is_tick_set: bool,
 }
 
@@ -84,7 +87,8 @@ impl Handler<FromClient> for Router {
                 self.exchange.outlet.seat(client, card);
                 self.exchange.set_client(client, Breed::Plain);
             }
-            ClientEvent::Named { name, breed } => {
+            ClientEvent::Named { name, breed, credit } => {
+                paid_with = Some(credit);
                 self.exchange.outlet.rename(client, name);
                 self.exchange.set_client(client, breed);
             }
@@ -130,23 +134,23 @@ impl Handler<ReactorEvent> for Router {
     type Result = ();
 
     fn handle(&mut self, event: ReactorEvent, context: &mut Context<Self>) {
-        let (now, mut paid_with) = (now(), None);
+        let now = now();
         match event {
             ReactorEvent::Joined(peer) => {
                 self.exchange.add_peer(peer.number(), peer.id());
                 self.exchange.outlet.peers.insert(peer.number(), peer);
             }
             ReactorEvent::Left(peer, _) => {
+                for (source, (envelopes, _)) in self.inflow.remove(peer.number()) {
+                    self.route(source, envelopes);
+                }
                 self.exchange.outlet.peers.remove(&peer.number());
                 self.guarded(|exchange| exchange.remove_peer(peer.number(), now));
             }
             ReactorEvent::Messages { peer, channel, envelopes, credit } => {
-                for envelope in envelopes {
-                    self.with_hop(envelope, |exchange, hop| {
-                        exchange.hop_from_peer(peer.number(), channel, hop, now)
-                    });
-                }
-                paid_with = Some(credit);
+                let source = Source(peer.number(), channel);
+                self.inflow.push(source, (envelopes, credit));
+                return self.handle(source, context);
             }
             ReactorEvent::Undelivered { peer, envelopes, .. } => {
                 for (envelope, maybe_delivered) in envelopes {
@@ -157,7 +161,20 @@ impl Handler<ReactorEvent> for Router {
             }
             ReactorEvent::Resumed(_) | ReactorEvent::StateChanged { .. } => {}
         }
-        self.finish(paid_with, context);
+        self.finish(None, context);
+    }
+}
+
+impl Handler<Source> for Router {
+    type Result = ();
+
+    fn handle(&mut self, source: Source, context: &mut Context<Self>) {
+        while let Some((envelopes, credit)) = self.inflow.pop(source) {
+            self.route(source, envelopes);
+            let frames = self.exchange.outlet.frame_count();
+            let credit = self.inflow.charge(source, credit, frames, context.address().recipient());
+            self.finish(Some(credit), context);
+        }
     }
 }
 
@@ -243,7 +260,7 @@ impl Router {
         };
         let outlet = Mailroom::new(commons.clone(), registry);
         let exchange = Exchange::new(commons.id, rules, commons.rng(), outlet, now());
-        Self { commons, exchange, is_tick_set: false }
+        Self { commons, exchange, inflow: Inflow::default(), is_tick_set: false }
     }
 
     /// `None` if the step panicked, in which case the exchange has been rebuilt.
@@ -263,6 +280,15 @@ impl Router {
             let entries = peer.0.replica.read().entries().clone();
             let changes = entries.into_iter().map(|(key, value)| (key, Some(value)));
             self.exchange.apply_peer_state(peer.number(), changes, now());
+        }
+    }
+
+    fn route(&mut self, Source(peer, channel): Source, envelopes: Vec<Envelope>) {
+        let now = now();
+        for envelope in envelopes {
+            self.with_hop(envelope, |exchange, hop| {
+                exchange.hop_from_peer(peer, channel, hop, now)
+            });
         }
     }
 

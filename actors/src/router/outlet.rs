@@ -15,6 +15,8 @@ use amesh_protocol::{
     state::Change,
 };
 
+use bytes::Bytes;
+
 use crate::{
     Peer,
     channel::{Allowance, Outbox},
@@ -42,13 +44,17 @@ pub(super) struct Mailroom {
     registry: Recipient<Publish>,
     clients: foldhash::HashMap<ClientId, Pigeonhole>,
     addressed: Vec<ClientId>,
-    used_outboxes: Vec<Arc<Outbox>>,
+    frame_count: usize,
+    /// The last body that was copied for a client that is behind, and its copy.
+    copied: (Bytes, Bytes),
+    /// Each with how full it may get before the sender is held.
+    used_outboxes: Vec<(Arc<Outbox>, Allowance)>,
     changes: Vec<Change>,
 }
 
 impl Mailroom {
     pub fn new(commons: Arc<Commons>, registry: Recipient<Publish>) -> Self {
-        let (peers, clients, addressed, used_outboxes, changes) = Default::default();
+        let (peers, clients, addressed, copied, used_outboxes, changes) = Default::default();
         Self {
             peers,
             is_paced: false,
@@ -57,6 +63,8 @@ impl Mailroom {
             registry,
             clients,
             addressed,
+            frame_count: 0,
+            copied,
             used_outboxes,
             changes,
         }
@@ -100,7 +108,13 @@ impl Mailroom {
         self.replaces_topics = true;
     }
 
+    /// The frames that the next dispatch will send.
+    pub fn frame_count(&self) -> usize {
+        self.frame_count
+    }
+
     pub fn dispatch(&mut self, credit: Option<&Credit>) {
+        (self.frame_count, self.copied) = Default::default();
         for client in self.addressed.drain(..) {
             if let Some(hole) = self.clients.get_mut(&client) {
                 let delivery = Delivery::new(
@@ -111,8 +125,8 @@ impl Mailroom {
                 hole.card.mailbox.do_send(ToClient::Deliver(delivery));
             }
         }
-        for outbox in self.used_outboxes.drain(..) {
-            credit.into_iter().for_each(|credit| outbox.hold(credit));
+        for (outbox, mark) in self.used_outboxes.drain(..) {
+            credit.into_iter().for_each(|credit| outbox.hold(credit, mark));
         }
         if self.replaces_topics || !self.changes.is_empty() {
             let (changes, replace) =
@@ -127,7 +141,7 @@ impl Mailroom {
         &self,
         topics: impl Fn(ClientId) -> usize,
     ) -> (usize, u64, Vec<ClientStatus>) {
-        let queued = |hole: &Pigeonhole| hole.card.queued.load(Relaxed) as u64;
+        let queued = |hole: &Pigeonhole| hole.card.queued.bytes.load(Relaxed) as u64;
         let mut rows: Vec<_> =
             self.clients.iter().map(|(&id, hole)| (queued(hole), id, &hole.card)).collect();
         let total = rows.iter().map(|row| row.0).sum();
@@ -145,21 +159,33 @@ impl Mailroom {
 }
 
 impl Outlet for Mailroom {
-    fn send_to_client(&mut self, client: ClientId, frame: Frame) {
+    fn send_to_client(&mut self, client: ClientId, mut frame: Frame) {
         if let Some(hole) = self.clients.get_mut(&client) {
             if hole.frames.is_empty() {
                 self.addressed.push(client);
             }
+            if frame.body.len() < hole.card.queued.copy_below.load(Relaxed) {
+                if !std::ptr::eq(&*self.copied.0, &*frame.body) {
+                    self.copied = (frame.body.clone(), Bytes::copy_from_slice(&frame.body));
+                }
+                frame.body = self.copied.1.clone();
+            }
             hole.frames.push(frame);
+            self.frame_count += 1;
         }
     }
 
     fn send_to_peer(&mut self, peer: PeerId, channel: u8, hop: Hop) -> bool {
         let Some(peer) = self.peers.get(&peer) else { return false };
         let allowance = if self.is_paced { Allowance::Paced } else { Allowance::Spare };
+        // Holding a responder as readily as a requester would let two busy nodes hold each other's.
+        let mark =
+            if matches!(hop, Hop::Reply { .. }) { Allowance::Spare } else { Allowance::Window };
         let Ok(outbox) = peer.post(channel, hop.into_envelope(), allowance) else { return false };
-        if self.is_paced && !self.used_outboxes.iter().any(|used| Arc::ptr_eq(used, outbox)) {
-            self.used_outboxes.push(outbox.clone());
+        if self.is_paced
+            && !self.used_outboxes.iter().any(|used| Arc::ptr_eq(&used.0, outbox) && used.1 == mark)
+        {
+            self.used_outboxes.push((outbox.clone(), mark));
         }
         true
     }

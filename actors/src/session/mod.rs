@@ -2,6 +2,7 @@
 
 mod abef;
 mod backlog;
+mod pacer;
 mod sdk;
 mod seat;
 

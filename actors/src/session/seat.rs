@@ -1,23 +1,20 @@
 //! A client's place at the router.
 
-use std::{
-    net::SocketAddr,
-    sync::{Arc, atomic::AtomicUsize},
-    task::Context,
-};
+use std::{net::SocketAddr, sync::Arc, task::Context};
 
 use actix::Recipient;
 use amesh_protocol::{
     amop::{Breed, ClientId},
     channel::Frame,
     close::{Cause, CloseReason},
+    link::cost,
 };
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
     ToClient,
-    backlog::{Backlog, Load, Parcel},
+    backlog::{Backlog, Load, Parcel, QueueGauge},
 };
 use crate::{
     commons::Commons,
@@ -31,7 +28,7 @@ pub(crate) struct ClientCard {
     pub port: &'static str,
     pub address: SocketAddr,
     pub name: String,
-    pub queued: Arc<AtomicUsize>,
+    pub queued: Arc<QueueGauge>,
 }
 
 /// Hands out the seats of all client ports.
@@ -67,7 +64,7 @@ impl Lobby {
             )
         };
         let _permit = self.seats.clone().try_acquire_owned().map_err(full)?;
-        let (id, queued) = (ClientId(commons.next_number()), Arc::<AtomicUsize>::default());
+        let (id, queued) = (ClientId(commons.next_number()), Arc::<QueueGauge>::default());
         let backlog = Backlog::new(commons.clone(), self.load.clone(), queued.clone());
         let seat = Seat {
             id,
@@ -113,7 +110,8 @@ impl Seat {
 
     pub fn name(&mut self, name: &str, breed: Breed) {
         self.flush();
-        self.tell(ClientEvent::Named { name: name.to_owned(), breed });
+        let credit = self.intake.charge(cost(name.len()));
+        self.tell(ClientEvent::Named { name: name.to_owned(), breed, credit });
     }
 
     /// Records that the client has come back on a new connection.

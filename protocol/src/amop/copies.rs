@@ -23,26 +23,28 @@ pub fn copy_key(seq: Seq, body: &[u8]) -> u64 {
 pub(super) struct Copies {
     young: foldhash::HashMap<u64, Party>,
     old: foldhash::HashMap<u64, Party>,
-    born: Instant,
+    /// Unknown from when the last generation filled up until the next look at the clock.
+    born: Option<Instant>,
 }
 
 impl Copies {
     pub(super) fn new(now: Instant) -> Self {
-        Self { young: Default::default(), old: Default::default(), born: now }
+        Self { young: Default::default(), old: Default::default(), born: Some(now) }
     }
 
     /// A repeat from the same source is no copy: its sender meant it.
     pub(super) fn is_copy(&mut self, key: u64, source: Party) -> bool {
         if self.young.len() >= GENERATION_LEN {
             self.old = std::mem::take(&mut self.young);
+            self.born = None;
         }
         *self.old.get(&key).unwrap_or_else(|| self.young.entry(key).or_insert(source)) != source
     }
 
     pub(super) fn age(&mut self, now: Instant) {
-        if now >= self.born + GENERATION_AGE {
+        if now >= *self.born.get_or_insert(now) + GENERATION_AGE {
             self.old = std::mem::take(&mut self.young);
-            self.born = now;
+            self.born = Some(now);
         }
     }
 
@@ -65,5 +67,14 @@ mod tests {
         assert!(copies.is_copy(7, b));
         copies.age(start + GENERATION_AGE * 2);
         assert!(copies.is_empty());
+    }
+
+    #[test]
+    fn a_generation_that_fills_up_late_still_lasts_its_time() {
+        let (start, [a, b]) = (Instant::now(), [1, 2].map(|id| Party::Peer(PeerId(id))));
+        let mut copies = Copies::new(start);
+        assert!((0..=GENERATION_LEN as u64).all(|key| !copies.is_copy(key, a)));
+        copies.age(start + GENERATION_AGE);
+        assert!(copies.is_copy(7, b));
     }
 }

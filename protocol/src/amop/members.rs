@@ -41,7 +41,8 @@ impl<O: Outlet> Exchange<O> {
     /// Removes a client with its topics, verdicts and requests.
     pub fn remove_client(&mut self, id: ClientId, now: Instant) {
         self.replace_topics(id, BTreeSet::new(), now);
-        if self.clients.remove(&id).is_some_and(|client| client.asking + client.asked > 0) {
+        // Its own requests end by themselves, which spares a search when a crowd leaves.
+        if self.clients.remove(&id).is_some_and(|client| client.asked > 0) {
             self.abandon_requests(Some(Party::Client(id)));
         }
     }

@@ -242,7 +242,10 @@ impl<O: Outlet> Exchange<O> {
 
     /// Answers a client's message with a failure.
     pub fn fail(&mut self, client: ClientId, seq: Seq, result: i32) {
-        *self.totals.failures.entry(result).or_default() += 1;
+        // A subscriber may fail with any code of its own, and those must not grow the table.
+        if (result::MALFORMED..=result::REFUSED).contains(&result) {
+            *self.totals.failures.entry(result).or_default() += 1;
+        }
         self.outlet.send_to_client(client, Frame::failure(seq, result));
     }
 

@@ -26,7 +26,9 @@ impl<O: Outlet> Exchange<O> {
             self.notify(check.publisher, Kind::CHECK, request.to_body());
         }
         for (publisher, topic) in std::mem::take(&mut self.gate.stale_publishers) {
-            if let Some(tally) = self.gate.publisher_tally(&topic, publisher) {
+            if self.wants_tallies(publisher)
+                && let Some(tally) = self.gate.publisher_tally(&topic, publisher)
+            {
                 self.tell(publisher, &topic, Side::Publisher, tally);
             }
         }
@@ -95,12 +97,16 @@ impl<O: Outlet> Exchange<O> {
     }
 
     fn tell(&mut self, client: ClientId, topic: &[u8], side: Side, tally: Tally) {
-        if self.clients.get(&client).is_some_and(|client| client.breed == Breed::Amesh) {
+        if self.wants_tallies(client) {
             let [checking, passed, failed] =
                 [tally.checking, tally.passed, tally.failed].map(|n| n as usize);
             let verification = Verification { topic: text(topic), side, passed, failed, checking };
             self.notify(client, Kind::VERIFICATION, verification.to_body());
         }
+    }
+
+    fn wants_tallies(&self, client: ClientId) -> bool {
+        self.clients.get(&client).is_some_and(|client| client.breed == Breed::Amesh)
     }
 
     fn notify(&mut self, client: ClientId, kind: Kind, body: Bytes) {

@@ -179,7 +179,7 @@ impl AbefSession {
             self.backlog.pop();
             seat.commons.report_lost("cut_off", 1);
         }
-        self.backlog.park(now);
+        self.backlog.park();
         self.left_at = Some(now);
     }
 
