@@ -123,8 +123,8 @@ fn our_messages_differ_from_the_real_nodes_in_their_seqs_alone() {
 }
 
 #[test]
-fn only_a_quick_104_that_echoes_the_request_is_tried_elsewhere() {
-    for (seconds, echoes, is_retried) in [(0, true, true), (5, true, false), (0, false, false)] {
+fn a_104_goes_to_the_publisher_because_a_subscriber_may_have_seen_the_request() {
+    for seconds in [0, 5] {
         Simulation::run(1, async |sim| {
             let (_node, mut fisco) = linked(&sim, |config| config).await;
             fisco.list(&["orders"]).await;
@@ -134,15 +134,12 @@ fn only_a_quick_104_that_echoes_the_request_is_tried_elsewhere() {
             let mut second = Sdk::subscriber(&sim, OURS, &["orders"]).await;
 
             sleep(Duration::from_secs(seconds)).await;
-            let answer = body("orders", if echoes { "ping" } else { "forged" });
+            let answer = body("orders", "ping");
             fisco.respond(&request, 104, answer.clone()).await;
-            if is_retried {
-                assert_eq!(payload_of(&second.receive().await), b"ping");
-            } else {
-                let reply = publisher.answer_to(seq).await;
-                assert_eq!((reply.result, reply.body), (104, answer));
-                assert_eq!(second.drain().await, []);
-            }
+
+            let reply = publisher.answer_to(seq).await;
+            assert_eq!((reply.result, reply.body), (104, answer));
+            assert_eq!(second.drain().await, []);
         });
     }
 }

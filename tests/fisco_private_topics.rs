@@ -163,6 +163,15 @@ fn its_verdict_opens_only_the_subscriber_that_it_was_shown() {
         // The node keeps its verdict until it has fetched a list without the topic.
         drop(holder);
         sleep(Duration::from_secs(20)).await;
+        assert!(fisco.fetch().await.is_empty());
+        // It drops a list that comes late, so a slow link proves nothing.
+        for lag in [3, 3, 3, 3, 0] {
+            let Message::TopicQuery { seq } = fisco.receive().await else { panic!("no probe") };
+            sleep(Duration::from_secs(lag)).await;
+            fisco
+                .send(&Message::TopicList { seq, topic_seq: 0, topics: [""; 0].iter().collect() })
+                .await;
+        }
         for _ in 0..3 {
             assert!(fisco.fetch().await.is_empty());
             fisco.post(Kind::MULTICAST, TOPIC, "under the old verdict").await;

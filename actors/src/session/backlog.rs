@@ -134,6 +134,13 @@ impl<P: Parcel> Backlog<P> {
         self.pacer.stall();
     }
 
+    /// Drops parcels from a parked queue.
+    pub fn retain(&mut self, keep: impl Fn(&P) -> bool) {
+        let gone = self.frames.iter().filter(|frame| !keep(frame));
+        self.written += gone.map(|frame| cost(frame.wire_len()) as u64).sum::<u64>();
+        self.frames.retain(keep);
+    }
+
     /// Records that `bytes` more of the first frame have been written.
     pub fn advance(&mut self, bytes: usize) {
         self.offset += bytes;

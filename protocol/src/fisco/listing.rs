@@ -30,8 +30,10 @@ enum Standing {
     Due,
     /// Whatever verdict the node has is about this subscriber.
     Listed { ticket: Ticket, has_passed: bool },
-    /// That subscriber has left. The wait starts once the node has fetched a list without it.
-    Withdrawn { until: Option<Instant> },
+    /// That subscriber has left, and the node has yet to ask for a list without it.
+    Withdrawn,
+    /// It has asked. The wait starts once the link has proved quick enough for the answer.
+    Quarantined { until: Option<Instant> },
 }
 
 #[derive(Default)]
@@ -73,7 +75,7 @@ impl Listing {
     }
 
     /// The list, for a node that has asked for it.
-    pub fn serve(&mut self, now: Instant) -> Topics {
+    pub fn serve(&mut self) -> Topics {
         let mut listed = Vec::new();
         for (name, topic) in &mut self.private {
             if let (Standing::Due, Some(&ticket)) = (&topic.standing, topic.tickets.first()) {
@@ -81,8 +83,8 @@ impl Listing {
             }
             match &mut topic.standing {
                 Standing::Listed { ticket, .. } => listed.push((name, *ticket)),
-                Standing::Withdrawn { until } => _ = until.get_or_insert(now + QUARANTINE),
-                Standing::Due => {}
+                Standing::Withdrawn => topic.standing = Standing::Quarantined { until: None },
+                Standing::Due | Standing::Quarantined { .. } => {}
             }
         }
         let private = listed.iter().enumerate().flat_map(|(index, &(name, ticket))| {
@@ -93,11 +95,27 @@ impl Listing {
         private.chain(self.public.iter().cloned()).collect()
     }
 
+    /// Whether a quarantine waits for [`Listing::start_quarantines`].
+    pub fn awaits_prompt_link(&self) -> bool {
+        self.private
+            .values()
+            .any(|topic| matches!(topic.standing, Standing::Quarantined { until: None }))
+    }
+
+    /// The link has just been quick in both directions.
+    pub fn start_quarantines(&mut self, now: Instant) {
+        for topic in self.private.values_mut() {
+            if let Standing::Quarantined { until } = &mut topic.standing {
+                until.get_or_insert(now + QUARANTINE);
+            }
+        }
+    }
+
     /// Lists again the private topics whose old verdict the node has had time to forget.
     pub fn end_quarantines(&mut self, now: Instant) {
         let mut has_changed = false;
         self.private.retain(|_, topic| match topic.standing {
-            Standing::Withdrawn { until: Some(until) } if until <= now => {
+            Standing::Quarantined { until: Some(until) } if until <= now => {
                 topic.standing = Standing::Due;
                 has_changed |= !topic.tickets.is_empty();
                 !topic.tickets.is_empty()
@@ -125,11 +143,11 @@ impl Listing {
                 Some((*ticket, !std::mem::replace(has_passed, true)))
             }
             // The node still acts on its old verdict.
-            Standing::Withdrawn { until: Some(until) } => {
+            Standing::Quarantined { until: Some(until) } => {
                 *until = now + QUARANTINE;
                 None
             }
-            Standing::Withdrawn { until: None } | Standing::Due => None,
+            Standing::Quarantined { until: None } | Standing::Withdrawn | Standing::Due => None,
         }
     }
 
@@ -151,7 +169,7 @@ impl Listing {
         topic.tickets.remove(&ticket);
         match topic.standing {
             Standing::Listed { ticket: shown, .. } if shown == ticket => {
-                topic.standing = Standing::Withdrawn { until: None };
+                topic.standing = Standing::Withdrawn;
                 true
             }
             Standing::Due if topic.tickets.is_empty() => self.private.remove(&name).is_some(),

@@ -12,9 +12,8 @@ use crate::{
 };
 
 /// The node has no such subscriber, or none of them answered. The request's body comes back.
+/// One that took the request and left gives the same answer, so it is never tried elsewhere.
 const NOT_SERVED: i32 = 104;
-/// The node gives each subscriber 5 s, so a 104 that comes sooner than this has tried none.
-const STALE_WITHIN: Duration = Duration::from_secs(4);
 /// How long the node waits for our response.
 const NODE_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -23,9 +22,6 @@ struct Asked {
     /// Our router's number for it.
     number: u64,
     since: Instant,
-    /// Tells the node's echo from a subscriber's own 104, whose body must never be sent on as the
-    /// request. A challenge has none: it has nowhere else to go.
-    fingerprint: Option<u64>,
 }
 
 /// A request of the node's that our router has.
@@ -93,35 +89,28 @@ impl Translator {
         if self.requests.asked.len() >= self.terms.max_requests {
             return self.fail(number, result::REFUSED);
         }
-        let (addressed, is_challenge) = match topic::split_body(&body).map(|(n, _)| Role::of(n)) {
-            Ok(Role::Verify(private)) => (self.mirror.address_challenge(private, &body), true),
-            _ => (self.may_cross(to, &body).then(|| body.clone()), false),
+        let addressed = match topic::split_body(&body).map(|(n, _)| Role::of(n)) {
+            Ok(Role::Verify(private)) => self.mirror.address_challenge(private, &body),
+            _ => self.may_cross(to, &body).then(|| body.clone()),
         };
         let Some(body) = addressed else {
             return self.hops.push_back(Hop::Bounce { number, body });
         };
         let (seq, frame) = self.requests.frame(Kind::UNICAST, body);
-        let fingerprint = (!is_challenge).then(|| copy_key(frame.seq, &frame.body));
-        self.requests.asked.insert(seq, Asked { number, since: now, fingerprint });
+
+        self.requests.asked.insert(seq, Asked { number, since: now });
         self.write(&Message::Unicast { seq, frame });
     }
 
-    pub(super) fn response_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {
-        let Some(Asked { number, since, fingerprint }) = self.requests.asked.remove(&seq) else {
+    pub(super) fn response_from_node(&mut self, seq: u32, frame: Frame) {
+        let Some(Asked { number, .. }) = self.requests.asked.remove(&seq) else {
             return;
         };
-        let Frame { seq, result, body, .. } = frame;
+        let Frame { result, body, .. } = frame;
         if let Some(fault) = self.fault_of(&body).filter(|_| !body.is_empty()) {
             return self.fail(number, fault);
         }
-        let is_stale = result == NOT_SERVED
-            && now - since < STALE_WITHIN
-            && fingerprint == Some(copy_key(seq, &body));
-        self.hops.push_back(if is_stale {
-            Hop::Bounce { number, body }
-        } else {
-            Hop::Reply { number, result, body }
-        });
+        self.hops.push_back(Hop::Reply { number, result, body });
     }
 
     pub(super) fn unicast_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {

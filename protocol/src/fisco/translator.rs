@@ -19,6 +19,8 @@ use crate::{
 
 /// Each heartbeat with a new topic seq makes the node fetch the whole list, so changes are gathered.
 const MIN_HEARTBEAT_GAP: Duration = Duration::from_millis(100);
+/// The node drops a list that comes 5 s after its query. On a link this quick, it takes ours.
+const PROMPT: Duration = Duration::from_secs(2);
 /// Room for a topic list, however small messages must be.
 const MIN_FRAME_LIMIT: usize = 16 << 20;
 /// A node that asks and does not read our answers is not read past this.
@@ -69,6 +71,8 @@ pub struct Translator {
     next_heartbeat: Instant,
     next_extra_heartbeat: Instant,
     announced_seq: u32,
+    /// The query by which we are timing the link, and when it was sent.
+    probe: Option<(u32, Instant)>,
 }
 
 impl Translator {
@@ -92,6 +96,7 @@ impl Translator {
             next_heartbeat: now + HEARTBEAT_PERIOD,
             next_extra_heartbeat: now,
             announced_seq: 0,
+            probe: None,
             terms,
         }
     }
@@ -139,16 +144,19 @@ impl Translator {
                 self.announce();
             }
             Message::TopicQuery { seq } => {
-                let (topic_seq, topics) = (self.listing.topic_seq(), self.listing.serve(now));
+                let (topic_seq, topics) = (self.listing.topic_seq(), self.listing.serve());
                 self.write(&Message::TopicList { seq, topic_seq, topics });
             }
-            Message::TopicList { topic_seq, topics, .. } => {
+            Message::TopicList { seq, topic_seq, topics } => {
+                if self.probe.is_some_and(|(probe, sent)| probe == seq && now - sent < PROMPT) {
+                    self.listing.start_quarantines(now);
+                }
                 self.mirror.replace(&topics, &self.terms);
                 self.mirror.topic_seq = topic_seq;
                 self.announce();
             }
             Message::Unicast { seq, frame } => self.unicast_from_node(seq, frame, now),
-            Message::Response { seq, frame } => self.response_from_node(seq, frame, now),
+            Message::Response { seq, frame } => self.response_from_node(seq, frame),
             Message::Multicast { frame, .. } => self.multicast_from_node(frame, now),
             Message::Ignored { .. } => {}
         }
@@ -177,6 +185,10 @@ impl Translator {
             self.requests.expire(self.terms.request_timeout, now);
             self.listing.end_quarantines(now);
             self.beat();
+            self.probe = self.listing.awaits_prompt_link().then(|| (self.requests.next_seq(), now));
+            if let Some((seq, _)) = self.probe {
+                self.write(&Message::TopicQuery { seq });
+            }
         } else if now >= self.deadline() {
             self.next_extra_heartbeat = now + MIN_HEARTBEAT_GAP;
             self.beat();

@@ -180,6 +180,8 @@ impl AbefSession {
             seat.commons.report_lost("cut_off", 1);
         }
         self.backlog.park();
+        // On the next link, these would answer pings that it never carried.
+        self.backlog.retain(|envelope| envelope.kind != Kind::Pong);
         self.left_at = Some(now);
     }
 
