@@ -19,6 +19,7 @@ pub struct NodeBuilder(pub(crate) Plan);
 impl Node {
     /// Prepares a node.
     pub fn builder(config: Config) -> NodeBuilder {
+        config.notices.iter().for_each(|notice| log::warn!("{notice}"));
         NodeBuilder(Plan::new(config.settings))
     }
 

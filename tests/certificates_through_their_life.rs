@@ -191,12 +191,25 @@ fn renewing_keeps_the_node_id() {
     shell.refuses("cert renew mesh mesh/node0/ca.crt", "not a member's");
     assert_eq!(shell.node("mesh/node0").expiry(), before.expiry());
 
+    let both = shell.text("mesh/node0/node.crt") + &shell.text("mesh/node0/node.key");
+    std::fs::write(shell.path("both.pem"), &both).unwrap();
+    shell.refuses("cert renew mesh both.pem", "also holds a key");
+    assert_eq!(shell.text("both.pem"), both);
+
     shell.run("cert renew mesh mesh/node0/node.crt mesh/node0/sdk-port.crt --days 400");
     let after = shell.node("mesh/node0");
     assert_eq!(after.node_id(), before.node_id());
     assert!((day(399)..=day(400)).contains(&after.expiry()));
     assert!(!shell.run("check -c mesh/node0").contains("warning"));
     handshake(&after, &shell.node("mesh/node1")).connected();
+}
+
+#[test]
+fn a_node_added_on_another_machine_is_known_to_the_next() {
+    let shell = Shell::with_mesh("");
+    shell.run("cert add-node mesh --host d.example");
+    shell.run("cert add-node mesh --host e.example --name last");
+    assert!(shell.text("mesh/last/config.toml").contains("d.example"));
 }
 
 #[test]

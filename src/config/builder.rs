@@ -100,7 +100,8 @@ impl ConfigBuilder {
         self
     }
 
-    /// Whether a client's certificate must have the same issuer as that of the SDK port.
+    /// Whether a client's certificate must have the same issuer as that of the SDK port. As in
+    /// FISCO, X.509 v1 certificates are exempt.
     pub fn check_cert_issuer(mut self, check: bool) -> Self {
         self.check_cert_issuer = check;
         self
@@ -125,8 +126,8 @@ impl ConfigBuilder {
         self
     }
 
-    /// Opens the read-only HTTP port for status and metrics. It has no authentication.
-    pub fn admin(mut self, listen: SocketAddr) -> Self {
+    /// Only the daemon serves this port. A program has [`Node::status`](crate::Node::status).
+    pub(super) fn admin(mut self, listen: SocketAddr) -> Self {
         self.admin = Some(listen);
         self
     }

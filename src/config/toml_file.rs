@@ -100,7 +100,13 @@ fn credentials(
         certificate: path("cert")?.unwrap_or_else(|| dir.join(certificate)),
         key: path("key")?.unwrap_or_else(|| dir.join(key)),
         cas: vec![path("ca")?.unwrap_or_else(|| dir.join(ca))],
-        crl: path("crl")?,
+        crl: match path("crl")? {
+            // Both ports serve the same clients, so a revocation must not leave this one open.
+            None if section == "abef" => {
+                file.get("sdk.crl", |value| Ok(dir.join(value.text()?)))?
+            }
+            named => named,
+        },
     };
     files.load(&file.origin, section)
 }

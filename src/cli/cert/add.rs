@@ -62,8 +62,11 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     let place = Place::new(args.host.as_deref(), args.port.map_or(next, usize::from))?;
 
     let peers: Vec<_> = peers.iter().map(String::as_str).collect();
+    // It listens on a wildcard, so only its own list can tell the next newcomer where it is.
+    let own = args.host.is_some().then_some(place.address.as_str());
+    let listed: Vec<_> = peers.iter().copied().chain(own).collect();
     let mut files = NewFiles::default();
-    let node = network.add_node(&mut files, dir, &name, &place, &peers, args.life.days)?;
+    let node = network.add_node(&mut files, dir, &name, &place, &listed, args.life.days)?;
     files.create()?;
     let hint = match peers.len() {
         0 => "No other node's address is known here: add them to its `peers`.".into(),

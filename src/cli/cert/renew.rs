@@ -46,6 +46,14 @@ pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
         if revoked.iter().any(|list| list.revokes(&old)) {
             return Err(PkiError::at(path, "it is revoked; its holder needs a new key"));
         }
+        if std::fs::read(path)
+            .is_ok_and(|pem| amesh_protocol::text::decode(&pem).contains("PRIVATE KEY-----"))
+        {
+            return Err(PkiError::at(
+                path,
+                "it also holds a key; put the certificate in a file of its own",
+            ));
+        }
         let subject = old.fields().subject().clone();
         renewed.push((
             path,

@@ -23,8 +23,8 @@ pub(super) struct Member {
 
 impl Member {
     /// Returns once every listener is bound.
-    pub(super) async fn start(file: PathBuf, config: Config) -> Result<Self, Failure> {
-        log_notices(&file, &config.notices);
+    pub(super) async fn start(file: PathBuf, mut config: Config) -> Result<Self, Failure> {
+        log_notices(&file, &std::mem::take(&mut config.notices));
         // The admin port comes first, so that a node which cannot run is never seen by its peers.
         let admin_port = match config.admin {
             Some(address) => {
