@@ -103,6 +103,8 @@ impl NodeList {
 pub struct Tuning {
     /// Threads that carry connections. With one, a message never changes thread.
     pub workers: usize,
+    /// Whether a worker polls for up to 200 µs before it sleeps, while that keeps paying off.
+    pub busy_poll: bool,
     /// T: how long a link may be silent before a ping, and how long each ping is waited for.
     pub heartbeat_period: Duration,
     /// N: unanswered pings before a link is closed.
@@ -162,6 +164,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             workers: 1,
+            busy_poll: true,
             heartbeat_period: Duration::from_secs(2),
             heartbeat_misses: 3,
             reconnect_interval: Duration::from_millis(500),

@@ -4,6 +4,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use actix_rt::ArbiterHandle;
 
+use crate::{net::keep_vigils, settings::Tuning};
+
 /// With no threads of its own, everything runs on the caller's.
 #[derive(Default)]
 pub(crate) struct Workers {
@@ -12,10 +14,14 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
-    /// The current thread and `count - 1` more, which stop with the current actix system.
-    pub fn start(count: usize) -> Self {
-        let others = (1..count).map(|_| actix_rt::Arbiter::new().handle());
-        Self { threads: others.collect(), turn: AtomicUsize::new(0) }
+    /// The current thread and as many more as are asked for, which stop with the current actix system.
+    pub fn start(tuning: &Tuning) -> Self {
+        let others = (1..tuning.workers).map(|_| actix_rt::Arbiter::new().handle());
+        let workers = Self { threads: others.collect(), turn: AtomicUsize::new(0) };
+        if tuning.busy_poll {
+            (0..tuning.workers).for_each(|_| workers.spawn(keep_vigils));
+        }
+        workers
     }
 
     /// Runs a task on the next worker in turn. Only the node's own thread calls this.

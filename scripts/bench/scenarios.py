@@ -185,6 +185,15 @@ def workers() -> Iterator[Case]:
         yield Case(f"{title}, by workers", entrants, figures, "1")
 
 
+def polling() -> Iterator[Case]:
+    measure = partial(measurements.throughput, ROUND_TRIPS)
+    entrants = [
+        replace(_entrant("amesh", measure, Conditions(amesh={"node.busy_poll": on})), name=name)
+        for name, on in (("off", False), ("on", True))
+    ]
+    yield Case("round trips, by busy_poll", entrants, [replace(P50, compared=True), *CPU], "off")
+
+
 def overload() -> Iterator[Case]:
     figures = [
         Figure("pause", "longest pause ms", lower_is_better=True, bound=100),
@@ -207,5 +216,6 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "priority": priority,
     "delay": delay,
     "workers": workers,
+    "polling": polling,
     "overload": overload,
 }

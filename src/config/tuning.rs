@@ -53,6 +53,9 @@ macro_rules! key {
 tuning! {
     /// Threads that carry connections. With one, a message never changes thread.
     node.workers: usize = Count(256);
+    /// Whether a worker polls for up to 200 µs before it sleeps. That shortens quick exchanges,
+    /// and can take a whole core while they last.
+    node.busy_poll: bool = Flag;
     /// How long a shutdown may take.
     node.drain_timeout: Duration = Time;
     /// Restarts after a panic within one minute before the node gives up.
@@ -125,6 +128,19 @@ impl Count {
 
     fn rule(&self) -> String {
         format!("it must be from 1 to {}", self.0)
+    }
+}
+
+/// On or off.
+struct Flag;
+
+impl Flag {
+    fn read(&self, value: Value<'_>) -> Result<bool, String> {
+        value.switch()
+    }
+
+    fn check(&self, _: bool) -> Result<(), String> {
+        Ok(())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod tcp;
 pub(crate) mod tls;
+mod vigil;
 mod wire;
 
 use std::{
@@ -13,6 +14,7 @@ use std::{
 use futures_util::future::BoxFuture;
 pub(crate) use tcp::Tcp;
 use tokio::io::{AsyncRead, AsyncWrite};
+pub(crate) use vigil::keep_vigils;
 pub(crate) use wire::{Pen, READ_BYTES, Wire};
 
 /// A connected byte stream.

@@ -19,7 +19,7 @@ use bytes::{Buf, BytesMut};
 use rustls::{Connection, pki_types::CertificateDer};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
-use super::Stream;
+use super::{Stream, vigil};
 
 /// The most that one read takes.
 pub(crate) const READ_BYTES: usize = 128 * 1024;
@@ -99,6 +99,7 @@ impl Wire {
             ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
             let mut received = buffer.filled();
             let count = received.len();
+            vigil::note_read(count);
             match &mut self.layer {
                 _ if count == 0 => return Poll::Ready(Err(Cause::Closed.into())),
                 Layer::Plain { .. } => self.input.extend_from_slice(received),

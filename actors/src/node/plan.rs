@@ -170,8 +170,11 @@ impl Plan {
         let ports = bind(&settings, &*network)?;
         let addresses: BTreeMap<_, _> =
             ports.iter().map(|(port, acceptor)| (port.to_string(), acceptor.address())).collect();
-        let workers =
-            Workers::start(if threads == Threads::Own { settings.tuning.workers } else { 1 });
+        let workers = if threads == Threads::Own {
+            Workers::start(&settings.tuning)
+        } else {
+            Workers::default()
+        };
         let commons = Arc::new(Commons::new(id, settings, network, workers, filters, rng));
 
         // The actors refer to each other, so their mailboxes are made before any of them is.

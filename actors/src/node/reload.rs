@@ -29,9 +29,9 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<&'static str>) {
         ("the node's key", !is_same_node),
         ("[p2p] listen", old.p2p.listen != new.p2p.listen),
         ("[sdk] listen", sdk_listen(old) != sdk_listen(&new)),
-        ("[abef] listen", abef_listen(old) != abef_listen(&new)),
+        ("[abef] listen, and with it the rest of [abef]", abef_listen(old) != abef_listen(&new)),
         (
-            "[abef] TLS",
+            "[abef] TLS, and with it the rest of [abef]",
             abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(old, new)| old != new),
         ),
         ("[fisco]", old.fisco != new.fisco),
@@ -43,6 +43,9 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<&'static str>) {
 
     // The peer port's TLS is built for one dialect and one identity.
     let keeps_tls = !is_same_node || old.fisco.is_some() != new.fisco.is_some();
+    if keeps_tls {
+        need_restart.push("[p2p] cert, ca and crl");
+    }
     let tls = if keeps_tls { old.p2p.tls.clone() } else { new.p2p.tls };
     let merged = Settings {
         p2p: Port { listen: old.p2p.listen, tls, allow_ips: new.p2p.allow_ips },
@@ -70,7 +73,8 @@ fn differences(old: &Tuning, new: &Tuning) -> Vec<&'static str> {
         }};
     }
     let fields = compare!(
-        workers heartbeat_period heartbeat_misses reconnect_interval reconnect_cap handshake_timeout
+        workers busy_poll
+        heartbeat_period heartbeat_misses reconnect_interval reconnect_cap handshake_timeout
         peer_wait request_timeout client_idle_timeout announce_period drain_timeout resend_cache
         window packet_size max_message send_rate receive_rate outgoing_limit client_queue
         total_client_queue max_clients max_peers max_handshakes max_client_topics max_node_topics

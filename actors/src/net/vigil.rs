@@ -1,0 +1,65 @@
+//! Keeps a thread awake for a moment while a conversation is quick.
+//!
+//! Waking a sleeping core costs more than routing a message, above all in a virtual machine. So
+//! after a small read the thread polls its sockets briefly, giving way to any other process. When
+//! that finds nothing it backs off, so a node with sparse traffic sleeps as usual.
+
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::Notify;
+
+const VIGIL: Duration = Duration::from_micros(200);
+/// A larger read is a stream, which gains more from sleeping until a batch has built up.
+const SMALL_READ: usize = 2048;
+/// After repeated misses, one small read in this many is followed by a vigil.
+const MAX_BACKOFF: u32 = 1024;
+
+#[derive(Default)]
+struct Watch {
+    bell: Notify,
+    last_read: Cell<Option<usize>>,
+    reads_to_skip: Cell<u32>,
+}
+
+thread_local! {
+    static WATCH: std::rc::Rc<Watch> = std::rc::Rc::default();
+}
+
+/// A socket of this thread has brought `bytes`.
+pub(super) fn note_read(bytes: usize) {
+    WATCH.with(|watch| {
+        watch.last_read.set(Some(bytes));
+        match watch.reads_to_skip.get() {
+            0 if bytes <= SMALL_READ => watch.bell.notify_waiters(),
+            left => watch.reads_to_skip.set(left.saturating_sub(1)),
+        }
+    });
+}
+
+/// Keeps the vigils of this thread, for as long as it lives.
+pub(crate) async fn keep_vigils() {
+    let (watch, mut backoff) = (WATCH.with(Clone::clone), 0);
+    loop {
+        watch.bell.notified().await;
+        let mut deadline = Instant::now() + VIGIL;
+        watch.last_read.set(None);
+        loop {
+            // This comes back once the other tasks have run and the sockets have been polled.
+            tokio::task::yield_now().await;
+            match watch.last_read.take() {
+                Some(bytes) if bytes > SMALL_READ => break,
+                Some(_) => (deadline, backoff) = (Instant::now() + VIGIL, backoff / 2),
+                None => std::thread::yield_now(),
+            }
+            // On a busy machine the yield itself outlasts the vigil, and sleeping would be quicker.
+            if Instant::now() >= deadline {
+                watch.reads_to_skip.set(backoff);
+                backoff = (4 * backoff + 1).min(MAX_BACKOFF);
+                break;
+            }
+        }
+    }
+}
