@@ -22,7 +22,7 @@ use crate::{
 pub struct NodeArgs {
     #[command(flatten)]
     network: NetworkDir,
-    /// The name of its folder [default: node<i>, with the next free number]
+    /// The name of its folder [default: "node" and the next free number]
     #[arg(long)]
     name: Option<String>,
     /// Its machine; without it, the node is on 127.0.0.1
