@@ -103,7 +103,7 @@ impl NodeList {
 pub struct Tuning {
     /// Threads that carry connections. With one, a message never changes thread.
     pub workers: usize,
-    /// Whether a worker polls for up to 200 µs before it sleeps, while that keeps paying off.
+    /// Whether a worker polls briefly before it sleeps, while that keeps paying off.
     pub busy_poll: bool,
     /// T: how long a link may be silent before a ping, and how long each ping is waited for.
     pub heartbeat_period: Duration,

@@ -53,7 +53,7 @@ macro_rules! key {
 tuning! {
     /// Threads that carry connections. With one, a message never changes thread.
     node.workers: usize = Count(256);
-    /// Whether a worker polls for up to 200 µs before it sleeps. That shortens quick exchanges,
+    /// Whether a worker polls briefly before it sleeps. That shortens quick exchanges,
     /// and can take a whole core while they last.
     node.busy_poll: bool = Flag;
     /// How long a shutdown may take.

@@ -12,6 +12,8 @@ use std::{
 use tokio::sync::Notify;
 
 const VIGIL: Duration = Duration::from_micros(200);
+/// The first vigils of a run are longer, because the other side is probably asleep too.
+const FIRST_VIGILS: (u32, Duration) = (32, Duration::from_micros(600));
 /// A larger read is a stream, which gains more from sleeping until a batch has built up.
 const SMALL_READ: usize = 2048;
 /// After repeated misses, one small read in this many is followed by a vigil.
@@ -44,13 +46,17 @@ pub(crate) async fn keep_vigils() {
     let (watch, mut backoff) = (WATCH.with(Clone::clone), 0);
     loop {
         watch.bell.notified().await;
-        let mut deadline = Instant::now() + VIGIL;
+        let (mut first_left, first_vigil) = FIRST_VIGILS;
+        let mut deadline = Instant::now() + first_vigil;
         watch.last_read.set(None);
         loop {
             // This comes back once the other tasks have run and the sockets have been polled.
             tokio::task::yield_now().await;
             match watch.last_read.take() {
                 Some(bytes) if bytes > SMALL_READ => break,
+                Some(_) if first_left > 0 => {
+                    (deadline, first_left) = (Instant::now() + first_vigil, first_left - 1)
+                }
                 Some(_) => (deadline, backoff) = (Instant::now() + VIGIL, backoff / 2),
                 None => std::thread::yield_now(),
             }

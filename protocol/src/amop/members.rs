@@ -101,11 +101,7 @@ impl<O: Outlet> Exchange<O> {
             match (Key::parse(&key), value) {
                 (Some(Key::Topic(name)), value) if Role::of(name) == Role::Public => {
                     let count = value.and_then(|value| value.first_chunk().copied());
-                    self.table.set_peer(
-                        &key.slice_ref(name),
-                        peer,
-                        count.map_or(0, u32::from_be_bytes),
-                    );
+                    self.table.set_peer(name, peer, count.map_or(0, u32::from_be_bytes));
                 }
                 // A node speaks for its own subscribers only.
                 (Some(Key::Ticket(ticket)), value) if Ticket(ticket).is_from(&node) => {
@@ -144,7 +140,7 @@ impl<O: Outlet> Exchange<O> {
     /// The number of topics, and the first `limit` of them by name.
     pub fn topics(&self, limit: usize) -> (usize, Vec<TopicSummary>) {
         let mut names: Vec<_> =
-            self.table.iter().map(|(name, _)| name).chain(self.gate.topics.keys()).collect();
+            self.table.names().chain(self.gate.topics.keys().map(|name| &name[..])).collect();
         let count = names.len();
         if count > limit {
             names.select_nth_unstable(limit);
@@ -154,8 +150,9 @@ impl<O: Outlet> Exchange<O> {
         (count, names.into_iter().map(|name| self.summary(name)).collect())
     }
 
-    fn summary(&self, name: &Bytes) -> TopicSummary {
-        let mut summary = TopicSummary { name: name.clone(), local: 0, remote: 0, tally: None };
+    fn summary(&self, name: &[u8]) -> TopicSummary {
+        let mut summary =
+            TopicSummary { name: Bytes::copy_from_slice(name), local: 0, remote: 0, tally: None };
         if let Some(audience) = self.table.get(name) {
             summary.local = audience.clients.len();
             summary.remote = audience.peers.iter().map(|&(_, count)| count as usize).sum();

@@ -129,7 +129,6 @@ pub struct Exchange<O> {
     /// The two halves of the seqs that we make.
     epoch: u64,
     last_number: u64,
-    last_receipt: Bytes,
     is_draining: bool,
     totals: Totals,
 }
@@ -159,7 +158,6 @@ impl<O: Outlet> Exchange<O> {
             epoch: rng.u64(..),
             // Tickets take these numbers too, and must differ from those before a restart.
             last_number: rng.u64(..1 << 62),
-            last_receipt: Bytes::new(),
             is_draining: false,
             totals: Totals::default(),
             rules,

@@ -10,6 +10,9 @@ use crate::{
     topic::Role,
 };
 
+/// A receipt must not pin a message of this size in its sender's queue.
+const COPY_RECEIPT_FROM: usize = 4096;
+
 impl<O: Outlet> Exchange<O> {
     pub(super) fn multicast_from_client(&mut self, sender: ClientId, frame: Frame, now: Instant) {
         let Frame { seq, body, .. } = frame;
@@ -53,8 +56,11 @@ impl<O: Outlet> Exchange<O> {
             tickets.chunks(Hop::MAX_TICKETS).for_each(|to| forward(peer, to));
         }
 
-        // The receipt is a copy, lest it pin the whole message in the sender's queue.
-        let receipt = self.receipt_body(&body[..=topic.len()]);
+        let receipt = if body.len() < COPY_RECEIPT_FROM {
+            body.slice(..=topic.len())
+        } else {
+            Bytes::copy_from_slice(&body[..=topic.len()])
+        };
         self.deliver(Party::Client(sender), &passed_here, copy_key, body);
         if all_accepted {
             self.outlet.send_to_client(sender, Frame::new(Kind::REPLY, seq, receipt));
@@ -90,13 +96,5 @@ impl<O: Outlet> Exchange<O> {
             others.iter().for_each(|&client| self.outlet.send_to_client(client, frame.clone()));
             self.outlet.send_to_client(last, frame);
         }
-    }
-
-    /// A topic body with no payload. Runs of one topic share one.
-    fn receipt_body(&mut self, topic_body: &[u8]) -> Bytes {
-        if self.last_receipt != topic_body {
-            self.last_receipt = Bytes::copy_from_slice(topic_body);
-        }
-        self.last_receipt.clone()
     }
 }
