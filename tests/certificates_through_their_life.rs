@@ -5,13 +5,16 @@ pub mod tls_support;
 
 use std::{fs, path::PathBuf, process::Command};
 
+use amesh::{Config, Node};
 use amesh_protocol::{
     private::{TopicKey, TopicPublicKey},
-    tls::{Endpoint, TlsFailure},
+    tls::{Endpoint, TlsFailure, server_name},
 };
 use support::process::{amesh, fail, succeed};
 use tempfile::TempDir;
 use tls_support::{Draft, day, handshake, handshake_with, peer, read};
+use tokio::{io::AsyncReadExt, net::TcpStream};
+use tokio_rustls::TlsConnector;
 
 /// A scratch folder to run commands in.
 struct Shell(TempDir);
@@ -261,4 +264,22 @@ fn key_writes_a_matching_pair_once() {
         assert_eq!(shell.run(&format!("key --public {stem}")), public);
     }
     shell.refuses("key keys", "not a folder");
+}
+
+#[tokio::test]
+async fn a_client_revoked_on_the_sdk_port_is_revoked_on_the_abef_port_too() {
+    let shell = Shell::with_mesh("");
+    shell.run("cert revoke mesh mesh/node1/sdk/sdk.crt");
+    let config = "p2p.listen = '127.0.0.1:0'
+        sdk = { listen = '127.0.0.1:0', crl = '../ca/revoked.crl' }
+        abef = { listen = '127.0.0.1:0', cert = 'sdk-port.crt' }";
+    std::fs::write(shell.path("mesh/node0/config.toml"), config).unwrap();
+    let node = Node::start(Config::load(shell.path("mesh/node0")).unwrap()).await.unwrap();
+
+    let stream = TcpStream::connect(node.abef_address().unwrap()).await.unwrap();
+    let connector = TlsConnector::from(shell.client("mesh/node1/sdk").client_config());
+    let attempt = async { connector.connect(server_name(), stream).await?.read_u8().await };
+    let refusal = TlsFailure::of(&attempt.await.unwrap_err());
+    assert_eq!(refusal, Some(TlsFailure::Refused(rustls::AlertDescription::CertificateRevoked)));
+    node.shutdown().await;
 }
