@@ -5,10 +5,10 @@
 use amesh_protocol::state::{Key, OwnState, Replica, SyncMessage};
 use bytes::Bytes;
 
-const MAX_ENTRIES: usize = 6;
+const MAX_TOPICS: usize = 6;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let (mut own, mut replica) = (OwnState::new(1), Replica::new(MAX_ENTRIES));
+    let (mut own, mut replica) = (OwnState::new(1), Replica::new(MAX_TOPICS));
     for name in [b"a", b"b"] {
         own.apply((Key::Topic(name).encode(), Some(Bytes::new())));
     }
@@ -22,7 +22,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             SyncMessage::Query(query) => drop(own.answer(query)),
             SyncMessage::Reply { query, latest, page } => drop(replica.apply(&query, latest, page)),
         }
-        assert!(replica.entries().len() <= MAX_ENTRIES);
+        // The application's entries are bounded in bytes, far above any input here.
+        let is_applications =
+            |key: &&Bytes| matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)));
+        assert!(replica.entries().keys().filter(|key| !is_applications(key)).count() <= MAX_TOPICS);
     }
     for bytes in replica.entries().keys() {
         assert!(Key::parse(bytes).is_none_or(|key| key.encode() == bytes));
