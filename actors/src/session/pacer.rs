@@ -117,7 +117,8 @@ impl Pacer {
         if self.pace == Pace::Free || self.pace == Pace::Stalled && progress > 0 {
             self.pace = Pace::Behind;
         }
-        if now < watch.next_review {
+        // A batch of progress starts a new period, so a stall is seen one period after it begins.
+        if now < watch.next_review && progress < BATCH_BYTES {
             return watch.next_review;
         }
         (watch.next_review, watch.position_at_review) = (now + REVIEW_PERIOD, position);
