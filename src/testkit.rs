@@ -244,8 +244,12 @@ impl Simulation {
 
     fn member(&self, authority: &Authority, role: Role, host: usize, purpose: u64) -> Credentials {
         let key = key(self.0.seed, 2 + 3 * host as u64 + purpose);
-        let member = authority.member(role, &format!("host{host}"), &key, DEFAULT_DAYS);
-        member.and_then(|member| member.credentials()).expect("an Ed25519 key suits every role")
+        let issue = || {
+            let subject = role.subject(&format!("host{host}"))?;
+            let certificate = authority.issue(role, subject, key.public_key(), DEFAULT_DAYS)?;
+            authority.credentials(&certificate, &key)
+        };
+        issue().expect("an Ed25519 key suits every role")
     }
 
     fn network(&self, host: usize) -> Arc<dyn Network> {

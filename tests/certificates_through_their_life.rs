@@ -8,7 +8,9 @@ use std::{fs, path::PathBuf, process::Command};
 use amesh::{Config, Node};
 use amesh_protocol::{
     private::{TopicKey, TopicPublicKey},
-    tls::{Endpoint, TlsFailure, server_name},
+    tls::{
+        Certificate, Endpoint, PrivateKey, Purpose, RevocationList, TlsFailure, issue, server_name,
+    },
 };
 use support::process::{amesh, fail, succeed};
 use tempfile::TempDir;
@@ -64,6 +66,31 @@ impl Shell {
         Endpoint::sdk_client(read(&self.path(dir), "sdk"), true)
     }
 
+    fn copy(&self, from: &str, to: &str) {
+        fs::create_dir_all(self.path(to)).unwrap();
+        for file in fs::read_dir(self.path(from)).unwrap().map(Result::unwrap) {
+            fs::copy(file.path(), self.path(to).join(file.file_name())).unwrap();
+        }
+    }
+
+    /// The SDK port of node 0, with the network's revocation list.
+    fn guarded_port(&self) -> Endpoint {
+        let list = self.text("mesh/ca/revoked.crl");
+        let credentials = read(&self.path("mesh/node0"), "sdk-port").with_crls(list.as_bytes());
+        Endpoint::sdk_port(credentials.unwrap(), false)
+    }
+
+    fn certificate(&self, path: &str) -> Certificate {
+        Certificate::from_pem(self.text(path).as_bytes()).unwrap().remove(0)
+    }
+
+    /// The states that `cert list` shows for the member `name`.
+    fn states(&self, name: &str) -> Vec<String> {
+        let list = self.run("cert list mesh");
+        let rows = list.lines().filter(|row| row.contains(name));
+        rows.map(|row| row.split_whitespace().nth_back(1).unwrap().to_owned()).collect()
+    }
+
     #[track_caller]
     fn assert_secret(&self, path: &str) {
         let metadata = fs::metadata(self.path(path)).unwrap();
@@ -98,13 +125,13 @@ fn a_client_can_pose_neither_as_a_node_nor_as_its_port() {
     shell.run("init mesh --nodes 1 --key-type secp256k1 --sdk-key-type secp256k1");
     let honest = shell.client("mesh/node0/sdk");
     let posing = Endpoint::sdk_port(read(&shell.path("mesh/node0/sdk"), "sdk"), false);
-    assert_eq!(handshake(&posing, &honest).client, Err(TlsFailure::WrongPurpose));
+    assert_eq!(handshake(&posing, &honest).client, Err(TlsFailure::WrongPurpose(Purpose::Server)));
 
     fs::copy(shell.path("mesh/node0/ca.crt"), shell.path("mesh/node0/sdk/ca.crt")).unwrap();
     let posing = peer(read(&shell.path("mesh/node0/sdk"), "sdk")).client_config();
     assert_eq!(
         handshake_with(&shell.node("mesh/node0"), posing).refusal(),
-        TlsFailure::WrongPurpose
+        TlsFailure::WrongPurpose(Purpose::Server)
     );
 }
 
@@ -167,7 +194,9 @@ fn a_member_joins_by_request_and_keeps_its_key() {
     shell.run("cert request bank");
     shell.run("cert request bank --role sdk-port --key-type p256");
     shell.assert_secret("bank/node.key");
-    shell.refuses("cert sign mesh bank/sdk-port.csr --role node", "cannot be a node's identity");
+    shell.run("cert request shop --key-type p384");
+    shell.run("cert sign mesh shop/node.csr --role node");
+    handshake(&shell.node("mesh/node0"), &shell.node("shop")).connected();
     shell.run("cert sign mesh bank/node.csr --role node");
     shell.run("cert sign mesh bank/sdk-port.csr --role sdk-port");
     handshake(&shell.node("mesh/node0"), &shell.node("bank")).connected();
@@ -230,6 +259,121 @@ fn revocations_add_up() {
     assert_eq!(handshake(&port, &shell.client("mesh/node1/sdk")).refusal(), TlsFailure::Revoked);
     handshake(&port, &shell.client("mesh/node2/sdk")).connected();
     shell.refuses("cert renew mesh mesh/node1/node.crt", "revoked");
+}
+
+#[test]
+fn revoking_shuts_out_every_certificate_of_the_key() {
+    for has_record in [true, false] {
+        let shell = Shell::with_mesh("");
+        shell.run("cert request billing --role client --key-type p256");
+        shell.run("cert sign mesh billing/sdk.csr --role client");
+        shell.copy("billing", "earlier");
+        shell.run("cert renew mesh billing/sdk.crt");
+        assert_eq!(shell.states("billing"), ["valid", "valid"]);
+        if !has_record {
+            fs::remove_dir_all(shell.path("mesh/ca/issued")).unwrap();
+            assert!(shell.run("cert list mesh").contains("no record yet"));
+        }
+        assert_eq!(shell.states("node1"), ["valid"; 3]);
+
+        shell.run("cert revoke mesh billing/sdk.crt");
+        for copy in ["billing", "earlier"] {
+            let refusal = handshake(&shell.guarded_port(), &shell.client(copy)).refusal();
+            assert_eq!(refusal, TlsFailure::Revoked);
+            shell.refuses(&format!("cert renew mesh {copy}/sdk.crt"), "key is revoked");
+        }
+        shell.refuses("cert sign mesh billing/sdk.csr --role node", "key is revoked");
+        handshake(&shell.guarded_port(), &shell.client("mesh/node1/sdk")).connected();
+        assert_eq!(shell.states("billing"), vec!["revoked"; 1 + usize::from(has_record)]);
+
+        // Software that knows only serial numbers needs the record.
+        let lists = RevocationList::from_pem(shell.text("mesh/ca/revoked.crl").as_bytes()).unwrap();
+        let earlier = shell.certificate("earlier/sdk.crt");
+        assert_eq!(lists[0].serials().any(|serial| serial == earlier.serial()), has_record);
+    }
+}
+
+#[test]
+fn a_lost_certificate_is_revoked_from_the_record() {
+    let shell = Shell::with_mesh("");
+    shell.run("cert add-client mesh laptop");
+    let list = shell.run("cert list mesh");
+    let serial =
+        list.lines().find(|row| row.contains("laptop")).unwrap().rsplit(' ').next().unwrap();
+    shell.refuses(&format!("cert renew mesh mesh/ca/issued/{serial}.crt"), "the CA's record");
+    shell.run(&format!("cert revoke mesh mesh/ca/issued/{serial}.crt"));
+    assert_eq!(
+        handshake(&shell.guarded_port(), &shell.client("laptop")).refusal(),
+        TlsFailure::Revoked
+    );
+}
+
+#[test]
+fn a_list_of_serial_numbers_alone_gains_their_keys() {
+    let shell = Shell::with_mesh("");
+    shell.copy("mesh/node1/sdk", "earlier");
+    shell.run("cert renew mesh mesh/node1/sdk/sdk.crt");
+    fs::remove_dir_all(shell.path("mesh/ca/issued")).unwrap();
+    let (ca, renewed) =
+        (shell.certificate("mesh/ca/sdk-ca.crt"), shell.certificate("mesh/node1/sdk/sdk.crt"));
+    let key = PrivateKey::from_pem(shell.text("mesh/ca/sdk-ca.key").as_bytes()).unwrap();
+    let list = issue::revocation_list(&ca, &key, [renewed.serial()], day(0)).unwrap();
+    fs::write(shell.path("mesh/ca/revoked.crl"), list).unwrap();
+
+    shell.refuses("cert renew mesh earlier/sdk.crt", "key is revoked");
+    shell.run("cert revoke mesh mesh/node1/node.crt");
+    assert_eq!(
+        handshake(&shell.guarded_port(), &shell.client("earlier")).refusal(),
+        TlsFailure::Revoked
+    );
+}
+
+#[test]
+fn check_warns_of_a_list_that_revokes_nothing_here() {
+    let shell = Shell::with_mesh("");
+    shell.run("init other --nodes 1 --sdk-key-type p256");
+    shell.run("cert revoke other other/node0/node.crt");
+    shell.run("cert revoke mesh mesh/node1/node.crt mesh/node1/sdk/sdk.crt");
+    let check = |p2p: &str, sdk: &str| {
+        let listen = "listen = '127.0.0.1:0'";
+        let config = format!("[p2p]\n{listen}\n{p2p}\n[sdk]\n{listen}\n{sdk}\n");
+        fs::write(shell.path("mesh/node0/config.toml"), config).unwrap();
+        shell.run("check -c mesh/node0")
+    };
+    let ours = "crl = '../ca/revoked.crl'";
+    assert!(!check(ours, ours).contains("warning"));
+    assert!(check(ours, "").contains("set crl under [sdk] too"));
+    assert!(check("crl = '../../other/ca/revoked.crl'", ours).contains("matches no CA"));
+}
+
+#[test]
+fn check_warns_while_clients_could_join_as_nodes() {
+    let shell = Shell::with_mesh("");
+    let root = Draft::ca("CN=company").self_signed();
+    let clients = Draft::ca("CN=clients").by(&root);
+    let (node, port) = (Draft::node().by(&root), Draft::node().by(&clients));
+    for (name, pem) in [
+        ("node.crt", node.certificate.pem()),
+        ("node.key", node.key.pem().to_owned()),
+        ("ca.crt", root.certificate.pem()),
+        ("sdk-port.crt", port.certificate.pem()),
+        ("sdk-port.key", port.key.pem().to_owned()),
+        ("sdk-ca.crt", clients.certificate.pem()),
+    ] {
+        fs::write(shell.path("mesh/node0").join(name), pem).unwrap();
+    }
+    assert!(shell.run("check -c mesh/node0").contains("list the nodes' IDs in p2p.allow_nodes"));
+    assert!(!shell.run("check -c mesh/node1").contains("warning"));
+    let list = format!("[p2p]\nallow_nodes = '{}'", shell.node("mesh/node0").node_id().unwrap());
+    let config = shell.text("mesh/node0/config.toml").replace("[p2p]", &list);
+    fs::write(shell.path("mesh/node0/config.toml"), config).unwrap();
+    assert!(!shell.run("check -c mesh/node0").contains("warning"));
+
+    for (layout, is_shared) in [("secp256k1", true), ("rsa-ca", true), ("rsa-channel", false)] {
+        let report =
+            succeed(amesh(["check", "-c"]).arg(tls_support::fixture(layout).join("node0")));
+        assert_eq!(report.contains("IDs in [certificate_whitelist]"), is_shared, "{report}");
+    }
 }
 
 #[test]

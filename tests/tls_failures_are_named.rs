@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use amesh::NodeId;
 use amesh_protocol::tls::{
-    Endpoint, KeyType, LINK_ALPN, Part, SDK_ALPN,
+    Endpoint, KeyType, LINK_ALPN, Part, Purpose, RevocationList, SDK_ALPN,
     TlsFailure::{self, *},
 };
 use rustls::{
@@ -15,7 +15,16 @@ use rustls::{
     sign::CertifiedKey,
 };
 use tls_support::{Draft, Holder, block_on, day, handshake, handshake_with, peer, serve};
-use x509_cert::{der::oid::db::rfc5280::ID_KP_SERVER_AUTH, ext::pkix::ExtendedKeyUsage};
+use x509_cert::{
+    der::{
+        asn1::Ia5String,
+        oid::db::rfc5280::{ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH},
+    },
+    ext::pkix::{
+        BasicConstraints, ExtendedKeyUsage, KeyUsage, KeyUsages, NameConstraints, SubjectAltName,
+        constraints::name::GeneralSubtree, name::GeneralName,
+    },
+};
 
 /// A root, and the peer port of a node under it.
 fn network() -> (Holder, Endpoint) {
@@ -25,9 +34,10 @@ fn network() -> (Holder, Endpoint) {
 }
 
 #[test]
-fn nodes_of_either_key_type_link_and_learn_each_others_id() {
+fn nodes_of_any_key_type_link_and_learn_each_others_id() {
     let root = Draft::ca("CN=root").self_signed();
-    let nodes = [KeyType::Ed25519, KeyType::Secp256k1].into_iter().flat_map(|key_type| {
+    use KeyType::*;
+    let nodes = [Ed25519, Secp256k1, P256, P384, P521, Rsa].into_iter().flat_map(|key_type| {
         let credentials = Draft::leaf(key_type).by(&root).credentials(&[], &[&root]);
         [false, true].map(|fisco| Endpoint::peer(credentials.clone(), fisco).unwrap())
     });
@@ -113,7 +123,7 @@ fn a_member_cannot_issue_certificates() {
     let mut offspring = Draft::node();
     offspring.template.subject = "CN=offspring".parse().unwrap();
     let offspring = peer(offspring.by(&member).credentials(&[&member], &[&root]));
-    assert!(handshake(&node, &offspring).refusal().to_string().contains("EndEntityUsedAsCa"));
+    assert!(handshake(&node, &offspring).refusal().to_string().contains("is not a CA"));
 }
 
 #[test]
@@ -136,21 +146,21 @@ fn revoking_a_leaf_or_its_issuer_refuses_new_and_open_connections() {
     let client = peer(member.credentials(&[&middle], &[&root]));
     let open = handshake(&before, &client).connected();
     let chain = open.peer_certificates().unwrap();
-    assert_eq!(before.recheck(chain), Ok(()));
+    assert_eq!(before.verify(chain, day(0)).unwrap().key, *member.key.public_key());
 
     let ours = Draft::node().by(&root).credentials(&[], &[&root]);
     let with = |list: String| ours.clone().with_crls(list.as_bytes());
     for list in [middle.revoke(&member), root.revoke(&middle)] {
         let after = peer(with(list).unwrap());
         assert_eq!(handshake(&after, &client).refusal(), Revoked);
-        assert_eq!(after.recheck(chain), Err(Revoked));
+        assert_eq!(after.verify(chain, day(0)), Err(Revoked));
     }
     // A serial number means something only with its issuer.
     handshake(&peer(with(root.revoke(&member)).unwrap()), &client).connected();
     let forged = Draft::ca("CN=root,O=ours").self_signed().revoke(&middle);
     assert_eq!(with(forged).unwrap_err().part, Part::Crl);
-    assert_eq!(network().1.recheck(chain), Err(BadSignature));
-    assert_eq!(before.recheck(&[]), Err(NoCertificate));
+    assert_eq!(network().1.verify(chain, day(0)), Err(BadSignature));
+    assert_eq!(before.verify(&[], day(0)), Err(NoCertificate));
 }
 
 #[test]
@@ -191,15 +201,141 @@ fn a_certificate_that_is_no_nodes_cannot_join_even_under_the_same_ca() {
     let (root, node) = network();
     let client =
         |draft: Draft| Endpoint::sdk_client(draft.by(&root).credentials(&[], &[&root]), true);
-    assert_eq!(handshake(&node, &client(Draft::leaf(KeyType::P256))).refusal(), SdkOnPeerPort);
+    let v1 = Draft::v1("CN=sdk", KeyType::Ed25519);
+    assert_eq!(handshake(&node, &client(v1)).refusal(), Version1);
+    for (only, lacking) in
+        [(ID_KP_SERVER_AUTH, Purpose::Client), (ID_KP_CLIENT_AUTH, Purpose::Server)]
+    {
+        let one_sided = client(Draft::leaf(KeyType::P256).with(ExtendedKeyUsage(vec![only])));
+        assert_eq!(handshake(&node, &one_sided).refusal(), WrongPurpose(lacking));
+    }
+    assert!(WrongPurpose(Purpose::Client).to_string().contains("lacks clientAuth; reissue"));
+}
+
+#[test]
+fn the_restrictions_of_a_ca_and_of_a_leaf_count() {
+    let root = Draft::ca("CN=root").self_signed();
+    let limit = BasicConstraints { ca: true, path_len_constraint: Some(0) };
+    let short_root = Draft::v1("CN=short", KeyType::P256).with(limit).self_signed();
+    let node = peer(Draft::node().by(&root).credentials(&[], &[&root, &short_root]));
+    let lists_only = Draft::ca("CN=lists").with(KeyUsage(KeyUsages::CRLSign.into())).by(&root);
+    let too_deep = Draft::ca("CN=deep").by(&short_root);
+    let unmarked = Draft::v1("CN=old", KeyType::P256).by(&root);
+    let cannot_sign = Draft::node().with(KeyUsage(KeyUsages::DataEncipherment.into()));
+    for (draft, issuer, words) in [
+        (
+            Draft::node(),
+            &lists_only,
+            "\"lists\" issued a certificate, but has a key usage without keyCertSign",
+        ),
+        (Draft::node(), &too_deep, "\"short\" allows 0 CA(s) below it"),
+        (Draft::node(), &unmarked, "\"old\" is X.509 version 1"),
+        (cannot_sign, &root, "\"member\" has a key usage without digitalSignature"),
+    ] {
+        let caller = peer(draft.by(issuer).credentials(&[issuer], &[&root]));
+        let refusal = handshake(&node, &caller).refusal().to_string();
+        assert!(refusal.contains(words), "{refusal}");
+    }
+}
+
+#[test]
+fn certificates_that_no_trusted_ca_signed_cost_one_signature_check_each() {
+    let (root, node) = network();
+    // With the root's name, each is the issuer of every other as far as names go.
+    let namesakes = [(); 9].map(|()| Draft::ca("CN=root,O=ours").self_signed());
+    let verdict = |leaf: Holder| {
+        let chain = [&leaf].into_iter().chain(&namesakes).map(|it| it.certificate.der().clone());
+        node.verify(&Vec::from_iter(chain), day(0)).map(drop)
+    };
+    // Any more checks would run into the limit, which has another name.
+    assert_eq!(verdict(Draft::node().by(&namesakes[0])), Err(UnknownCa));
+    assert_eq!(verdict(Draft::node().by(&root)), Ok(()));
+}
+
+#[test]
+fn a_members_ca_cannot_make_a_chain_expensive_either() {
+    let (root, node) = network();
+    let verdict = |chain: &[&Holder]| {
+        let chain: Vec<_> = chain.iter().map(|it| it.certificate.der().clone()).collect();
+        node.verify(&chain, day(0)).unwrap_err().to_string()
+    };
+    let mut namesakes = vec![Draft::ca("CN=x").by(&root)];
+    for index in 0..8 {
+        namesakes.push(Draft::ca("CN=x").by(&namesakes[index]));
+    }
+    let forged = Draft::node().by(&Draft::ca("CN=x").self_signed());
+    let chain: Vec<_> = [&forged].into_iter().chain(&namesakes).collect();
+    assert!(verdict(&chain).contains("this much work"));
+
+    let hosts =
+        || (0..400).map(|n| GeneralName::DnsName(Ia5String::new(&format!("h{n}")).unwrap()));
+    let subtrees = hosts().map(|base| GeneralSubtree { base, minimum: 0, maximum: None }).collect();
+    let constraints =
+        NameConstraints { permitted_subtrees: Some(subtrees), excluded_subtrees: None };
+    let wordy = Draft::ca("CN=wordy").with(constraints).by(&root);
+    let leaf = Draft::node().with(SubjectAltName(hosts().collect())).by(&wordy);
+    assert!(verdict(&[&leaf, &wordy]).contains("this much work"));
+    assert!(verdict(&[&leaf; 11]).contains("over 10 certificates"));
+}
+
+#[test]
+fn a_list_counts_by_its_signature_whatever_name_it_gives() {
+    let (root, _) = network();
+    let middle = Draft::ca("CN=middle").by(&root);
+    let member = Draft::node().by(&middle);
+    let client = peer(member.credentials(&[&middle], &[&root]));
+    let ours = Draft::node().by(&root).credentials(&[], &[&root]);
+    // "middle" as a PrintableString. This node does not hold that CA's certificate.
+    for (name, ca, revoked) in [
+        ("CN=#13066d6964646c65", &middle, &member),
+        ("CN=renamed", &middle, &member),
+        ("CN=renamed", &root, &middle),
+    ] {
+        let list = Draft::ca(name).with_key_of(ca).self_signed().revoke(revoked);
+        let node = peer(ours.clone().with_crls(list.as_bytes()).unwrap());
+        assert_eq!(handshake(&node, &client).refusal(), Revoked, "{name}");
+    }
+}
+
+#[test]
+fn only_a_root_or_its_own_issuer_can_shut_out_a_key() {
+    let (root, _) = network();
+    let new_root = Draft::ca("CN=new root").self_signed();
+    let [theirs, ours] = ["CN=theirs", "CN=ours"].map(|name| Draft::ca(name).by(&root));
+    let member = Draft::node().by(&theirs);
+    let chain = [&member, &theirs].map(|it| it.certificate.der().clone());
+    let verdict = |ca: &Holder| {
+        let list = ca.list(&RevocationList::key_entry(member.key.public_key()));
+        let credentials = Draft::node().by(&ours).credentials(&[&ours], &[&root, &new_root]);
+        peer(credentials.with_crls(list.as_bytes()).unwrap()).verify(&chain, day(0)).map(drop)
+    };
+    assert_eq!([&root, &new_root, &theirs].map(verdict), [Revoked, Revoked, Revoked].map(Err));
+    assert_eq!(verdict(&ours), Ok(()));
+}
+
+#[test]
+fn the_expiry_is_that_of_the_path_in_use() {
+    let [root, old_root] = ["CN=root", "CN=old"].map(|name| Draft::ca(name).self_signed());
+    let middle = Draft::ca("CN=middle").days(-9, 50).by(&root);
+    let spares = [
+        Draft::ca("CN=root").with_key_of(&root).days(-9, -2).by(&old_root),
+        Draft::ca("CN=middle").with_key_of(&middle).days(-9, -2).by(&root),
+        Draft::ca("CN=middle").with_key_of(&middle).days(-9, 5).by(&root),
+        Draft::ca("CN=middle").with_key_of(&middle).days(60, 90).by(&root),
+    ];
+    let leaf = Draft::node().by(&middle);
+    let issuers: Vec<_> = spares.iter().chain([&middle]).collect();
+    let node = peer(leaf.credentials(&issuers, &[&root, &old_root]));
+    assert_eq!(node.expiry(), middle.certificate.not_after());
+    let link = handshake(&node, &node).connected();
     assert_eq!(
-        handshake(&node, &client(Draft::v1("CN=sdk", KeyType::Ed25519))).refusal(),
-        SdkOnPeerPort
+        node.verify(link.peer_certificates().unwrap(), day(0)).unwrap().expiry,
+        node.expiry()
     );
-    let mut server_only = Draft::node();
-    server_only.template =
-        server_only.template.with(ExtendedKeyUsage(vec![ID_KP_SERVER_AUTH]), false).unwrap();
-    assert_eq!(handshake(&node, &client(server_only)).refusal(), WrongPurpose);
+
+    let ended = peer(leaf.credentials(&issuers[..2], &[&root]));
+    assert_eq!(ended.check_own(day(0)), Err(Expired));
+    assert_eq!(ended.expiry(), spares[1].certificate.not_after());
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::{fs, sync::Arc};
 use amesh_protocol::tls::{
     Endpoint,
     KeyType::{self, P256, Secp256k1},
-    TlsFailure::{self, *},
+    TlsFailure::*,
     server_name,
 };
 use rustls::{
@@ -16,10 +16,7 @@ use rustls::{
     sign::{CertifiedKey, SingleCertAndKey},
 };
 use tls_support::{Draft, Holder, LAYOUTS, channel_dir, fixture, handshake, handshake_with, read};
-use x509_cert::{
-    der::asn1::Ia5String,
-    ext::pkix::{NameConstraints, constraints::name::GeneralSubtree, name::GeneralName},
-};
+use x509_cert::ext::pkix::{NameConstraints, constraints::name::GeneralSubtree, name::GeneralName};
 
 fn fisco_node(layout: &str) -> Endpoint {
     Endpoint::peer(read(&fixture(layout).join("node0/conf"), "node"), true).unwrap()
@@ -75,6 +72,18 @@ fn check_cert_issuer_keeps_out_another_agency() {
     connect(true, &ours).connected();
     connect(false, &theirs).connected();
     assert_eq!(connect(true, &theirs).refusal(), WrongIssuer);
+
+    let other_root = Draft::ca("CN=other").self_signed();
+    let port = Draft::leaf(P256).by(&ours).credentials(&[&ours], &[&root, &other_root]);
+    let port = Endpoint::sdk_port(port, true);
+    let connect = |client: Holder, issuers: &[&Holder]| {
+        handshake(&port, &Endpoint::sdk_client(client.credentials(issuers, &[&root]), false))
+    };
+    let namesake = Draft::ca("CN=ours").by(&theirs);
+    let posing = Draft::leaf(P256).by(&namesake);
+    assert_eq!(connect(posing, &[&namesake, &theirs]).refusal(), WrongIssuer);
+    connect(Draft::v1("CN=sdk", P256).by(&root), &[]).connected();
+    assert_eq!(connect(Draft::v1("CN=sdk", P256).by(&other_root), &[]).refusal(), WrongIssuer);
 }
 
 #[test]
@@ -82,7 +91,7 @@ fn a_v1_leaf_must_be_current_and_signed_by_a_root_itself() {
     let root = Draft::v1("CN=agency", P256).self_signed();
     let ended_root = Draft::v1("CN=ended", P256).days(-9, -2).self_signed();
     let mut narrow_root = Draft::ca("CN=narrow");
-    let base = GeneralName::DnsName(Ia5String::new("a.example").unwrap());
+    let base = GeneralName::DirectoryName("O=narrow".parse().unwrap());
     let permitted_subtrees = Some(vec![GeneralSubtree { base, minimum: 0, maximum: None }]);
     let constraints = NameConstraints { permitted_subtrees, excluded_subtrees: None };
     narrow_root.template = narrow_root.template.with(constraints, true).unwrap();
@@ -100,22 +109,24 @@ fn a_v1_leaf_must_be_current_and_signed_by_a_root_itself() {
     let namesake = Draft::v1("CN=agency", P256).self_signed();
     let stranger = Draft::v1("CN=stranger", P256).self_signed();
     let middle = Draft::ca("CN=middle").by(&root);
-    let cases: [(Holder, &[&Holder], TlsFailure); 11] = [
-        (v1().by(&namesake), &[&namesake], BadSignature),
-        (v1().by(&stranger), &[&stranger], UnknownCa),
-        (v1().days(-9, -2).by(&root), &[], Expired),
-        (v1().days(2, 9).by(&root), &[], NotYetValid),
-        (v1().by(&ended_root), &[], Expired),
-        (v1().by(&narrow_root), &[], UnknownCa),
-        (v1().by(&middle), &[&middle], UnknownCa),
-        (revoked, &[], Revoked),
-        (root.clone(), &[], UnknownCa),
+    let cases: [(Holder, &[&Holder], &str); 12] = [
+        (v1().by(&namesake), &[], "bad signature"),
+        (v1().by(&namesake), &[&namesake], "unknown CA"),
+        (v1().by(&stranger), &[&stranger], "unknown CA"),
+        (v1().days(-9, -2).by(&root), &[], "has expired"),
+        (v1().days(2, 9).by(&root), &[], "not yet valid"),
+        (v1().by(&ended_root), &[], "has expired"),
+        (v1().by(&narrow_root), &[], "outside the name constraints"),
+        (v1().by(&middle), &[&middle], "X.509 version 1, which only a root may issue"),
+        (revoked, &[], "revoked"),
+        (root.clone(), &[], "is a CA's certificate"),
         // A v1 member as an issuer, of either version.
-        (Draft::v1("CN=child", P256).by(&good), &[&good], UnknownCa),
-        (Draft::leaf(P256).by(&good), &[&good], UnknownCa),
+        (Draft::v1("CN=child", P256).by(&good), &[&good], "X.509 version 1"),
+        (Draft::leaf(P256).by(&good), &[&good], "cannot be an intermediate CA"),
     ];
-    for (number, (holder, issuers, expected)) in cases.into_iter().enumerate() {
-        assert_eq!(connect(&holder, issuers).refusal(), expected, "case {number}");
+    for (holder, issuers, expected) in cases {
+        let refusal = connect(&holder, issuers).refusal().to_string();
+        assert!(refusal.contains(expected), "{expected}: {refusal}");
     }
 }
 

@@ -5,7 +5,6 @@ pub mod tls_support;
 
 use std::{
     fs,
-    io::Write,
     path::Path,
     process::{Command, Stdio},
 };
@@ -14,20 +13,10 @@ use amesh_protocol::tls::{Endpoint, TlsFailure};
 use rustls::{ProtocolVersion, ServerConnection};
 use support::process::{Network, PATIENCE, Ports, Process, amesh, fail, succeed, wait_for};
 use tempfile::TempDir;
-use tls_support::{LAYOUTS, block_on, channel_dir, fixture, handshake, peer, read, serve};
+use tls_support::{
+    LAYOUTS, block_on, channel_dir, fixture, handshake, has_openssl, peer, read, serve,
+};
 use tokio::net::{TcpListener, TcpStream};
-
-/// Whether to go on. It writes past the test harness, which would hide a skip.
-fn has_openssl() -> bool {
-    let version = Command::new("openssl").arg("version").output();
-    let found = version.is_ok_and(|output| output.stdout.starts_with(b"OpenSSL 3"));
-    if !found {
-        std::io::stderr()
-            .write_all(b"SKIPPED: this test needs the openssl command, version 3\n")
-            .unwrap();
-    }
-    found
-}
 
 fn openssl(dir: &Path, line: &str) -> Command {
     let mut command = Command::new("openssl");
@@ -199,4 +188,165 @@ fn keys_requests_and_lists_from_an_outside_ca_work() {
     assert!(shown.contains(&peer(read(dir, "node")).node_id().unwrap().to_string()), "{shown}");
     succeed(amesh(["cert", "request", "ours"]).current_dir(dir));
     succeed(&mut openssl(dir, "req -verify -noout -in ours/node.csr"));
+}
+
+#[test]
+fn a_group_of_last_resort_is_used_only_when_no_other_is_shared() {
+    if !has_openssl() {
+        return;
+    }
+    let network = Network::init_with(1, &["--sdk-key-type", "rsa"]);
+    let dir = network.node_dir(0);
+    let port = Endpoint::sdk_port(read(&dir, "sdk-port"), false);
+    for version in ["-tls1_2", "-tls1_3"] {
+        for (groups, chosen) in [("P-384", 24), ("X25519", 29), ("P-384:X25519:P-256", 23)] {
+            let link =
+                s_client(&port, &dir.join("sdk"), "sdk", &format!("{version} -groups {groups}"));
+            assert_eq!(u16::from(link.negotiated_key_exchange_group().unwrap().name()), chosen);
+        }
+    }
+}
+
+#[test]
+fn a_mismatch_of_tls_settings_is_put_in_words() {
+    if !has_openssl() {
+        return;
+    }
+    let network = Network::init(1);
+    let port = Endpoint::sdk_port(read(&network.node_dir(0), "sdk-port"), false);
+    for (options, words) in [
+        ("-groups P-521", "no key exchange group in common; allow P-256"),
+        ("-tls1_2 -cipher AES128-SHA", "in common; allow"),
+        ("-tls1_1 -cipher DEFAULT@SECLEVEL=0", "no TLS version in common; allow TLS 1.2"),
+        ("-sigalgs RSA-PSS+SHA256", "no signature scheme in common"),
+    ] {
+        let refusal = block_on(async {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let line = format!("s_client -connect {} {options}", listener.local_addr().unwrap());
+            let _client = Process::spawn(&mut openssl(network.scratch(), &line));
+            let accepted = tokio::time::timeout(PATIENCE, listener.accept()).await;
+            serve(&port, accepted.unwrap().unwrap().0).await.unwrap_err().to_string()
+        });
+        assert!(refusal.contains(words), "{options}: {refusal}");
+    }
+}
+
+/// A folder in which `openssl` makes the files of one node, for `amesh check`.
+struct OutsideCa(TempDir);
+
+impl OutsideCa {
+    const CA: &str = "basicConstraints=critical,CA:TRUE";
+    const LEAF: &str = "basicConstraints=CA:FALSE";
+    const P256: &str = "EC -pkeyopt ec_paramgen_curve:P-256";
+
+    fn new() -> Self {
+        let this = Self(TempDir::new().unwrap());
+        this.issue("ca", Self::P256, "-signkey ca.key", Self::CA);
+        this
+    }
+
+    fn run(&self, line: &str) -> String {
+        succeed(&mut openssl(self.0.path(), line))
+    }
+
+    fn issue(&self, name: &str, key: &str, signer: &str, extensions: &str) {
+        fs::write(self.0.path().join("ext"), extensions).unwrap();
+        self.run(&format!("genpkey -out {name}.key -algorithm {key}"));
+        self.run(&format!("req -new -key {name}.key -subj /CN={name} -out csr"));
+        self.run(&format!("x509 -req -in csr -days 90 -out {name}.crt -extfile ext {signer}"));
+    }
+
+    /// What `amesh check` says of these `[p2p]` settings, and whether it passed.
+    fn check(&self, settings: &str) -> (bool, String) {
+        let config = format!("[p2p]\nlisten = '127.0.0.1:0'\n{settings}");
+        fs::write(self.0.path().join("config.toml"), config).unwrap();
+        let output = amesh(["check"]).current_dir(self.0.path()).output().unwrap();
+        (
+            output.status.success(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
+    }
+}
+
+#[test]
+fn a_node_with_a_company_key_is_known_by_the_hash_of_that_key() {
+    if !has_openssl() {
+        return;
+    }
+    let ca = OutsideCa::new();
+    for key in ["RSA", OutsideCa::P256, "EC -pkeyopt ec_paramgen_curve:P-384"] {
+        ca.issue("node", key, "-CA ca.crt -CAkey ca.key", OutsideCa::LEAF);
+        ca.run("pkey -in node.key -pubout -outform DER -out public.der");
+        let hash = ca.run("dgst -sha256 -r public.der");
+        let (passed, report) = ca.check("");
+        assert!(passed && report.contains(&format!("node ID  {}\n", &hash[..64])), "{report}");
+    }
+}
+
+#[test]
+fn what_openssl_accepts_is_accepted_or_named() {
+    if !has_openssl() {
+        return;
+    }
+    let (ca, p256) = (OutsideCa::new(), OutsideCa::P256);
+    let directory = "nameConstraints=critical,permitted;dirName:names\n[names]\nCN=node";
+    let pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen";
+    for (key, extension, signing, lack) in [
+        (p256, "certificatePolicies=critical,2.5.29.32.0", "", None),
+        (p256, directory, "", None),
+        ("RSA", "", &format!("{pss}:digest"), None),
+        ("RSA", "", &format!("{pss}:8"), Some("signatures with RSA-PSS whose salt")),
+        (p256, "", "-sha1", Some("signatures with SHA-1, as on \"node\"")),
+        (
+            "EC -pkeyopt ec_paramgen_curve:brainpoolP256r1",
+            "",
+            "",
+            Some("keys on a brainpool curve"),
+        ),
+        ("EC -pkeyopt ec_paramgen_curve:P-224", "", "", Some("keys on the curve 1.3.132.0.33")),
+        ("ED448", "", "", Some("keys of the type Ed448, which \"sub\" has")),
+        ("RSA -pkeyopt rsa_keygen_bits:1024", "", "", Some("RSA keys of 1024 bits")),
+    ] {
+        ca.issue(
+            "sub",
+            key,
+            "-CA ca.crt -CAkey ca.key",
+            &format!("{}\n{extension}", OutsideCa::CA),
+        );
+        ca.issue("node", p256, &format!("-CA sub.crt -CAkey sub.key {signing}"), OutsideCa::LEAF);
+        ca.run("verify -auth_level 0 -CAfile ca.crt -untrusted sub.crt node.crt");
+        let chain = ca.run("x509 -in node.crt") + &ca.run("x509 -in sub.crt");
+        fs::write(ca.0.path().join("chain.crt"), chain).unwrap();
+        let (passed, report) = ca.check("cert = 'chain.crt'");
+        match lack {
+            None => assert!(passed, "{report}"),
+            Some(lack) => assert!(report.contains(&format!("does not support {lack}")), "{report}"),
+        }
+    }
+}
+
+#[test]
+fn a_container_in_place_of_pem_is_named_with_the_command_that_opens_it() {
+    if !has_openssl() {
+        return;
+    }
+    let ca = OutsideCa::new();
+    ca.issue("node", OutsideCa::P256, "-CA ca.crt -CAkey ca.key", OutsideCa::LEAF);
+    ca.run("pkcs12 -export -in node.crt -inkey node.key -passout pass:x -out node.pfx");
+    ca.run("crl2pkcs7 -nocrl -certfile node.crt -outform DER -out binary.p7b");
+    ca.run("x509 -in node.crt -outform DER -out node.cer");
+    let bundle = ca.run("crl2pkcs7 -nocrl -certfile node.crt");
+    fs::write(ca.0.path().join("text.p7b"), &bundle).unwrap();
+    fs::write(ca.0.path().join("windows.p7b"), bundle.replace("PKCS7", "CERTIFICATE")).unwrap();
+    for (setting, command) in [
+        ("cert = 'node.pfx'", "openssl pkcs12 -in FILE -nokeys"),
+        ("key = 'node.pfx'", "openssl pkcs12 -in FILE -nocerts"),
+        ("cert = 'binary.p7b'", "openssl pkcs7 -print_certs"),
+        ("ca = 'text.p7b'", "openssl pkcs7 -print_certs"),
+        ("cert = 'windows.p7b'", "openssl pkcs7 -print_certs"),
+        ("cert = 'node.cer'", "openssl x509 -inform DER"),
+    ] {
+        let (passed, report) = ca.check(setting);
+        assert!(!passed && report.contains(command), "{setting}: {report}");
+    }
 }

@@ -1,11 +1,52 @@
 //! Time, taken from tokio so that tests can make it virtual.
 
-use std::{pin::Pin, task::Context, time::Instant};
+use std::{
+    pin::Pin,
+    task::Context,
+    time::{Duration, Instant, SystemTime},
+};
 
 use tokio::time::Sleep;
 
 pub(crate) fn now() -> Instant {
     tokio::time::Instant::now().into_std()
+}
+
+/// The wall clock, as time since 1970. A virtual clock that has run ahead takes it along.
+pub(crate) fn wall_time() -> Duration {
+    let ahead = now().saturating_duration_since(Instant::now());
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + ahead
+}
+
+/// Tells when a certificate has expired, and reads the wall clock only now and then.
+pub(crate) struct ExpiryTimer {
+    /// The first moment at which it is no longer valid, as time since 1970.
+    end: Duration,
+    deadline: Option<Instant>,
+}
+
+impl ExpiryTimer {
+    /// The wall clock can be set, and a machine can sleep, so no wait is longer than this.
+    const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+    /// For a certificate whose last valid second is `expiry`, in Unix time.
+    pub fn new(expiry: u64) -> Self {
+        Self { end: Duration::from_secs(expiry.saturating_add(1)), deadline: None }
+    }
+
+    pub fn has_expired(&mut self, now: Instant) -> bool {
+        if self.deadline.is_some_and(|deadline| now < deadline) {
+            return false;
+        }
+        let left = self.end.saturating_sub(wall_time());
+        self.deadline = Some(now + left.min(Self::LONGEST_WAIT));
+        left.is_zero()
+    }
+
+    /// When to ask again.
+    pub fn deadline(&self) -> Instant {
+        self.deadline.unwrap_or_else(now)
+    }
 }
 
 /// One timer for all of a connection's deadlines.

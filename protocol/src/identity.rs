@@ -1,4 +1,4 @@
-//! Who a node is: the public key of its certificate.
+//! Who a node is: the public key of its certificate, or the hash of that key.
 
 use std::{fmt, str::FromStr};
 
@@ -7,13 +7,19 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::tls::Certificate;
 
-/// A node's public key: Ed25519 (32 bytes), or secp256k1 as FISCO writes it (x and y, 64 bytes).
+/// What a node is known by, which depends on the type of its key.
+///
+/// | Key | ID |
+/// |---|---|
+/// | Ed25519 | The public key, 32 bytes |
+/// | secp256k1 | The public key as FISCO writes it: x and y, 64 bytes |
+/// | RSA, P-256, P-384, P-521 | The SHA-256 of the DER SubjectPublicKeyInfo, 32 bytes |
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(Key);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Key {
-    Ed25519([u8; 32]),
+    Short([u8; 32]),
     Secp256k1([u8; 64]),
 }
 
@@ -25,10 +31,12 @@ pub enum NodeIdError {
     #[error("a node ID has only hex digits, and {0:?} is not one")]
     NotHex(char),
     /// The wrong number of hex digits.
-    #[error("a node ID has 64 hex digits (Ed25519) or 128 (secp256k1), not {0}")]
+    #[error("a node ID has 64 hex digits, or 128 for a secp256k1 key, not {0}")]
     Length(usize),
     /// A certificate with another type of key.
-    #[error("its key is {0}, which cannot be a node's identity; use Ed25519 or secp256k1")]
+    #[error(
+        "its key is {0}, which cannot be a node's identity; use Ed25519, secp256k1, P-256, P-384 or RSA"
+    )]
     KeyType(&'static str),
     /// Bytes that are no certificate.
     #[error("it is not a well-formed X.509 certificate")]
@@ -43,14 +51,19 @@ impl NodeId {
 
     /// The ID with these 32 or 64 bytes.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, NodeIdError> {
-        let key = bytes.try_into().map(Key::Ed25519).or(bytes.try_into().map(Key::Secp256k1));
+        let key = bytes.try_into().map(Key::Short).or(bytes.try_into().map(Key::Secp256k1));
         key.map(Self).map_err(|_| NodeIdError::Length(bytes.len() * 2))
     }
 
-    /// The 32 or 64 bytes of the key.
+    /// Whether it is a secp256k1 key, the only kind that a FISCO node has or accepts.
+    pub fn is_secp256k1(&self) -> bool {
+        matches!(self.0, Key::Secp256k1(_))
+    }
+
+    /// Its 32 or 64 bytes.
     pub fn as_bytes(&self) -> &[u8] {
         match &self.0 {
-            Key::Ed25519(bytes) => bytes,
+            Key::Short(bytes) => bytes,
             Key::Secp256k1(bytes) => bytes,
         }
     }
@@ -62,8 +75,8 @@ impl NodeId {
 }
 
 impl From<[u8; 32]> for NodeId {
-    fn from(ed25519: [u8; 32]) -> Self {
-        Self(Key::Ed25519(ed25519))
+    fn from(bytes: [u8; 32]) -> Self {
+        Self(Key::Short(bytes))
     }
 }
 

@@ -13,6 +13,7 @@ pub mod fisco;
 pub mod identity;
 pub mod link;
 pub mod private;
+pub mod proxy_header;
 pub mod state;
 pub mod text;
 pub mod tls;

@@ -13,6 +13,7 @@ mod logging;
 mod messaging;
 mod run;
 mod status;
+mod table;
 mod terminal;
 mod up;
 

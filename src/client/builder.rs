@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::tls::{Credentials, Endpoint};
+use amesh_protocol::tls::Endpoint;
 use tokio::net::TcpStream;
 
 use super::{
@@ -67,14 +67,21 @@ impl Builder {
     }
 
     /// For the SDK port at `host:port`, with a folder that holds `ca.crt`, `sdk.crt` and `sdk.key`.
+    ///
+    /// If the folder has a `revoked.crl`, a port that it lists is refused. The folder is read again
+    /// for each reconnection.
     pub fn address(address: impl ToString, certificates: impl AsRef<Path>) -> Self {
         Self::new(Target::Address(address.to_string(), certificates.as_ref().into()))
     }
 
     /// For a node that `connector` reaches, by any transport.
-    pub(crate) fn over(connector: Connector, credentials: Credentials) -> Self {
-        let tls = Endpoint::sdk_client(credentials, true).client_config();
-        Self::new(Target::Dialer(Dialer { connector, tls }))
+    #[cfg(any(test, feature = "testkit"))]
+    pub(crate) fn over(
+        connector: Connector,
+        credentials: amesh_protocol::tls::Credentials,
+    ) -> Self {
+        let tls = Endpoint::sdk_client(credentials, true);
+        Self::new(Target::Dialer(Dialer { connector, tls, folder: None }))
     }
 
     fn new(target: Target) -> Self {
@@ -143,7 +150,11 @@ impl Builder {
                     Target::Address(folder::sdk_address(&node)?, node.join("sdk"))
                 }
                 Target::Address(address, certificates) => {
-                    Self::over(tcp(address)?, folder::credentials(&certificates)?).target
+                    let connector = tcp(address)?;
+                    let tls = Endpoint::sdk_client(folder::credentials(&certificates)?, true);
+                    // The program may change its working directory before the next dial.
+                    let folder = std::path::absolute(certificates).ok();
+                    Target::Dialer(Dialer { connector, tls, folder })
                 }
                 Target::Dialer(dialer) => return driver::start(dialer, self.settings).await,
             }

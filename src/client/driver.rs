@@ -1,13 +1,13 @@
 //! The task behind a client: it feeds the session, keeps the connection alive, and redials.
 
 use std::{
+    path::PathBuf,
     pin::{Pin, pin},
     sync::Arc,
     time::Duration,
 };
 
-use amesh_protocol::link::Backoff;
-use rustls::ClientConfig;
+use amesh_protocol::{link::Backoff, tls::Endpoint};
 use tokio::{
     sync::{mpsc, oneshot, watch},
     time::{self, Instant, Sleep},
@@ -17,6 +17,7 @@ use super::{
     Client, Error,
     builder::Settings,
     command::{Command, Handle, Status},
+    folder,
     session::Session,
     wire::{self, Connector, Wire},
 };
@@ -31,12 +32,23 @@ const COMMAND_BATCH: usize = 1024;
 #[derive(Clone)]
 pub(super) struct Dialer {
     pub connector: Connector,
-    pub tls: Arc<ClientConfig>,
+    pub tls: Endpoint,
+    /// Where `tls` was read from.
+    pub folder: Option<PathBuf>,
 }
 
 impl Dialer {
+    /// Takes up a renewed certificate or a new revocation list. Broken files change nothing.
+    fn reload(&mut self) {
+        match self.folder.as_deref().map(folder::credentials) {
+            Some(Ok(credentials)) => self.tls = Endpoint::sdk_client(credentials, true),
+            Some(Err(error)) => log::warn!("the client keeps its earlier certificates: {error}"),
+            None => {}
+        }
+    }
+
     async fn dial(self, timeout: Duration) -> Result<Wire, Error> {
-        let wire = time::timeout(timeout, Wire::open(&self.connector, self.tls)).await;
+        let wire = time::timeout(timeout, Wire::open(&self.connector, &self.tls)).await;
         let timeout = humantime::format_duration(timeout);
         wire.unwrap_or_else(|_| Err(Error::Unreachable(format!("no answer within {timeout}"))))
     }
@@ -187,6 +199,7 @@ impl Driver {
     async fn redial(&mut self, backoff: &mut Backoff) -> Result<Wire, Error> {
         loop {
             let pause = backoff.next(&mut fastrand::Rng::new());
+            self.dialer.reload();
             let dial = self.dialer.clone().dial(self.settings.timeout);
             let mut attempt = pin!(async {
                 time::sleep(pause).await;

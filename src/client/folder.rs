@@ -14,14 +14,23 @@ use serde::Deserialize;
 use super::Error;
 use crate::config::read_file;
 
-/// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given.
+/// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given, and
+/// `revoked.crl` if it is there.
 pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
-    let [chain, key, roots] = ["sdk.crt", "sdk.key", "ca.crt"].map(|name| folder.join(name));
-    Credentials::from_pem(&read(&chain)?, &read(&key)?, &read(&roots)?).map_err(|error| {
+    let names = ["sdk.crt", "sdk.key", "ca.crt", "revoked.crl"];
+    let [chain, key, roots, lists] = names.map(|name| folder.join(name));
+    let mut credentials = Credentials::from_pem(&read(&chain)?, &read(&key)?, &read(&roots)?);
+    // A link to nowhere is an error, and not an absent list.
+    if lists.symlink_metadata().is_ok() {
+        let lists = read(&lists)?;
+        credentials = credentials.and_then(|credentials| credentials.with_crls(&lists));
+    }
+    credentials.map_err(|error| {
         let path = match error.part {
             Part::Certificate => chain,
             Part::Key => key,
-            Part::Ca | Part::Crl => roots,
+            Part::Ca => roots,
+            Part::Crl => lists,
         };
         Error::Config(format!("{}: {}", path.display(), error.cause))
     })

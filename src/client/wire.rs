@@ -14,11 +14,11 @@ use amesh_protocol::{
         control::handshake_request, result,
     },
     identity::NodeId,
-    tls::{SDK_ALPN, TlsFailure, server_name},
+    tls::{Endpoint, SDK_ALPN, TlsFailure, server_name},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures_util::future::BoxFuture;
-use rustls::ClientConfig;
+use rustls::pki_types::UnixTime;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
@@ -62,10 +62,12 @@ pub(super) struct Wire {
 
 impl Wire {
     /// Connects and logs in. It has no timeout of its own.
-    pub async fn open(connector: &Connector, tls: Arc<ClientConfig>) -> Result<Self, Error> {
+    pub async fn open(connector: &Connector, tls: &Endpoint) -> Result<Self, Error> {
+        let login_error = |error| login_error(&error, tls);
         let transport = connector().await.map_err(login_error)?;
         let transport = BufReader::with_capacity(2 * RECORD, transport);
-        let stream = TlsConnector::from(tls).connect(server_name(), transport).await;
+        let stream =
+            TlsConnector::from(tls.client_config()).connect(server_name(), transport).await;
         let stream = stream.map_err(login_error)?;
         let mut wire = Self {
             node_is_amesh: stream.get_ref().1.alpn_protocol() == Some(SDK_ALPN),
@@ -98,7 +100,7 @@ impl Wire {
     /// The ID of the node, if it is FISCO's. Such a node has one certificate for both its ports.
     pub fn fisco_node(&self) -> Option<NodeId> {
         let chain = self.stream.get_ref().1.peer_certificates().filter(|_| !self.node_is_amesh)?;
-        NodeId::from_certificate(chain.first()?).ok()
+        NodeId::from_certificate(chain.first()?).ok().filter(NodeId::is_secp256k1)
     }
 
     /// Whether another frame may be pushed. Any other node gets each in records of its own.
@@ -202,15 +204,22 @@ impl Wire {
 
 /// An error of the stream, in words that do not assume knowledge of TLS.
 pub(super) fn describe(error: &io::Error) -> String {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => "the node hung up".to_owned(),
-        _ => error.to_string(),
+    match TlsFailure::of(error) {
+        Some(failure) => failure.to_string(),
+        None if error.kind() == io::ErrorKind::UnexpectedEof => "the node hung up".to_owned(),
+        None => error.to_string(),
     }
 }
 
-fn login_error(error: io::Error) -> Error {
-    match TlsFailure::of(&error) {
-        Some(failure) => Error::Denied(format!("{failure} (check the SDK port and certificates)")),
-        None => Error::Unreachable(describe(&error)),
-    }
+fn login_error(error: &io::Error, tls: &Endpoint) -> Error {
+    let Some(failure) = TlsFailure::of(error) else { return Error::Unreachable(describe(error)) };
+    // An alert has no room for the cause, which our own files may show.
+    let cause = match (&failure, tls.check_own(UnixTime::now().as_secs())) {
+        (TlsFailure::Refused(_), Err(own)) if !own.is_about_the_ca_file() => {
+            format!("the node refused our certificate: {own}")
+        }
+        (TlsFailure::Revoked, _) => "the certificate of its port is in revoked.crl".to_owned(),
+        _ => format!("{failure} (check the SDK port and certificates)"),
+    };
+    Error::Denied(cause)
 }

@@ -100,8 +100,9 @@ impl ConfigBuilder {
         self
     }
 
-    /// Whether a client's certificate must have the same issuer as that of the SDK port. As in
-    /// FISCO, X.509 v1 certificates are exempt.
+    /// Whether a client's certificate must be signed by the CA that signed the certificate of its
+    /// port, the SDK port or the 0xABEF port. As in FISCO, one of X.509 version 1 may also be from
+    /// the root above that CA.
     pub fn check_cert_issuer(mut self, check: bool) -> Self {
         self.check_cert_issuer = check;
         self

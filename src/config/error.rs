@@ -76,6 +76,11 @@ impl Origin {
         self.keys.insert(key.to_owned(), (spelled.to_owned(), line));
     }
 
+    /// The TOML key `key` as this kind of file spells it.
+    pub fn spelling<'a>(&'a self, key: &'a str) -> &'a str {
+        self.keys.get(key).map_or(key, |(spelled, _)| spelled)
+    }
+
     pub fn error(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
         let (key, line) = self.keys.get(key).map_or((key, None), |(key, line)| (key, *line));
         ConfigError { file: self.file.clone(), line, ..ConfigError::new(cause).at_key(key) }

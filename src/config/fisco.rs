@@ -135,6 +135,7 @@ fn origin(ini: &Ini<'_>, path: &Path, rsa_channel: bool) -> Origin {
         let entry = ini.first(keys);
         origin.note(toml, entry.map_or(keys[0], |entry| &entry.key), entry.map(|entry| entry.line));
     }
+    origin.note("p2p.allow_nodes", "[certificate_whitelist]", None);
     origin
 }
 

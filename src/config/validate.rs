@@ -3,8 +3,7 @@
 use std::{collections::HashSet, net::SocketAddr};
 
 use amesh_actors::settings::{AbefPort, IpList, Port, Settings, Tuning};
-use amesh_protocol::tls::{Endpoint, TlsFailure};
-use rustls::pki_types::UnixTime;
+use amesh_protocol::tls::{Endpoint, KeyType, TlsFailure};
 
 use super::{Config, ConfigBuilder, ConfigError, error::Origin, tuning, values};
 use crate::pki::{DAY, date, now};
@@ -17,6 +16,8 @@ pub fn finish(draft: ConfigBuilder, origin: Origin) -> Result<Config, ConfigErro
     let mut config = Config { admin, origin, ..Config::from_settings(settings) };
     check_ports(&config)?;
     check_certificates(&mut config)?;
+    note_shared_ca(&mut config);
+    note_unmatched_lists(&mut config);
     note_surprises(&mut config);
     Ok(config)
 }
@@ -38,9 +39,12 @@ fn settings(mut draft: ConfigBuilder) -> Result<Settings, Fault> {
 
     let tls =
         Endpoint::peer(draft.credentials.0, draft.fisco).map_err(|why| ("p2p.cert", why.cause))?;
-    if draft.fisco && tls.node_id().is_some_and(|id| id.as_bytes().len() != 64) {
-        let cause = "FISCO nodes accept only secp256k1 identities, and this node's is Ed25519";
-        return Err(("fisco.enabled", cause.into()));
+    if draft.fisco && tls.node_id().is_some_and(|id| !id.is_secp256k1()) {
+        let ours = tls.credentials().certificate().public_key().key_type();
+        let ours = ours.map_or("of another type", KeyType::name);
+        let cause =
+            format!("FISCO nodes accept only secp256k1 identities, and this node's is {ours}");
+        return Err(("fisco.enabled", cause));
     }
     let p2p =
         Port { listen: draft.listen, tls, allow_ips: ip_list("p2p.allow_ips", &draft.allow_ips)? };
@@ -53,7 +57,7 @@ fn settings(mut draft: ConfigBuilder) -> Result<Settings, Fault> {
     let allow_ips = ip_list("abef.allow_ips", &draft.abef_allow_ips)?;
     let abef = draft.abef.map(|(listen, credentials)| AbefPort {
         listen,
-        tls: credentials.map(|its| Endpoint::sdk_port(its.0, false)),
+        tls: credentials.map(|its| Endpoint::sdk_port(its.0, draft.check_cert_issuer)),
         allow_ips,
     });
     Ok(Settings {
@@ -126,18 +130,22 @@ fn check_ports(config: &Config) -> Result<(), ConfigError> {
     }
 }
 
+/// Each port that has TLS, with its section and its name. The peer port comes first.
+fn endpoints(settings: &Settings) -> Vec<(&'static str, &'static str, &Endpoint)> {
+    let Settings { p2p, sdk, abef, .. } = settings;
+    let ports = [
+        ("p2p", "peer", Some(&p2p.tls)),
+        ("sdk", "SDK", sdk.as_ref().map(|port| &port.tls)),
+        ("abef", "0xABEF", abef.as_ref().and_then(|port| port.tls.as_ref())),
+    ];
+    ports.into_iter().filter_map(|(section, port, tls)| Some((section, port, tls?))).collect()
+}
+
 /// Finds now what would otherwise show only in the other side's log.
 fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
-    let Settings { p2p, sdk, abef, .. } = &config.settings;
-    let ports = [
-        ("p2p.cert", "peer", Some(&p2p.tls)),
-        ("sdk.cert", "SDK", sdk.as_ref().map(|port| &port.tls)),
-        ("abef.cert", "0xABEF", abef.as_ref().and_then(|port| port.tls.as_ref())),
-    ];
-    for (key, port, tls) in ports {
-        let Some(tls) = tls else { continue };
+    for (section, port, tls) in endpoints(&config.settings) {
         let (expiry, left) = (date(tls.expiry()), tls.expiry().saturating_sub(now()));
-        let fault = match tls.check_own(UnixTime::now()) {
+        let fault = match tls.check_own(now()) {
             Ok(()) => None,
             Err(TlsFailure::Expired) => {
                 Some(format!("the certificate or its CA expired on {expiry}"))
@@ -146,7 +154,7 @@ fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
                 Some("it is an SDK's certificate, not a node's".into())
             }
             // Clients may well trust another CA than the one that they are from.
-            Err(TlsFailure::UnknownCa | TlsFailure::MissingIntermediate) if port != "peer" => {
+            Err(failure) if failure.is_about_the_ca_file() && port != "peer" => {
                 let notice =
                     format!("the {port} port's certificate does not lead to its own CA file");
                 config.notices.push(notice + "; clients need its CA in theirs");
@@ -155,7 +163,7 @@ fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
             Err(failure) => Some(failure.to_string()),
         };
         if let Some(cause) = fault {
-            return Err(config.error_at(key, cause));
+            return Err(config.error_at(&format!("{section}.cert"), cause));
         }
         if left < EXPIRY_WARNING {
             let days = left / DAY;
@@ -165,6 +173,47 @@ fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
         }
     }
     Ok(())
+}
+
+/// Under one CA, only an extended key usage tells a client from a node, and FISCO writes none.
+fn note_shared_ca(config: &mut Config) {
+    let Config { settings, notices, origin, .. } = config;
+    if !settings.nodes.allow.is_empty() {
+        return;
+    }
+    let nodes = settings.p2p.tls.credentials();
+    for (_, port, tls) in &endpoints(settings)[1..] {
+        if tls.credentials().shares_a_ca_with(nodes) {
+            let list = origin.spelling("p2p.allow_nodes");
+            notices.push(format!(
+                "the {port} port and the peer port share a CA, so a client's certificate may also \
+                 join as a node; list the nodes' IDs in {list}, or give clients a CA of their own"
+            ));
+        }
+    }
+}
+
+/// One file may serve several ports, so a list is reported only if it is for none that reads it.
+fn note_unmatched_lists(config: &mut Config) {
+    let ports = endpoints(&config.settings);
+    let is_applied = |list| ports.iter().any(|(.., tls)| tls.credentials().applies(list));
+    for (section, _, tls) in &ports {
+        for list in tls.credentials().crls().iter().filter(|list| !is_applied(list)) {
+            let issuer = list.issuer();
+            let owner = ports.iter().find(|(.., tls)| tls.credentials().knows_signer_of(list));
+            let notice = match owner {
+                Some((owner, ..)) => format!(
+                    "the revocation list of {issuer} is for the CA of [{owner}], but only \
+                     {section}.crl names it; set crl under [{owner}] too"
+                ),
+                None => format!(
+                    "the revocation list of {issuer} matches no CA of this node, so it revokes \
+                     nothing unless a member's chain has that CA; check {section}.crl"
+                ),
+            };
+            config.notices.push(notice);
+        }
+    }
 }
 
 /// Settings that work, but may not do what was meant.

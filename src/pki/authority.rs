@@ -3,7 +3,6 @@
 use std::error::Error;
 
 use amesh_protocol::tls::{Certificate, KeyType, PrivateKey, PublicKey, issue};
-use aws_lc_rs::digest::{SHA256, digest};
 use x509_cert::{
     der::{
         asn1::OctetString,
@@ -41,6 +40,15 @@ impl Role {
             Self::Node => "node",
             Self::SdkPort => "sdk-port",
             Self::Client => "sdk",
+        }
+    }
+
+    /// What it is called in a message.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Node => "node",
+            Self::SdkPort => "SDK port",
+            Self::Client => "client",
         }
     }
 
@@ -87,20 +95,6 @@ pub(crate) struct Authority {
     all: Vec<Certificate>,
 }
 
-/// A key with its certificate and CA file, all as PEM.
-#[derive(Clone)]
-pub(crate) struct Member {
-    pub(crate) certificate: String,
-    pub(crate) key: String,
-    pub(crate) ca: String,
-}
-
-impl Member {
-    pub(crate) fn credentials(&self) -> Result<Credentials, PkiError> {
-        Credentials::from_pem(&self.certificate, &self.key, &self.ca).map_err(PkiError::new)
-    }
-}
-
 impl Authority {
     /// A new root. Its name ends in a fingerprint, so that two networks never share a name.
     pub(crate) fn new(name: &str, key: PrivateKey) -> Result<Self, PkiError> {
@@ -144,35 +138,41 @@ impl Authority {
         self.all.iter().any(|ca| certificate.is_issued_by(ca))
     }
 
-    /// Certifies `key` for a member called `name`.
-    pub(crate) fn member(
+    /// What a member with `certificate` and `key` would read from its files.
+    pub(crate) fn credentials(
         &self,
-        role: Role,
-        name: &str,
+        certificate: &Certificate,
         key: &PrivateKey,
-        days: u32,
-    ) -> Result<Member, PkiError> {
-        let certificate = self.issue(role, role.subject(name)?, key.public_key(), days)?;
-        Ok(Member { certificate, key: key.pem().to_owned(), ca: self.ca_pem() })
+    ) -> Result<Credentials, PkiError> {
+        Credentials::from_pem(self.chain_pem(certificate), key.pem(), self.ca_pem())
+            .map_err(PkiError::new)
     }
 
-    /// A PEM certificate that lasts `days`, or until the CA's own expires. Ours follows it unless
-    /// it is a root.
+    /// A member's certificate file. Our own certificate follows the member's unless it is a root.
+    pub(crate) fn chain_pem(&self, certificate: &Certificate) -> String {
+        let ours = if self.is_root() { String::new() } else { self.own.pem() };
+        certificate.pem() + &ours
+    }
+
+    pub(crate) fn is_root(&self) -> bool {
+        self.own.is_issued_by(&self.own)
+    }
+
+    /// A certificate that lasts `days`, or until the CA's own expires.
     pub(crate) fn issue(
         &self,
         role: Role,
         subject: Name,
         key: &PublicKey,
         days: u32,
-    ) -> Result<String, PkiError> {
+    ) -> Result<Certificate, PkiError> {
         if role == Role::Node {
             key.node_id().map_err(PkiError::new)?;
         }
         if self.own.not_after() < now() {
             return Err(PkiError::new(format!("the CA expired on {}", date(self.own.not_after()))));
         }
-        let leaf = self.leaf(role, subject, key, days).map_err(PkiError::new)?.pem();
-        Ok(if self.own.is_issued_by(&self.own) { leaf } else { leaf + &self.own.pem() })
+        self.leaf(role, subject, key, days).map_err(PkiError::new)
     }
 
     fn leaf(
@@ -213,5 +213,5 @@ fn template(subject: Name, key: &PublicKey, days: u32) -> x509_cert::der::Result
 }
 
 fn key_identifier(key: &PublicKey) -> Vec<u8> {
-    digest(&SHA256, &key.to_der().unwrap_or_default()).as_ref()[..20].to_vec()
+    key.fingerprint()[..20].to_vec()
 }

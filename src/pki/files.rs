@@ -28,6 +28,10 @@ impl NewFiles {
         self.0.push(NewFile { path, contents: contents.into(), secret: true });
     }
 
+    pub(crate) fn has(&self, path: &Path) -> bool {
+        self.0.iter().any(|file| file.path == path)
+    }
+
     /// Creates the files and their folders. If one exists already, nothing is written.
     pub(crate) fn create(&self) -> Result<(), PkiError> {
         if let Some(taken) = self.0.iter().find(|file| file.path.symlink_metadata().is_ok()) {

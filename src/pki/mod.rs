@@ -3,14 +3,19 @@
 mod authority;
 mod files;
 mod network;
+pub(crate) mod record;
 
 use std::{fmt, path::Path, time::SystemTime};
+
+use amesh_protocol::tls::Certificate;
 
 pub(crate) use self::{
     authority::{Authority, DEFAULT_DAYS, Role},
     files::NewFiles,
     network::{Network, Place, Plan, write_network},
+    record::Record,
 };
+use crate::config::read_file;
 
 /// Why a key, certificate or folder could not be made, in words for the operator.
 #[derive(Debug, thiserror::Error)]
@@ -25,6 +30,20 @@ impl PkiError {
     pub(crate) fn at(path: &Path, cause: impl fmt::Display) -> Self {
         Self(format!("{}: {cause}", path.display()))
     }
+}
+
+/// Reads a file and parses it, naming it in any error.
+pub(crate) fn read<T, E: fmt::Display>(
+    path: &Path,
+    parse: impl FnOnce(&[u8]) -> Result<T, E>,
+) -> Result<T, PkiError> {
+    let bytes = read_file(path).map_err(|why| PkiError::at(path, why))?;
+    parse(&bytes).map_err(|why| PkiError::at(path, why))
+}
+
+/// The first certificate of a file.
+pub(crate) fn read_leaf(path: &Path) -> Result<Certificate, PkiError> {
+    Ok(read(path, Certificate::from_pem)?.swap_remove(0))
 }
 
 pub(crate) const DAY: u64 = 24 * 60 * 60;

@@ -10,7 +10,7 @@ use amesh_protocol::{
     tls::{Certificate, KeyType, PrivateKey},
 };
 
-use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role};
+use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, record};
 use crate::config::{check_peer, read_file};
 
 /// The distance between the ports of one node and the next.
@@ -19,6 +19,7 @@ const PORT_STEP: usize = 10;
 /// The CAs of one network. Clients have their own, so that none can ever join as a node.
 #[derive(Clone, Debug)]
 pub(crate) struct Network {
+    dir: PathBuf,
     nodes: Authority,
     sdk: Authority,
 }
@@ -122,8 +123,9 @@ listen = "{admin}"
 
 impl Network {
     /// Two new CAs. Members get keys of the same type as their CA unless told otherwise.
-    pub(crate) fn new(key_type: KeyType, sdk_key_type: KeyType) -> Result<Self, PkiError> {
+    fn new(dir: &Path, key_type: KeyType, sdk_key_type: KeyType) -> Result<Self, PkiError> {
         Ok(Self {
+            dir: dir.to_owned(),
             nodes: Authority::new("amesh node CA", generate(key_type)?)?,
             sdk: Authority::new("amesh SDK CA", generate(sdk_key_type)?)?,
         })
@@ -144,7 +146,16 @@ impl Network {
             )
             .map_err(|why| PkiError::at(&key, why))
         };
-        Ok(Self { nodes: load(Role::Node)?, sdk: load(Role::Client)? })
+        Ok(Self { dir: dir.to_owned(), nodes: load(Role::Node)?, sdk: load(Role::Client)? })
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// The role of `certificate`, if it is a member's from this network.
+    pub(crate) fn role_of(&self, certificate: &Certificate) -> Option<Role> {
+        Role::of(certificate).filter(|&role| self.authority(role).vouches_for(certificate))
     }
 
     /// The CA that signs for `role`.
@@ -166,18 +177,18 @@ impl Network {
     ) -> Result<PrivateKey, PkiError> {
         let authority = self.authority(role);
         let key = generate(match authority.key().key_type() {
-            // An outside CA may have a key that no node could.
-            _ if role == Role::Node && authority.key().public_key().node_id().is_err() => {
-                KeyType::Ed25519
-            }
+            KeyType::Secp256k1 => KeyType::Secp256k1,
+            // Nodes of every release accept it, whatever the key of an outside CA is.
+            _ if role == Role::Node => KeyType::Ed25519,
             same => same,
         })?;
-        let member = authority.member(role, name, &key, days)?;
+        let certificate = authority.issue(role, role.subject(name)?, key.public_key(), days)?;
         // What a node would refuse is better refused here, before it is handed out.
-        member.credentials()?;
-        files.add(dir.join(role.stem()).with_extension("crt"), member.certificate);
-        files.add_secret(dir.join(role.stem()).with_extension("key"), member.key);
-        files.add(dir.join(role.ca_file()), member.ca);
+        authority.credentials(&certificate, &key)?;
+        record::add(files, &self.dir, &certificate);
+        files.add(dir.join(role.stem()).with_extension("crt"), authority.chain_pem(&certificate));
+        files.add_secret(dir.join(role.stem()).with_extension("key"), key.pem());
+        files.add(dir.join(role.ca_file()), authority.ca_pem());
         Ok(key)
     }
 
@@ -185,13 +196,12 @@ impl Network {
     pub(crate) fn add_node(
         &self,
         files: &mut NewFiles,
-        network_dir: &Path,
         name: &str,
         place: &Place,
         peers: &[&str],
         days: u32,
     ) -> Result<NodeFolder, PkiError> {
-        let dir = network_dir.join(name);
+        let dir = self.dir.join(name);
         let config = dir.join("config.toml");
         files.add(config.clone(), place.config(peers));
         let key = self.add_member(files, &dir, Role::Node, name, days)?;
@@ -215,7 +225,7 @@ pub(crate) fn write_network(dir: &Path, plan: &Plan) -> Result<Vec<NodeFolder>, 
         }
     }
 
-    let network = Network::new(plan.key_type, plan.sdk_key_type)?;
+    let network = Network::new(dir, plan.key_type, plan.sdk_key_type)?;
     let mut files = NewFiles::default();
     for role in [Role::Node, Role::Client] {
         let [certificate, key] = ca_files(dir, role);
@@ -227,7 +237,7 @@ pub(crate) fn write_network(dir: &Path, plan: &Plan) -> Result<Vec<NodeFolder>, 
         let addresses = places.iter().map(|other| other.address.as_str());
         let peers: Vec<_> = addresses.filter(|other| *other != place.address).collect();
         let name = format!("node{index}");
-        folders.push(network.add_node(&mut files, dir, &name, place, &peers, plan.days)?);
+        folders.push(network.add_node(&mut files, &name, place, &peers, plan.days)?);
     }
     files.create()?;
     Ok(folders)

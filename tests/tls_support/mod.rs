@@ -2,7 +2,9 @@
 
 use std::{
     fs,
+    io::Write,
     path::{Path, PathBuf},
+    process::Command,
     sync::Arc,
 };
 
@@ -14,7 +16,10 @@ use amesh_protocol::tls::{
 use rustls::{ClientConfig, ServerConnection, pki_types::UnixTime, server::Acceptor};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
-use x509_cert::ext::pkix::BasicConstraints;
+use x509_cert::{
+    der::{Encode, asn1::OctetString, oid::AssociatedOid},
+    ext::{Extension, pkix::BasicConstraints},
+};
 
 /// FISCO's certificate layouts, by the names of their fixtures.
 pub const LAYOUTS: [&str; 3] = ["rsa-ca", "secp256k1", "rsa-channel"];
@@ -36,6 +41,24 @@ pub fn read(dir: &Path, stem: &str) -> Credentials {
     let names = [format!("{stem}.crt"), format!("{stem}.key"), ca.into()];
     let [chain, key, roots] = names.map(|name| fs::read(dir.join(name)).unwrap());
     Credentials::from_pem(&chain, &key, &roots).unwrap()
+}
+
+/// Whether to go on. It writes past the test harness, which would hide a skip.
+pub fn has_openssl() -> bool {
+    let version = Command::new("openssl").arg("version").output();
+    let found = version.is_ok_and(|output| output.stdout.starts_with(b"OpenSSL 3"));
+    if !found {
+        let skipped = "SKIPPED: this test needs the openssl command, version 3\n";
+        assert!(std::env::var_os("CI").is_none(), "{skipped}");
+        std::io::stderr().write_all(skipped.as_bytes()).unwrap();
+    }
+    found
+}
+
+/// Any extension, with its value as DER in hex.
+pub fn extension(oid: &str, critical: bool, value: &str) -> Extension {
+    let extn_value = OctetString::new(hex::decode(value).unwrap()).unwrap();
+    Extension { extn_id: oid.parse().unwrap(), critical, extn_value }
 }
 
 /// Unix seconds, `days` from now.
@@ -93,6 +116,17 @@ impl Draft {
         Self { template: template.unwrap(), ..self }
     }
 
+    /// With one more extension.
+    pub fn with<T: Encode + AssociatedOid>(self, value: T) -> Self {
+        Self { template: self.template.with(value, true).unwrap(), ..self }
+    }
+
+    /// With the key of `holder` in place of its own.
+    pub fn with_key_of(mut self, holder: &Holder) -> Self {
+        self.template.public_key = holder.key.public_key().clone();
+        Self { key: holder.key.clone(), ..self }
+    }
+
     /// Valid between these days, counted from today.
     pub fn days(mut self, from: i64, until: i64) -> Self {
         (self.template.not_before, self.template.not_after) = (day(from), day(until));
@@ -123,8 +157,19 @@ impl Holder {
 
     /// This CA's PEM revocation list, with `revoked` on it.
     pub fn revoke(&self, revoked: &Holder) -> String {
-        let serial = revoked.certificate.fields().serial_number().as_bytes();
-        issue::revocation_list(&self.certificate, &self.key, [serial], day(0)).unwrap()
+        self.list(revoked.certificate.serial())
+    }
+
+    /// This CA's PEM revocation list, with one entry.
+    pub fn list(&self, entry: &[u8]) -> String {
+        issue::revocation_list(&self.certificate, &self.key, [entry], day(0)).unwrap()
+    }
+
+    /// The same as [`Holder::credentials`], for a config.
+    pub fn config_credentials(&self, issuers: &[&Holder], roots: &[&Holder]) -> amesh::Credentials {
+        let pem = |all: &[&Holder]| all.iter().map(|it| it.certificate.pem()).collect::<String>();
+        amesh::Credentials::from_pem(pem(&[self]) + &pem(issuers), self.key.pem(), pem(roots))
+            .unwrap()
     }
 }
 

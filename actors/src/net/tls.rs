@@ -1,21 +1,35 @@
 //! TLS handshakes. Once one is over, a [`Wire`] drives rustls itself.
 
 use amesh_protocol::{
-    close::CloseReason,
-    tls::{Endpoint, server_name},
+    close::{Cause, CloseReason},
+    proxy_header,
+    tls::{Endpoint, TlsFailure, Verified, server_name},
 };
-use rustls::server::{Acceptor, ClientHello};
+use rustls::{
+    pki_types::CertificateDer,
+    server::{Acceptor, ClientHello},
+};
+use tokio::io::AsyncReadExt;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
 use super::{Stream, Wire};
+use crate::clock::wall_time;
 
 /// Answers a caller. `inspect` sees its ClientHello.
 pub(crate) async fn accept(
-    stream: Stream,
+    mut stream: Stream,
     endpoint: &Endpoint,
     inspect: impl FnOnce(&ClientHello<'_>),
 ) -> Result<Wire, CloseReason> {
-    let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
+    // rustls would not say what it found in place of a record.
+    let mut prefix = [0; proxy_header::PREFIX_LEN];
+    stream.read_exact(&mut prefix).await?;
+    if proxy_header::is_start_of(&prefix) {
+        return Err(TlsFailure::ProxyHeader.into());
+    }
+    let mut acceptor = Acceptor::default();
+    acceptor.read_tls(&mut &prefix[..])?;
+    let start = LazyConfigAcceptor::new(acceptor, stream).await?;
     inspect(&start.client_hello());
     let config = endpoint.server_config(&start.client_hello());
     match start.into_stream(config).into_fallible().await {
@@ -35,4 +49,16 @@ pub(crate) async fn connect(stream: Stream, endpoint: &Endpoint) -> Result<Wire,
     let connector = TlsConnector::from(endpoint.client_config());
     let (stream, connection) = connector.connect(server_name(), stream).await?.into_inner();
     Wire::secure(stream, connection.into())
+}
+
+/// Checks again, against today's files and time, the chain of a handshake that has succeeded.
+pub(crate) fn recheck(
+    endpoint: &Endpoint,
+    chain: &[CertificateDer<'_>],
+) -> Result<Verified, CloseReason> {
+    endpoint.verify(chain, wall_time().as_secs()).map_err(|failure| match failure {
+        TlsFailure::Revoked => CloseReason::new(Cause::NotAllowed, failure),
+        // Not final: the other side may well have a newer certificate to resume with.
+        _ => failure.into(),
+    })
 }

@@ -71,8 +71,8 @@ pub enum StartError {
         /// What the system said.
         source: io::Error,
     },
-    /// The key of the peer port's certificate is neither Ed25519 nor secp256k1.
-    #[error("the node's certificate has no Ed25519 or secp256k1 key, so it has no ID")]
+    /// The key of the peer port's certificate is of an unsupported type.
+    #[error("the key of the node's certificate is of an unsupported type, so it has no ID")]
     NoIdentity,
     /// A thread could not be started.
     #[error("cannot start the node's thread: {0}")]

@@ -22,7 +22,7 @@ use futures_util::{FutureExt, future::LocalBoxFuture};
 
 use super::{Lobby, ToClient, backlog::Backlog, seat::Seat};
 use crate::{
-    clock::{Alarm, now},
+    clock::{Alarm, ExpiryTimer, now},
     listener::Door,
     net::{Pen, READ_BYTES, Stream, Wire, tls},
     pump::Pumped,
@@ -50,10 +50,6 @@ impl Door for SdkDoor {
             let context = Context::new();
             match self.0.seat("sdk", address, context.address().recipient()) {
                 Ok((seat, backlog)) => {
-                    // A reload during the handshake did not know of this client.
-                    if !Arc::ptr_eq(&settings, &self.0.commons.settings()) {
-                        context.address().do_send(ToClient::Recheck);
-                    }
                     let session =
                         SdkSession::new(wire, seat, backlog, Greeter::new(settings.chain_id));
                     self.0.commons.spawn("session", context, session, || ());
@@ -80,6 +76,8 @@ struct SdkSession {
     may_coalesce: bool,
     last_activity: Instant,
     last_write: Instant,
+    /// When to check again whether the client is allowed.
+    expiry: ExpiryTimer,
     alarm: Alarm,
     is_finishing: bool,
     has_warned: bool,
@@ -100,9 +98,7 @@ impl Handler<ToClient> for SdkSession {
     fn handle(&mut self, message: ToClient, _: &mut Context<Self>) {
         match message {
             ToClient::Deliver(delivery) => self.backlog.accept(delivery, Some),
-            ToClient::Recheck => {
-                self.ordered_close = self.ordered_close.take().or(self.recheck().err())
-            }
+            ToClient::Recheck => self.expiry = ExpiryTimer::new(0),
             ToClient::Finish => self.is_finishing = true,
             ToClient::Close(reason) => self.ordered_close = Some(reason),
             #[cfg(feature = "testkit")]
@@ -143,6 +139,8 @@ impl SdkSession {
             greeter,
             last_activity: now(),
             last_write: now(),
+            // At once, since a reload during the handshake did not know of this client.
+            expiry: ExpiryTimer::new(0),
             alarm: Alarm::new(),
             is_finishing: false,
             has_warned: false,
@@ -155,11 +153,15 @@ impl SdkSession {
             return Err(reason);
         }
         let now = now();
+        while self.expiry.has_expired(now) {
+            self.expiry = ExpiryTimer::new(self.recheck(wire)?);
+        }
         let is_paused = self.read(wire, cx, now)?;
         let mut deadline = self.last_activity + self.seat.commons.tuning.client_idle_timeout;
         if now >= deadline {
             return Err(Cause::Idle.into());
         }
+        deadline = deadline.min(self.expiry.deadline());
         if is_paused {
             if now >= self.last_write + REASSURE_PERIOD && self.backlog.is_empty() {
                 self.greeter
@@ -301,13 +303,12 @@ impl SdkSession {
         }
     }
 
-    fn recheck(&self) -> Result<(), CloseReason> {
+    /// Returns when the client's certificate expires.
+    fn recheck(&self, wire: &Wire) -> Result<u64, CloseReason> {
         let settings = self.seat.commons.settings();
-        let (Some(port), Some(wire)) = (&settings.sdk, &self.wire) else { return Ok(()) };
+        let port = settings.sdk.as_ref().ok_or(Cause::Shutdown)?;
         port.allow_ips.admit(self.seat.address)?;
-        port.tls
-            .recheck(wire.peer_chain())
-            .map_err(|failure| CloseReason::new(Cause::NotAllowed, failure))
+        Ok(tls::recheck(&port.tls, wire.peer_chain())?.expiry)
     }
 
     fn breed(&self) -> Breed {

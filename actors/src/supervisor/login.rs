@@ -7,12 +7,11 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
     link::{ChannelOffer, Hello, Resume, VERSION},
-    tls::TlsFailure,
 };
 use rustls::pki_types::CertificateDer;
 
 use super::{Attempt, Lease, Member, Supervisor};
-use crate::{connection::ToLink, status::Dialect};
+use crate::{connection::ToLink, net::tls, status::Dialect};
 
 /// Each stay has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
 const MAX_UNREAD_STAYS: usize = 4;
@@ -127,13 +126,7 @@ impl Supervisor {
     }
 
     pub(super) fn check_chain(&self, remote: &Remote) -> Result<(), CloseReason> {
-        let verdict = self.commons.settings().p2p.tls.recheck(&remote.chain);
-        verdict.map_err(|failure| match failure {
-            TlsFailure::Revoked => CloseReason::new(Cause::NotAllowed, failure),
-            // Not final: a link outlives the certificate that made it, and the peer may well have
-            // a newer one to resume with.
-            _ => failure.into(),
-        })
+        tls::recheck(&self.commons.settings().p2p.tls, &remote.chain).map(drop)
     }
 
     fn check_id(&self, id: NodeId) -> Result<(), CloseReason> {

@@ -6,15 +6,26 @@ use x509_cert::{
     der::{
         self, Decode, Encode, Reader, SliceReader, Tag, Tagged,
         asn1::{AnyRef, BitStringRef},
+        oid::{
+            AssociatedOid, ObjectIdentifier,
+            db::{rfc4519::COMMON_NAME, rfc5912::ID_RSASSA_PSS},
+        },
     },
-    ext::pkix::BasicConstraints,
+    ext::{Extension, pkix::BasicConstraints},
 };
 
 use super::{
     PublicKey, TlsFailure,
+    name::{self, NormalName},
     pem::{self, PemError},
     provider::CERTIFICATE_ALGORITHMS,
 };
+use crate::text::printable;
+
+/// Far above any real name. Decoding a name sorts it, so a stranger's must be short.
+const MAX_NAME_BYTES: usize = 4096;
+/// How much of a name goes into a message, which must leave room for the remedy.
+const MAX_LABEL_BYTES: usize = 32;
 
 /// The members of a DER sequence, each with its header.
 pub(super) fn members(sequence: &[u8]) -> der::Result<Vec<&[u8]>> {
@@ -53,6 +64,25 @@ impl<'a> Signed<'a> {
             CERTIFICATE_ALGORITHMS.iter().filter(|a| *a.signature_alg_id() == *self.algorithm);
         key.verifies(named, self.body, self.signature)
     }
+
+    /// The kind of signature in words, if it is one that cannot be checked.
+    pub(super) fn unsupported(&self) -> Option<String> {
+        if CERTIFICATE_ALGORITHMS.iter().any(|it| *it.signature_alg_id() == *self.algorithm) {
+            return None;
+        }
+        let oid = SliceReader::new(self.algorithm).and_then(|mut it| it.decode());
+        let oid: Option<ObjectIdentifier> = oid.ok();
+        let hash = match oid.map(|oid| oid.to_string()).as_deref() {
+            Some("1.2.840.113549.1.1.4") => "MD5",
+            Some("1.2.840.113549.1.1.5" | "1.2.840.10045.4.1" | "1.3.14.3.2.29") => "SHA-1",
+            Some("1.2.840.113549.1.1.14" | "1.2.840.10045.4.3.1") => "SHA-224",
+            Some("1.2.156.10197.1.501") => "SM3",
+            _ if oid == Some(ID_RSASSA_PSS) => "RSA-PSS whose salt is not as long as a SHA-2 hash",
+            Some(other) => return Some(format!("signatures of the type {other}")),
+            None => "an unreadable algorithm",
+        };
+        Some(format!("signatures with {hash}"))
+    }
 }
 
 /// A certificate, parsed but not yet trusted.
@@ -61,26 +91,52 @@ pub struct Certificate {
     der: CertificateDer<'static>,
     fields: TbsCertificate,
     public_key: PublicKey,
+    subject: NormalName,
+    issuer: NormalName,
+}
+
+/// Why bytes cannot be read as a certificate.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[error(
+    "is damaged, or has a serial number over 20 bytes, a date before 1970 or a name over 4 KiB"
+)]
+pub struct Unreadable;
+
+impl From<der::Error> for Unreadable {
+    fn from(_: der::Error) -> Self {
+        Self
+    }
 }
 
 impl Certificate {
     /// Reads one DER certificate.
-    pub fn parse(der: &[u8]) -> der::Result<Self> {
+    pub fn parse(der: &[u8]) -> Result<Self, Unreadable> {
         let signed = Signed::parse(der)?;
-        let fields = TbsCertificate::from_der(signed.body)?;
-        if AnyRef::from_der(&fields.signature().to_der()?)?.value() != signed.algorithm {
-            return Err(der::ErrorKind::Failed.into());
+        // The algorithm, the issuer, the dates and the subject are the first four sequences.
+        let sequences = members(signed.body)?.into_iter().filter(|field| field[0] == 0x30);
+        if sequences.take(4).any(|field| field.len() > MAX_NAME_BYTES) {
+            return Err(Unreadable);
         }
-        let public_key = PublicKey::from_der(&fields.subject_public_key_info().to_der()?)?;
-        Ok(Self { der: der.to_vec().into(), fields, public_key })
+        let fields = TbsCertificate::from_der(signed.body)?;
+        if AnyRef::from_der(&fields.signature().to_der()?)?.value() != signed.algorithm
+            || fields.version() != Version::V3 && fields.extensions().is_some()
+        {
+            return Err(Unreadable);
+        }
+        Ok(Self {
+            der: der.to_vec().into(),
+            public_key: PublicKey::from_der(&fields.subject_public_key_info().to_der()?)?,
+            subject: NormalName::new(fields.subject()),
+            issuer: NormalName::new(fields.issuer()),
+            fields,
+        })
     }
 
     /// Reads every certificate of a PEM file. There is at least one.
     pub fn from_pem(file: &[u8]) -> Result<Vec<Self>, PemError> {
         let blocks = pem::decode(file, "CERTIFICATE")?;
         let parse = |(der, number): (&Vec<u8>, usize)| {
-            Self::parse(der)
-                .map_err(|why| PemError(format!("certificate {number} is damaged: {why}")))
+            Self::parse(der).map_err(|why| PemError(format!("certificate {number} {why}")))
         };
         blocks.iter().zip(1..).map(parse).collect()
     }
@@ -105,6 +161,17 @@ impl Certificate {
         &self.public_key
     }
 
+    /// Its serial number.
+    pub fn serial(&self) -> &[u8] {
+        self.fields.serial_number().as_bytes()
+    }
+
+    /// Its holder's common name, or else the whole subject. The holder may have chosen this text.
+    pub fn holder(&self) -> String {
+        let subject = self.fields.subject();
+        name::attributes(subject, COMMON_NAME).last().unwrap_or_else(|| subject.to_string())
+    }
+
     /// When it becomes valid, in Unix seconds.
     pub fn not_before(&self) -> u64 {
         self.fields.validity().not_before.to_unix_duration().as_secs()
@@ -117,22 +184,80 @@ impl Certificate {
 
     /// Whether it is a CA. A certificate without basic constraints does not say.
     pub fn is_ca(&self) -> Option<bool> {
-        let (_critical, constraints) = self.fields.get_extension::<BasicConstraints>().ok()??;
-        Some(constraints.ca)
+        Some(self.extension::<BasicConstraints>().ok()??.ca)
     }
 
     /// Whether `issuer` is named as its issuer and signed it.
     pub fn is_issued_by(&self, issuer: &Self) -> bool {
-        self.names_as_issuer(issuer)
-            && Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(&issuer.public_key))
+        self.names_as_issuer(issuer) && self.check_signature(issuer).is_ok()
+    }
+
+    pub(super) fn check_signature(&self, issuer: &Self) -> Result<(), TlsFailure> {
+        let signed = Signed::parse(&self.der).expect("it was parsed before");
+        if signed.is_by(&issuer.public_key) {
+            Ok(())
+        } else if let Some(key) = issuer.public_key.unsupported() {
+            Err(TlsFailure::Unsupported(format!("{key}, which {} has", issuer.label())))
+        } else if let Some(kind) = signed.unsupported() {
+            let holder = self.label();
+            Err(TlsFailure::Unsupported(format!("{kind}, as on {holder}; reissue it with SHA-256")))
+        } else {
+            Err(TlsFailure::BadSignature)
+        }
     }
 
     pub(super) fn names_as_issuer(&self, issuer: &Self) -> bool {
-        self.fields.issuer() == issuer.fields.subject()
+        self.issuer == issuer.subject
     }
 
+    pub(super) fn is_self_issued(&self) -> bool {
+        self.names_as_issuer(self)
+    }
+
+    /// Whether the two have one name and one key, as a CA's certificates from two issuers do.
+    pub(super) fn is_same_ca(&self, other: &Self) -> bool {
+        self.subject == other.subject && self.public_key == other.public_key
+    }
+
+    pub(super) fn normal_subject(&self) -> &NormalName {
+        &self.subject
+    }
+
+    pub(super) fn normal_issuer(&self) -> &NormalName {
+        &self.issuer
+    }
+
+    /// Whether it can have no extensions. Version 2, which nobody issues, counts as 1.
     pub(super) fn is_v1(&self) -> bool {
-        self.fields.version() == Version::V1
+        self.fields.version() != Version::V3
+    }
+
+    pub(super) fn extensions(&self) -> &[Extension] {
+        self.fields.extensions().map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn extension<'a, T>(&'a self) -> Result<Option<T>, TlsFailure>
+    where
+        T: Decode<'a> + AssociatedOid,
+    {
+        match self.fields.get_extension() {
+            Ok(found) => Ok(found.map(|(_critical, value)| value)),
+            Err(_) => Err(TlsFailure::Other(format!(
+                "the extension {} of {} is damaged or repeated",
+                T::OID,
+                self.label()
+            ))),
+        }
+    }
+
+    /// Its holder in quotes, for a message.
+    pub(super) fn label(&self) -> String {
+        let mut holder = printable(&self.holder());
+        if holder.len() > MAX_LABEL_BYTES {
+            let end = (0..MAX_LABEL_BYTES).rfind(|&end| holder.is_char_boundary(end));
+            holder.replace_range(end.unwrap_or(0).., "…");
+        }
+        format!("\"{holder}\"")
     }
 
     pub(super) fn check_dates(&self, now: u64) -> Result<(), TlsFailure> {

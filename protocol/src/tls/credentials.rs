@@ -77,21 +77,20 @@ impl Credentials {
         if let Some(leaf) = roots.iter().find(|root| root.is_ca() == Some(false)) {
             return Err(Part::Ca.error(format_args!("{} is not a CA", leaf.fields().subject())));
         }
-        let trust = Trust::new(roots, &chain[1..]).map_err(|why| Part::Ca.error(why))?;
+        let trust = Trust { roots, own_issuers: chain[1..].to_vec(), crls: Vec::new() };
         Ok(Self { chain, key, trust })
     }
 
     /// Adds the revocation lists of a PEM file.
     ///
-    /// A list from a CA whose certificate we hold must bear its signature. One from another
+    /// A list that names a CA whose certificate we hold must bear its signature. One from another
     /// member's intermediate CA cannot be checked here, and is trusted as the CA file is.
     pub fn with_crls(mut self, crls: &[u8]) -> Result<Self, CredentialsError> {
-        for list in RevocationList::from_pem(crls).map_err(|why| Part::Crl.error(why))? {
-            let known = || self.trust.roots().chain(&self.chain[1..]);
-            if known().any(|ca| ca.fields().subject() == list.issuer())
-                && !known().any(|ca| list.is_issued_by(ca))
+        for mut list in RevocationList::from_pem(crls).map_err(|why| Part::Crl.error(why))? {
+            if !list.find_signer(self.trust.known_cas())
+                && self.trust.known_cas().any(|ca| list.names(ca))
             {
-                return Err(Part::Crl.error(format_args!("{} did not sign it", list.issuer())));
+                return Err(Part::Crl.error(list.explain_bad_signature()));
             }
             self.trust.crls.push(list);
         }
@@ -103,11 +102,31 @@ impl Credentials {
         &self.chain[0]
     }
 
-    /// When the first certificate of our chain expires, its root included, in Unix seconds.
-    pub fn expiry(&self) -> u64 {
-        // A root may be listed twice while it is being renewed.
-        let issued_ours = |root: &&Certificate| self.chain.iter().any(|c| c.names_as_issuer(root));
-        let root = self.trust.roots().filter(issued_ours).map(Certificate::not_after).max();
-        self.chain.iter().map(Certificate::not_after).fold(root.unwrap_or(u64::MAX), u64::min)
+    /// The revocation lists.
+    pub fn crls(&self) -> &[RevocationList] {
+        &self.trust.crls
+    }
+
+    /// Whether `list` is among ours, and signed by a CA that we hold.
+    pub fn applies(&self, list: &RevocationList) -> bool {
+        self.trust.crls.contains(list) && self.knows_signer_of(list)
+    }
+
+    /// Whether a CA of the CA file or of our own chain signed `list`.
+    pub fn knows_signer_of(&self, list: &RevocationList) -> bool {
+        self.trust.known_cas().any(|ca| list.is_signed_by(ca))
+    }
+
+    /// Whether some CA is trusted by both, as far as the certificates in their files show.
+    pub fn shares_a_ca_with(&self, other: &Self) -> bool {
+        let trusts = |us: &Self, ca: &Certificate, them: &Self| {
+            us.trust.roots.iter().any(|root| root.public_key() == ca.public_key())
+                || us
+                    .trust
+                    .signed_path(ca, &them.trust.known_cas().cloned().collect::<Vec<_>>())
+                    .is_some()
+        };
+        self.trust.roots.iter().any(|ca| trusts(other, ca, self))
+            || other.trust.roots.iter().any(|ca| trusts(self, ca, other))
     }
 }

@@ -9,19 +9,20 @@ use rustls::{
     server::{ClientHello, NoServerSessionStorage},
     sign::{CertifiedKey, SingleCertAndKey},
 };
-use webpki::KeyUsage;
 
 use super::{
     Credentials, CredentialsError, KeyType, LINK_ALPN, Part, SDK_ALPN, TlsFailure,
     provider::{Groups, provider},
     secp256k1,
-    verifier::{Expect, Verifier},
+    verifier::{Role, Verified, Verifier},
 };
 use crate::identity::NodeId;
 
 type Versions = &'static [&'static SupportedProtocolVersion];
 
 static TLS12_ONLY: Versions = &[&rustls::version::TLS12];
+
+const SUITED: &str = "the provider has suites and groups for both versions";
 
 /// One end of mutual TLS: our certificate, and the rules for the other side's. Cheap to clone.
 ///
@@ -33,12 +34,8 @@ pub struct Endpoint(Arc<Inner>);
 struct Inner {
     credentials: Credentials,
     verifier: Arc<Verifier>,
+    certified: Arc<SingleCertAndKey>,
     alpn: Option<&'static [u8]>,
-    /// For a client that offers our ALPN name, and so is amesh.
-    native: Arc<ServerConfig>,
-    foreign: Arc<ServerConfig>,
-    /// For a foreign client when either side may have a secp256k1 key, which TLS 1.3 lacks.
-    foreign_tls12: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
 }
 
@@ -49,55 +46,37 @@ impl Endpoint {
     pub fn peer(credentials: Credentials, fisco: bool) -> Result<Self, CredentialsError> {
         let id = credentials.certificate().public_key().node_id();
         id.map_err(|why| Part::Certificate.error(why))?;
-        let groups = if fisco { Groups::WithoutX25519 } else { Groups::All };
-        Ok(Self::new(credentials, Expect::Node, Some(LINK_ALPN), groups))
+        let groups = if fisco { Groups::Foreign } else { Groups::Native };
+        Ok(Self::new(credentials, Role::Node, Some(LINK_ALPN), groups))
     }
 
     /// For the SDK port or the 0xABEF port.
     ///
-    /// With `check_issuer`, FISCO's `check_cert_issuer`, a version 3 client certificate must have
-    /// the same issuer as ours.
+    /// With `check_issuer`, FISCO's `check_cert_issuer`, a client's certificate must be from the CA
+    /// that signed ours. One of version 1 may also be from our root.
     pub fn sdk_port(credentials: Credentials, check_issuer: bool) -> Self {
-        let issuer = check_issuer.then(|| credentials.certificate().fields().issuer().clone());
-        Self::new(credentials, Expect::Client { issuer }, Some(SDK_ALPN), Groups::All)
+        Self::new(credentials, Role::ClientPort { check_issuer }, Some(SDK_ALPN), Groups::Native)
     }
 
     /// For a client of the SDK port. Without `offer_alpn` it is served as a stock SDK is.
     pub fn sdk_client(credentials: Credentials, offer_alpn: bool) -> Self {
         // The port may be that of a FISCO node.
-        Self::new(
-            credentials,
-            Expect::SdkPort,
-            offer_alpn.then_some(SDK_ALPN),
-            Groups::WithoutX25519,
-        )
+        Self::new(credentials, Role::Client, offer_alpn.then_some(SDK_ALPN), Groups::Foreign)
     }
 
     fn new(
         credentials: Credentials,
-        expect: Expect,
+        role: Role,
         alpn: Option<&'static [u8]>,
         dial_groups: Groups,
     ) -> Self {
-        const SUITED: &str = "the provider has suites and groups for both versions";
-        let verifier = Arc::new(Verifier { trust: credentials.trust.clone(), expect });
+        let (trust, own) = (credentials.trust.clone(), credentials.certificate().clone());
+        let verifier = Arc::new(Verifier { trust, role, own });
         let chain = credentials.chain.iter().map(|cert| cert.der().clone()).collect();
         let certified = CertifiedKey::new(chain, credentials.key.signer.clone());
         let certified = Arc::new(SingleCertAndKey::from(certified));
 
-        let server = |groups, versions, alpn: Option<&[u8]>| {
-            let mut config = ServerConfig::builder_with_provider(provider(groups))
-                .with_protocol_versions(versions)
-                .expect(SUITED)
-                .with_client_cert_verifier(verifier.clone())
-                .with_cert_resolver(certified.clone());
-            config.alpn_protocols.extend(alpn.map(Vec::from));
-            config.ignore_client_order = true;
-            config.session_storage = Arc::new(NoServerSessionStorage {});
-            config.send_tls13_tickets = 0;
-            Arc::new(config)
-        };
-        let mut client = ClientConfig::builder_with_provider(provider(dial_groups))
+        let mut client = ClientConfig::builder_with_provider(provider(dial_groups.dial_list()))
             .with_protocol_versions(ALL_VERSIONS)
             .expect(SUITED)
             .dangerous()
@@ -105,32 +84,34 @@ impl Endpoint {
             .with_client_cert_resolver(certified.clone());
         client.alpn_protocols.extend(alpn.map(Vec::from));
         client.resumption = Resumption::disabled();
-
-        Self(Arc::new(Inner {
-            native: server(Groups::All, ALL_VERSIONS, alpn),
-            foreign: server(Groups::WithoutX25519, ALL_VERSIONS, None),
-            foreign_tls12: server(Groups::WithoutX25519, TLS12_ONLY, None),
-            client: Arc::new(client),
-            credentials,
-            verifier,
-            alpn,
-        }))
+        Self(Arc::new(Inner { credentials, verifier, certified, alpn, client: Arc::new(client) }))
     }
 
     /// The config to answer `hello` with. Every hello gets one; the ALPN name that the handshake
     /// then reports tells amesh from anything else.
     pub fn server_config(&self, hello: &ClientHello<'_>) -> Arc<ServerConfig> {
-        let Inner { credentials, alpn, native, foreign, foreign_tls12, .. } = &*self.0;
-        // FISCO's Go SDK offers TLS 1.3, where it then cannot sign with a secp256k1 key.
-        let needs_tls12 = credentials.key.key_type() == KeyType::Secp256k1
-            || hello.named_groups().is_some_and(|groups| groups.contains(&secp256k1::GROUP));
-        if hello.alpn().is_some_and(|mut names| names.any(|name| Some(name) == *alpn)) {
-            native.clone()
-        } else if needs_tls12 {
-            foreign_tls12.clone()
-        } else {
-            foreign.clone()
+        let Inner { credentials, verifier, certified, alpn, .. } = &*self.0;
+        let is_amesh = hello.alpn().is_some_and(|mut names| names.any(|name| Some(name) == *alpn));
+        let offered = hello.named_groups().unwrap_or_default();
+        // TLS 1.3 lacks secp256k1. FISCO's Go SDK offers it even so, and then cannot sign.
+        let needs_tls12 =
+            credentials.key.key_type() == KeyType::Secp256k1 || offered.contains(&secp256k1::GROUP);
+        let versions = if needs_tls12 && !is_amesh { TLS12_ONLY } else { ALL_VERSIONS };
+        let mut groups = if is_amesh { Groups::Native } else { Groups::Foreign }.list();
+        if !groups.iter().any(|group| offered.contains(&group.name())) {
+            groups = Groups::LastResort.list();
         }
+
+        let mut config = ServerConfig::builder_with_provider(provider(groups))
+            .with_protocol_versions(versions)
+            .expect(SUITED)
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(certified.clone());
+        config.alpn_protocols.extend(alpn.filter(|_| is_amesh).map(Vec::from));
+        config.ignore_client_order = true;
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        Arc::new(config)
     }
 
     /// The config to dial with.
@@ -138,30 +119,33 @@ impl Endpoint {
         self.0.client.clone()
     }
 
-    /// Whether the other side of an open connection, which sent `chain`, would be let in now.
-    pub fn recheck(&self, chain: &[CertificateDer<'_>]) -> Result<(), TlsFailure> {
+    /// Whether the other side, which sent `chain`, would be let in at `now`, in Unix seconds.
+    pub fn verify(&self, chain: &[CertificateDer<'_>], now: u64) -> Result<Verified, TlsFailure> {
         let (leaf, others) = chain.split_first().ok_or(TlsFailure::NoCertificate)?;
-        self.0.verifier.verify(leaf, others, UnixTime::now())
+        self.0.verifier.verify(leaf, others, now)
     }
 
     /// Whether another end with our CA file would accept our own certificate at `now`.
-    pub fn check_own(&self, now: UnixTime) -> Result<(), TlsFailure> {
-        let Credentials { chain, trust, .. } = &self.0.credentials;
-        let (leaf, others) = (&chain[0], &chain[1..]);
-        match self.0.verifier.expect {
-            Expect::Node => {
-                let others: Vec<_> = others.iter().map(|cert| cert.der().clone()).collect();
-                self.0.verifier.verify(leaf.der(), &others, now)
-            }
-            _ if leaf.is_v1() => trust.verify_v1(leaf, now),
-            Expect::Client { .. } => trust.verify(leaf, others, KeyUsage::server_auth(), now),
-            Expect::SdkPort => trust.verify(leaf, others, KeyUsage::client_auth(), now),
-        }
+    pub fn check_own(&self, now: u64) -> Result<(), TlsFailure> {
+        self.0.verifier.verify_own(now).map(drop)
     }
 
-    /// When the first certificate of our chain expires, in Unix seconds.
+    /// When the path from our certificate to the CA file expires, in Unix seconds. Spare
+    /// certificates in our file do not count.
     pub fn expiry(&self) -> u64 {
-        self.0.credentials.expiry()
+        let Verifier { trust, own, .. } = &*self.0.verifier;
+        let in_use = self.0.verifier.verify_own(UnixTime::now().as_secs()).ok();
+        if let Some(path) = in_use.or_else(|| trust.signed_path(own, &trust.own_issuers)) {
+            return path.expiry();
+        }
+        // The other side trusts a root that we lack, and every path to it has our issuer.
+        let issuers = trust.own_issuers.iter().filter(|ca| own.is_issued_by(ca));
+        own.not_after().min(issuers.map(|ca| ca.not_after()).max().unwrap_or(u64::MAX))
+    }
+
+    /// What it proves itself with, and whom it trusts.
+    pub fn credentials(&self) -> &Credentials {
+        &self.0.credentials
     }
 
     /// The node ID of our certificate, if its key can be one. It always can on the peer port.

@@ -34,6 +34,9 @@ pub enum IssueError {
     /// The key or the random source failed.
     #[error("cannot sign it: {0}")]
     Signing(#[from] rustls::Error),
+    /// A name that no node would read.
+    #[error("a name is over 4 KiB")]
+    NameTooLong,
     /// A key that TLS here could not use.
     #[error("the key is of an unknown type")]
     KeyType,
@@ -82,7 +85,7 @@ impl Template {
             fields.insert(0, wrap(TAG_0, &2u8.to_der()?)?);
             fields.push(wrap(TAG_3, &self.extensions.to_der()?)?);
         }
-        Ok(Certificate::parse(&signed(&fields, key)?)?)
+        Certificate::parse(&signed(&fields, key)?).or(Err(IssueError::NameTooLong))
     }
 }
 
@@ -97,13 +100,16 @@ pub fn request(subject: &Name, key: &PrivateKey) -> Result<String, IssueError> {
 pub fn read_request(file: &[u8]) -> Result<(Name, PublicKey), PemError> {
     // Java's keytool and Windows label it NEW CERTIFICATE REQUEST.
     let block = &pem::decode_matching(file, REQUEST, |label| label.ends_with(REQUEST))?[0];
-    let damaged = |why: der::Error| PemError(format!("the request is damaged: {why}"));
+    let damaged = |_: der::Error| PemError("the request is damaged".into());
     let signed = Signed::parse(&block.der).map_err(damaged)?;
     let info = CertReqInfo::from_der(signed.body).map_err(damaged)?;
     let key =
         info.public_key.to_der().and_then(|der| PublicKey::from_der(&der)).map_err(damaged)?;
+    if let Some(feature) = key.unsupported().or_else(|| signed.unsupported()) {
+        return Err(PemError(format!("amesh does not support {feature}, which the request has")));
+    }
     if !signed.is_by(&key) {
-        return Err(PemError("the request has a bad signature, or too weak a key or hash".into()));
+        return Err(PemError("the request has a bad signature".into()));
     }
     Ok((info.subject, key))
 }
@@ -117,14 +123,16 @@ pub fn revocation_list<'a>(
 ) -> Result<String, IssueError> {
     let entry = |serial| sequence(&[<SerialNumber>::new(serial)?.to_der()?, time(now)?]);
     let entries = serials.into_iter().map(entry).collect::<der::Result<Vec<_>>>()?;
-    let fields = [
+    let mut fields = vec![
         1u8.to_der()?,
         algorithm(key)?,
         authority.fields().subject().to_der()?,
         time(now)?,
         time(authority.not_after())?,
-        sequence(&entries)?,
     ];
+    if !entries.is_empty() {
+        fields.push(sequence(&entries)?);
+    }
     Ok(pem::encode("X509 CRL", &signed(&fields, key)?))
 }
 

@@ -11,7 +11,12 @@ use rustls::{
     pki_types::{AlgorithmIdentifier, PrivateKeyDer, SignatureVerificationAlgorithm, alg_id},
     sign::{Signer, SigningKey, public_key_to_spki},
 };
-use x509_cert::der::{self, Decode, asn1::AnyRef, asn1::BitStringRef};
+use sha2::{Digest, Sha256};
+use x509_cert::der::{
+    self, Decode, Reader, SliceReader,
+    asn1::{AnyRef, BitStringRef, UintRef},
+    oid::ObjectIdentifier,
+};
 
 use super::{
     certificate::elements,
@@ -19,6 +24,9 @@ use super::{
     secp256k1,
 };
 use crate::identity::{NodeId, NodeIdError};
+
+/// The sizes of RSA key, in bits, whose signatures are checked.
+const RSA_BITS: std::ops::RangeInclusive<usize> = 2048..=8192;
 
 /// A type of key.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -109,6 +117,12 @@ impl PublicKey {
         all.into_iter().find(|known| *known.key_algorithm() == self.algorithm)
     }
 
+    /// The SHA-256 of the key as a DER SubjectPublicKeyInfo.
+    pub fn fingerprint(&self) -> [u8; 32] {
+        let der = self.to_der().unwrap_or_else(|| [&self.algorithm[..], &self.bits].concat());
+        Sha256::digest(der).into()
+    }
+
     /// The ID of a node with this key.
     pub fn node_id(&self) -> Result<NodeId, NodeIdError> {
         match self.key_type() {
@@ -116,7 +130,46 @@ impl PublicKey {
                 .map(NodeId::from)
                 .map_err(|_| NodeIdError::Malformed),
             Some(KeyType::Secp256k1) => NodeId::from_bytes(&self.bits[1..]),
-            other => Err(NodeIdError::KeyType(other.map_or("of an unknown type", KeyType::name))),
+            _ if self.unsupported().is_none() => Ok(self.fingerprint().into()),
+            _ => Err(NodeIdError::KeyType("of an unsupported type, size or form")),
+        }
+    }
+
+    /// The kind of key in words, if it is one that cannot be used.
+    pub fn unsupported(&self) -> Option<String> {
+        match self.key_type() {
+            Some(KeyType::Ed25519 | KeyType::Secp256k1) => None,
+            Some(KeyType::Rsa) => match self.rsa_bits() {
+                Some(bits) if RSA_BITS.contains(&bits) => None,
+                Some(bits) => Some(format!("RSA keys of {bits} bits (only of 2048 to 8192)")),
+                None => Some("damaged RSA keys".into()),
+            },
+            // One key must have one fingerprint, or it could evade a revocation.
+            Some(_) => (self.bits.first() != Some(&4)).then(|| "compressed curve points".into()),
+            None => Some(self.unknown_type()),
+        }
+    }
+
+    fn rsa_bits(&self) -> Option<usize> {
+        let [modulus, _exponent] = elements(&self.bits).ok()?;
+        let modulus = UintRef::from_der(modulus).ok()?.as_bytes();
+        Some(modulus.len() * 8 - modulus.first()?.leading_zeros() as usize)
+    }
+
+    fn unknown_type(&self) -> String {
+        const BRAINPOOL: &str = "1.3.36.3.3.2.8.1.1.";
+        let mut reader = SliceReader::new(&self.algorithm).ok();
+        let mut next_oid = || Some(reader.as_mut()?.decode::<ObjectIdentifier>().ok()?.to_string());
+        let (algorithm, curve) = (next_oid().unwrap_or_default(), next_oid());
+        match (algorithm.as_str(), curve.as_deref()) {
+            (_, Some(curve)) if curve.starts_with(BRAINPOOL) => "keys on a brainpool curve".into(),
+            (_, Some("1.2.156.10197.1.301")) => "keys on the SM2 curve".into(),
+            (_, Some(curve)) => format!("keys on the curve {curve}"),
+            ("1.2.840.10045.2.1", None) => "keys with explicit curve parameters".into(),
+            ("1.2.840.113549.1.1.10", _) => "keys of the type RSA-PSS".into(),
+            ("1.2.840.10040.4.1", _) => "keys of the type DSA".into(),
+            ("1.3.101.113", _) => "keys of the type Ed448".into(),
+            (other, None) => format!("keys of the type {other}"),
         }
     }
 
@@ -189,11 +242,11 @@ impl PrivateKey {
 
     fn from_der(label: &str, der: &[u8]) -> Option<Self> {
         let signer: Arc<dyn SigningKey> = if let Ok(key) = DecodePrivateKey::from_pkcs8_der(der) {
-            Arc::new(Identity::Ed25519(Arc::new(key)))
+            Arc::new(OwnSigner::Ed25519(Arc::new(key)))
         } else if let Ok(key) = any_supported_type(&PrivateKeyDer::try_from(der).ok()?) {
             key
         } else {
-            Arc::new(Identity::Secp256k1(k256::SecretKey::from_der(der).ok()?.into()))
+            Arc::new(OwnSigner::Secp256k1(k256::SecretKey::from_der(der).ok()?.into()))
         };
         let public = PublicKey::from_der(&signer.public_key()?).ok()?;
         Some(Self { signer, key_type: public.key_type()?, public, pem: pem::encode(label, der) })
@@ -232,14 +285,14 @@ impl fmt::Debug for PrivateKey {
     }
 }
 
-/// A key that can be a node's identity.
+/// A key that signs through ed25519-dalek or k256, and not through rustls's provider.
 #[derive(Clone, Debug)]
-enum Identity {
+enum OwnSigner {
     Ed25519(Arc<ed25519_dalek::SigningKey>),
     Secp256k1(k256::ecdsa::SigningKey),
 }
 
-impl SigningKey for Identity {
+impl SigningKey for OwnSigner {
     fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
         offered.contains(&self.scheme()).then(|| Box::new(self.clone()) as _)
     }
@@ -262,7 +315,7 @@ impl SigningKey for Identity {
     }
 }
 
-impl Signer for Identity {
+impl Signer for OwnSigner {
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Error> {
         match self {
             Self::Ed25519(key) => Ok(key.sign(message).to_bytes().to_vec()),

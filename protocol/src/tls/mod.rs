@@ -9,6 +9,7 @@ mod endpoint;
 mod failure;
 pub mod issue;
 mod key;
+mod name;
 pub mod pem;
 mod provider;
 mod revocation;
@@ -18,13 +19,15 @@ mod verifier;
 
 use std::net::Ipv4Addr;
 
-pub use certificate::{Certificate, Signed};
+pub use certificate::{Certificate, Signed, Unreadable};
 pub use credentials::{Credentials, CredentialsError, Part};
 pub use endpoint::Endpoint;
 pub use failure::TlsFailure;
 pub use key::{KeyType, PrivateKey, PublicKey};
 pub use revocation::RevocationList;
 use rustls::pki_types::ServerName;
+pub use trust::Purpose;
+pub use verifier::Verified;
 
 /// The ALPN name of the native link between nodes.
 pub const LINK_ALPN: &[u8] = b"amesh/1";

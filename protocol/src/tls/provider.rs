@@ -19,17 +19,31 @@ pub type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
 /// The key exchange groups on offer.
 #[derive(Clone, Copy)]
 pub enum Groups {
-    All,
+    /// For amesh.
+    Native,
     /// In TASSL, the OpenSSL fork under FISCO's nodes and some SDKs, X25519's number means SM2.
-    WithoutX25519,
+    Foreign,
+    /// For a caller that has none of the others. A rustls server would prefer P-384 wherever it
+    /// is shared, at the price of a second hello and a slower exchange.
+    LastResort,
 }
 
-pub fn provider(groups: Groups) -> Arc<CryptoProvider> {
-    // No P-384: rustls would prefer it, at the price of a second hello and a slower exchange.
-    let mut kx_groups: Vec<&dyn SupportedKxGroup> = vec![kx_group::SECP256R1, &KeyExchange];
-    if let Groups::All = groups {
-        kx_groups.insert(0, kx_group::X25519);
+impl Groups {
+    pub fn list(self) -> Vec<&'static dyn SupportedKxGroup> {
+        match self {
+            Self::Native => vec![kx_group::X25519, kx_group::SECP256R1, &KeyExchange],
+            Self::Foreign => vec![kx_group::SECP256R1, &KeyExchange],
+            Self::LastResort => vec![kx_group::SECP384R1, kx_group::X25519],
+        }
     }
+
+    /// What a dial offers. Under TLS 1.2 it also limits the curve of the other side's certificate.
+    pub fn dial_list(self) -> Vec<&'static dyn SupportedKxGroup> {
+        [self.list(), vec![kx_group::SECP384R1]].concat()
+    }
+}
+
+pub fn provider(kx_groups: Vec<&'static dyn SupportedKxGroup>) -> Arc<CryptoProvider> {
     let tls13 =
         [TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256];
     let cipher_suites = tls13.into_iter().chain(TLS12_SUITES.iter().map(Into::into)).collect();

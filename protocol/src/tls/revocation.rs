@@ -1,6 +1,6 @@
 //! Certificate revocation lists.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use x509_cert::{
     der::{self, Decode},
@@ -9,29 +9,33 @@ use x509_cert::{
 };
 
 use super::{
-    Certificate, Signed,
+    Certificate, PublicKey, Signed,
     certificate::members,
+    name::NormalName,
     pem::{self, PemError},
 };
 
 const INTEGER: u8 = 0x02;
 const SEQUENCE: u8 = 0x30;
 
-/// The serial numbers that one CA has withdrawn.
+/// The certificates and keys that one CA has withdrawn.
 ///
 /// A list past its next update still counts: forgetting to renew it must neither let the revoked
 /// back in nor shut everyone out.
 #[derive(Clone, Debug)]
 pub struct RevocationList {
-    der: Vec<u8>,
+    der: Arc<[u8]>,
     issuer: Name,
-    serials: BTreeSet<Vec<u8>>,
+    normal_issuer: NormalName,
+    serials: Arc<BTreeSet<Vec<u8>>>,
+    /// The CA that signed it, if we hold its certificate.
+    signer: Option<Certificate>,
 }
 
 impl RevocationList {
     /// Reads every list of a PEM file.
     pub fn from_pem(file: &[u8]) -> Result<Vec<Self>, PemError> {
-        let damaged = |why| PemError(format!("a revocation list is damaged: {why}"));
+        let damaged = |_| PemError("a revocation list is damaged".into());
         pem::decode(file, "X509 CRL")?
             .into_iter()
             .map(|der| Self::parse(der).map_err(damaged))
@@ -50,27 +54,77 @@ impl RevocationList {
             let serial: SerialNumber = Decode::from_der(serial.ok_or(der::ErrorKind::Failed)?)?;
             serials.insert(serial.as_bytes().to_vec());
         }
-        Ok(Self { der, issuer, serials })
+        let normal_issuer = NormalName::new(&issuer);
+        Ok(Self { der: der.into(), issuer, normal_issuer, serials: serials.into(), signer: None })
     }
 
-    /// The CA that the list speaks for.
+    /// The entry that revokes every certificate of `key`: `K`, and 19 bytes of the key's hash.
+    ///
+    /// It has the form of a serial number, so that all software can read the list, and keeps the
+    /// entry when it writes the next one.
+    pub fn key_entry(key: &PublicKey) -> Vec<u8> {
+        [b"K", &key.fingerprint()[..19]].concat()
+    }
+
+    /// The CA that the list names.
     pub fn issuer(&self) -> &Name {
         &self.issuer
     }
 
-    /// Whether `authority` is named as its issuer and signed it.
-    pub fn is_issued_by(&self, authority: &Certificate) -> bool {
-        self.issuer == *authority.fields().subject()
-            && Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(authority.public_key()))
+    /// Whether the key of `authority` signed it, under whatever name.
+    pub fn is_signed_by(&self, authority: &Certificate) -> bool {
+        let key = authority.public_key();
+        match &self.signer {
+            Some(signer) => signer.public_key() == key,
+            None => Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(key)),
+        }
     }
 
-    /// Whether `certificate` is on the list.
-    pub fn revokes(&self, certificate: &Certificate) -> bool {
-        let fields = certificate.fields();
-        self.issuer == *fields.issuer() && self.serials.contains(fields.serial_number().as_bytes())
+    /// Looks for its signer among `authorities`, and returns whether it is there.
+    pub fn find_signer<'a>(
+        &mut self,
+        authorities: impl IntoIterator<Item = &'a Certificate>,
+    ) -> bool {
+        self.signer = authorities.into_iter().find(|ca| self.is_signed_by(ca)).cloned();
+        self.signer.is_some()
     }
 
-    /// The serial numbers on the list.
+    pub(super) fn names(&self, authority: &Certificate) -> bool {
+        self.normal_issuer == *authority.normal_subject()
+    }
+
+    /// Why it does not count as signed by the CA that it names.
+    pub(super) fn explain_bad_signature(&self) -> String {
+        match Signed::parse(&self.der).ok().and_then(|signed| signed.unsupported()) {
+            Some(kind) => format!("amesh does not support {kind}; reissue the list with SHA-256"),
+            None => format!("{} did not sign it", self.issuer),
+        }
+    }
+
+    /// Whether `key` is on the list.
+    pub fn revokes_key(&self, key: &PublicKey) -> bool {
+        self.serials.contains(&Self::key_entry(key))
+    }
+
+    /// Whether it revokes a certificate of `path`, in which each is followed by its issuer.
+    pub fn revokes_any(&self, path: &[&Certificate]) -> bool {
+        path.iter().enumerate().any(|(index, certificate)| {
+            let has_key = self.revokes_key(certificate.public_key());
+            // A root shuts a key out under every CA, or a rotation would let it back in.
+            has_key && self.signer.as_ref().is_some_and(Certificate::is_self_issued)
+                || (has_key || self.serials.contains(certificate.serial()))
+                    && self.is_from_issuer_of(certificate, path.get(index + 1).copied())
+        })
+    }
+
+    /// The name is enough, since the operator vouches for the file as for the CA file.
+    fn is_from_issuer_of(&self, certificate: &Certificate, issuer: Option<&Certificate>) -> bool {
+        self.normal_issuer == *certificate.normal_issuer()
+            || self.signer.as_ref().is_some_and(|signer| certificate.names_as_issuer(signer))
+            || issuer.is_some_and(|issuer| self.is_signed_by(issuer))
+    }
+
+    /// The serial numbers and key entries on the list.
     pub fn serials(&self) -> impl Iterator<Item = &[u8]> {
         self.serials.iter().map(Vec::as_slice)
     }
@@ -78,5 +132,11 @@ impl RevocationList {
     /// The list as PEM.
     pub fn pem(&self) -> String {
         pem::encode("X509 CRL", &self.der)
+    }
+}
+
+impl PartialEq for RevocationList {
+    fn eq(&self, other: &Self) -> bool {
+        self.der == other.der
     }
 }

@@ -6,83 +6,115 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::danger::{ClientCertVerified, ClientCertVerifier},
 };
-use webpki::KeyUsage;
-use x509_cert::name::Name;
+use x509_cert::der::oid::db::rfc4519::{ORGANIZATION_NAME, ORGANIZATIONAL_UNIT_NAME};
 
 use super::{
-    Certificate, TlsFailure,
+    Certificate, PublicKey, TlsFailure, name,
     provider::{Algorithms, SCHEMES, Scheme},
-    trust::Trust,
+    trust::{Path, Purpose, Trust},
 };
 
-/// More certificates than any real chain has. It bounds the work that a stranger can cause.
+/// More certificates than any real chain has.
 const MAX_CHAIN: usize = 10;
 
-/// Who is expected on the other side.
-#[derive(Debug)]
-pub enum Expect {
+/// What a port or client is, which decides whom it accepts.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Role {
     Node,
-    Client { issuer: Option<Name> },
-    SdkPort,
+    /// With `check_issuer`, it takes only the clients of its own issuer.
+    ClientPort {
+        check_issuer: bool,
+    },
+    Client,
+}
+
+/// What an accepted chain proves.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Verified {
+    /// The other side's key.
+    pub key: PublicKey,
+    /// The last second in which the path is valid, in Unix time.
+    pub expiry: u64,
 }
 
 #[derive(Debug)]
 pub struct Verifier {
     pub trust: Trust,
-    pub expect: Expect,
+    pub role: Role,
+    pub own: Certificate,
 }
 
 impl Verifier {
+    /// Checks the other side's chain.
     pub fn verify(
         &self,
         leaf: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
-        now: UnixTime,
-    ) -> Result<(), TlsFailure> {
+        now: u64,
+    ) -> Result<Verified, TlsFailure> {
         if others.len() >= MAX_CHAIN {
-            return Err(TlsFailure::Other(format!("the chain has over {MAX_CHAIN} certificates")));
+            return Err(TlsFailure::Unsupported(format!(
+                "chains of over {MAX_CHAIN} certificates"
+            )));
         }
         let leaf = parse(leaf)?;
         let others = others.iter().map(parse).collect::<Result<Vec<_>, _>>()?;
-        let trusted_for = |usage| self.trust.verify(&leaf, &others, usage, now);
-        match &self.expect {
-            Expect::Node => {
-                if leaf.is_v1() || leaf.public_key().node_id().is_err() || is_fisco_sdk(&leaf) {
-                    return Err(TlsFailure::SdkOnPeerPort);
-                }
-                // A node both dials and accepts, so one that is restricted to either is no node.
-                trusted_for(KeyUsage::server_auth())?;
-                if has_purposes(&leaf) { trusted_for(KeyUsage::client_auth()) } else { Ok(()) }
-            }
-            _ if leaf.is_v1() => self.trust.verify_v1(&leaf, now),
-            Expect::SdkPort => trusted_for(KeyUsage::server_auth()),
-            Expect::Client { issuer } => {
-                trusted_for(KeyUsage::client_auth())?;
-                match issuer {
-                    Some(ours) if ours != leaf.fields().issuer() => Err(TlsFailure::WrongIssuer),
-                    _ => Ok(()),
-                }
-            }
+        let their_role = match self.role {
+            Role::Node => Role::Node,
+            Role::ClientPort { .. } => Role::Client,
+            Role::Client => Role::ClientPort { check_issuer: false },
+        };
+        let path = self.verify_as(their_role, &leaf, &others, now)?;
+        if self.role == (Role::ClientPort { check_issuer: true }) && !self.has_our_issuer(&path) {
+            return Err(TlsFailure::WrongIssuer);
         }
+        Ok(Verified { key: leaf.public_key().clone(), expiry: path.expiry() })
+    }
+
+    /// Checks our own chain, as another end with our CA file would.
+    pub fn verify_own(&self, now: u64) -> Result<Path<'_>, TlsFailure> {
+        self.verify_as(self.role, &self.own, &self.trust.own_issuers, now)
+    }
+
+    fn verify_as<'a>(
+        &'a self,
+        role: Role,
+        leaf: &'a Certificate,
+        others: &'a [Certificate],
+        now: u64,
+    ) -> Result<Path<'a>, TlsFailure> {
+        let purposes: &[_] = match role {
+            Role::Node if is_fisco_sdk(leaf) => return Err(TlsFailure::SdkOnPeerPort),
+            Role::Node if leaf.is_v1() => return Err(TlsFailure::Version1),
+            // A node both dials and accepts.
+            Role::Node => &[Purpose::Server, Purpose::Client],
+            Role::ClientPort { .. } => &[Purpose::Server],
+            Role::Client => &[Purpose::Client],
+        };
+        self.trust.verify(leaf, others, purposes, now)
+    }
+
+    /// By signature, because any CA can give a CA of its own the name of ours.
+    fn has_our_issuer(&self, client: &Path<'_>) -> bool {
+        // FISCO exempts version 1. That is kept, but not for the other roots of the CA file.
+        let is_under_our_root = || match self.trust.signed_path(&self.own, &self.trust.own_issuers)
+        {
+            Some(ours) => ours.contains(client.root()),
+            None => true,
+        };
+        self.own.is_issued_by(client.issuer()) || client.leaf().is_v1() && is_under_our_root()
     }
 }
 
 fn parse(der: &CertificateDer<'_>) -> Result<Certificate, TlsFailure> {
-    Certificate::parse(der)
-        .map_err(|why| TlsFailure::Other(format!("a certificate is damaged: {why}")))
+    Certificate::parse(der).map_err(|why| TlsFailure::Other(format!("a certificate {why}")))
 }
 
 /// FISCO's older layouts put nodes and SDKs under one CA, and only the unit tells them apart.
 fn is_fisco_sdk(leaf: &Certificate) -> bool {
-    let subject = leaf.fields().subject();
-    subject.organization().is_ok_and(|name| name.is_some_and(|name| name.value() == "fisco-bcos"))
-        && subject
-            .organization_unit()
-            .is_ok_and(|unit| unit.is_some_and(|unit| unit.value() == "sdk"))
-}
-
-fn has_purposes(leaf: &Certificate) -> bool {
-    !matches!(leaf.fields().get_extension::<x509_cert::ext::pkix::ExtendedKeyUsage>(), Ok(None))
+    let first = |oid| name::attributes(leaf.fields().subject(), oid).next();
+    first(ORGANIZATION_NAME).as_deref() == Some("fisco-bcos")
+        && first(ORGANIZATIONAL_UNIT_NAME).as_deref() == Some("sdk")
 }
 
 /// Checks that the other side holds the key of its certificate.
@@ -136,8 +168,8 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        match self.verify(leaf, others, now) {
-            Ok(()) => Ok(ServerCertVerified::assertion()),
+        match self.verify(leaf, others, now.as_secs()) {
+            Ok(_) => Ok(ServerCertVerified::assertion()),
             Err(TlsFailure::SdkOnPeerPort) => {
                 let cause = "the certificate is not a node's; is that address an SDK port?";
                 Err(TlsFailure::Other(cause.into()).into())
@@ -161,7 +193,7 @@ impl ClientCertVerifier for Verifier {
         others: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify(leaf, others, now)?;
+        self.verify(leaf, others, now.as_secs())?;
         Ok(ClientCertVerified::assertion())
     }
 

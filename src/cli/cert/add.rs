@@ -66,7 +66,7 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     let own = args.host.is_some().then_some(place.address.as_str());
     let listed: Vec<_> = peers.iter().copied().chain(own).collect();
     let mut files = NewFiles::default();
-    let node = network.add_node(&mut files, dir, &name, &place, &listed, args.life.days)?;
+    let node = network.add_node(&mut files, &name, &place, &listed, args.life.days)?;
     files.create()?;
     let hint = match peers.len() {
         0 => "No other node's address is known here: add them to its `peers`.".into(),

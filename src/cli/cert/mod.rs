@@ -1,22 +1,19 @@
 //! `amesh cert`
 
 mod add;
+mod list;
 mod renew;
 mod request;
 mod show;
 
 use std::path::{Path, PathBuf};
 
-use amesh_protocol::tls::Certificate;
 use clap::{Subcommand, ValueHint};
 
 use super::{Failure, print};
-use crate::{
-    config::read_file,
-    pki::{Network, PkiError},
-};
+use crate::pki::{Network, PkiError, read, read_leaf};
 
-/// Add members to a network, and renew, revoke or show certificates
+/// Add members to a network, and renew, revoke, list or show certificates
 #[derive(Debug, clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -31,6 +28,7 @@ enum Command {
     Sign(request::SignArgs),
     Renew(renew::RenewArgs),
     Revoke(renew::RevokeArgs),
+    List(list::Args),
     Show(show::Args),
 }
 
@@ -55,23 +53,10 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Command::Sign(args) => request::sign(args),
         Command::Renew(args) => renew::renew(args),
         Command::Revoke(args) => renew::revoke(args),
+        Command::List(args) => list::list(args),
         Command::Show(args) => show::show(args),
     };
     print(report.map_err(Failure::usage)?)
-}
-
-/// Reads a file and parses it, naming it in any error.
-fn read<T, E: std::fmt::Display>(
-    path: &Path,
-    parse: impl FnOnce(&[u8]) -> Result<T, E>,
-) -> Result<T, PkiError> {
-    let bytes = read_file(path).map_err(|why| PkiError::at(path, why))?;
-    parse(&bytes).map_err(|why| PkiError::at(path, why))
-}
-
-/// The first certificate of a file.
-fn read_leaf(path: &Path) -> Result<Certificate, PkiError> {
-    Ok(read(path, Certificate::from_pem)?.swap_remove(0))
 }
 
 /// The last part of a folder's path, to call a member by.

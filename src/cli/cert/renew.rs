@@ -1,17 +1,14 @@
 //! Lengthening and ending the life of a certificate.
 
-use std::{
-    collections::BTreeSet,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
-use amesh_protocol::tls::{Certificate, RevocationList, issue};
+use amesh_protocol::{text, tls::Certificate};
 use clap::ValueHint;
 
-use super::{NetworkDir, read, read_leaf};
+use super::{NetworkDir, read_leaf};
 use crate::{
     cli::init::Life,
-    pki::{Network, NewFiles, PkiError, Role, date, now},
+    pki::{Network, NewFiles, PkiError, Record, Role, date, record},
 };
 
 /// Replace certificates with fresh ones for the same keys, so node IDs stay as they are
@@ -26,7 +23,7 @@ pub struct RenewArgs {
     life: Life,
 }
 
-/// Add certificates to the network's revocation list, ca/revoked.crl
+/// Shut out the keys of these certificates, through the network's list ca/revoked.crl
 #[derive(Debug, clap::Args)]
 pub struct RevokeArgs {
     #[command(flatten)]
@@ -38,87 +35,66 @@ pub struct RevokeArgs {
 
 pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
     let network = args.network.load()?;
-    let revoked = lists(&list_file(&args.network))?;
+    let mut record = Record::read(&network)?;
     // All are issued before any is replaced, so that one bad file changes nothing.
-    let mut renewed = Vec::new();
+    let (mut renewed, mut copies) = (Vec::new(), NewFiles::default());
     for path in &args.certificates {
         let (old, role) = member(&network, path)?;
-        if revoked.iter().any(|list| list.revokes(&old)) {
-            return Err(PkiError::at(path, "it is revoked; its holder needs a new key"));
+        record.include(old.clone());
+        if record.is_revoked(old.public_key()) {
+            return Err(PkiError::at(path, "its key is revoked; its holder needs a new key"));
         }
-        if std::fs::read(path)
-            .is_ok_and(|pem| amesh_protocol::text::decode(&pem).contains("PRIVATE KEY-----"))
-        {
-            return Err(PkiError::at(
-                path,
-                "it also holds a key; put the certificate in a file of its own",
-            ));
+        if std::fs::read(path).is_ok_and(|pem| text::decode(&pem).contains("PRIVATE KEY-----")) {
+            let advice = "it also holds a key; put the certificate in a file of its own";
+            return Err(PkiError::at(path, advice));
         }
-        let subject = old.fields().subject().clone();
-        renewed.push((
-            path,
-            network.authority(role).issue(role, subject, old.public_key(), args.life.days)?,
-        ));
+        if record::holds(network.dir(), path) {
+            return Err(PkiError::at(path, "it is the CA's record; copy it, and renew the copy"));
+        }
+        let (authority, subject) = (network.authority(role), old.fields().subject().clone());
+        let new = authority.issue(role, subject, old.public_key(), args.life.days)?;
+        record::add(&mut copies, network.dir(), &old);
+        record::add(&mut copies, network.dir(), &new);
+        renewed.push((path, authority.chain_pem(&new), new.not_after()));
     }
+    copies.create()?;
     let mut report = String::new();
-    for (path, pem) in renewed {
+    for (path, pem, not_after) in renewed {
         NewFiles::replace(path, pem)?;
-        report +=
-            &format!("{}  valid until {}\n", path.display(), date(read_leaf(path)?.not_after()));
+        report += &format!("{}  valid until {}\n", path.display(), date(not_after));
     }
     Ok(report + "A running node takes up its new certificates on SIGHUP.\n")
 }
 
 pub fn revoke(args: RevokeArgs) -> Result<String, PkiError> {
     let network = args.network.load()?;
-    let file = list_file(&args.network);
-    let earlier = lists(&file)?;
-    let authorities = [Role::Node, Role::Client].map(|role| network.authority(role));
-    let mut revoked = Vec::new();
+    let mut record = Record::read(&network)?;
+    let mut keys = Vec::new();
     for path in &args.certificates {
         let (certificate, role) = member(&network, path)?;
-        if !certificate.is_issued_by(network.authority(role).certificate()) {
+        let authority = network.authority(role);
+        // Only the list of a root shuts out a key under other CAs.
+        if !authority.is_root() && !certificate.is_issued_by(authority.certificate()) {
             return Err(PkiError::at(path, "it is from an earlier CA, which alone can revoke it"));
         }
-        revoked.push(certificate);
+        keys.push(certificate.public_key().clone());
+        record.include(certificate);
     }
-
-    let mut pem = String::new();
-    for authority in authorities {
-        let ca = authority.certificate();
-        let old =
-            earlier.iter().filter(|list| list.is_issued_by(ca)).flat_map(RevocationList::serials);
-        let new = revoked.iter().filter(|certificate| certificate.is_issued_by(ca));
-        let serials: BTreeSet<_> =
-            old.chain(new.map(|it| it.fields().serial_number().as_bytes())).collect();
-        if !serials.is_empty() {
-            pem += &issue::revocation_list(ca, authority.key(), serials, now())
-                .map_err(PkiError::new)?;
-        }
-    }
-    // What an earlier CA revoked stays revoked.
-    let is_current =
-        |list: &RevocationList| authorities.iter().any(|ca| list.is_issued_by(ca.certificate()));
-    pem.extend(earlier.iter().filter(|list| !is_current(list)).map(RevocationList::pem));
-    NewFiles::replace(&file, pem)?;
-    let next = "Copy it to every node, name it as `crl` under [p2p] and [sdk], and send SIGHUP.";
-    Ok(format!("wrote {}\n{next}\n", file.display()))
+    let count = record.certificates().filter(|it| keys.contains(it.public_key())).count();
+    let file = record.revoke(&keys)?;
+    Ok(format!(
+        "wrote {}, which shuts out the key(s) of {count} certificate(s)\n\
+         Copy it to every node, name it as `crl` under [p2p] and [sdk], and send SIGHUP.\n\
+         Copy it into each client's folder too, so that none trusts a revoked SDK port.\n",
+        file.display()
+    ))
 }
 
 /// The certificate at `path` with its role, if `network` issued it.
 fn member(network: &Network, path: &Path) -> Result<(Certificate, Role), PkiError> {
     let certificate = read_leaf(path)?;
-    let role =
-        Role::of(&certificate).filter(|&role| network.authority(role).vouches_for(&certificate));
-    let role = role
-        .ok_or_else(|| PkiError::at(path, "it is not a member's certificate from this network"))?;
-    Ok((certificate, role))
-}
-
-fn list_file(network: &NetworkDir) -> PathBuf {
-    network.dir.join("ca").join("revoked.crl")
-}
-
-fn lists(file: &Path) -> Result<Vec<RevocationList>, PkiError> {
-    if file.exists() { read(file, RevocationList::from_pem) } else { Ok(Vec::new()) }
+    match network.role_of(&certificate) {
+        Some(role) => Ok((certificate, role)),
+        None => Err(PkiError::at(path, "it is not a member's certificate from this network")),
+    }
 }

@@ -8,7 +8,7 @@ use clap::{ValueEnum, ValueHint};
 use super::{NetworkDir, folder_name, read, show};
 use crate::{
     cli::init::Life,
-    pki::{NewFiles, PkiError, Role},
+    pki::{NewFiles, PkiError, Record, Role, record},
 };
 
 /// On a member's machine: make a key, and a request for its certificate
@@ -33,6 +33,7 @@ enum Key {
     Ed25519,
     Secp256k1,
     P256,
+    P384,
     Rsa,
 }
 
@@ -59,12 +60,10 @@ pub fn request(
             Key::Ed25519 => KeyType::Ed25519,
             Key::Secp256k1 => KeyType::Secp256k1,
             Key::P256 => KeyType::P256,
+            Key::P384 => KeyType::P384,
             Key::Rsa => KeyType::Rsa,
         };
     let key = PrivateKey::generate(key_type).map_err(PkiError::new)?;
-    if role == Role::Node {
-        key.public_key().node_id().map_err(|why| PkiError::new(format!("--key-type: {why}")))?;
-    }
     let subject = role.subject(&name.unwrap_or_else(|| folder_name(&folder)))?;
     let [secret, request] =
         ["key", "csr"].map(|ending| folder.join(role.stem()).with_extension(ending));
@@ -83,19 +82,24 @@ pub fn sign(SignArgs { network, request, role, life }: SignArgs) -> Result<Strin
     let network = network.load()?;
     let authority = network.authority(role);
     let (subject, key) = read(&request, issue::read_request)?;
-    let pem = authority
+    let record = Record::read(&network)?;
+    if record.is_revoked(&key) {
+        return Err(PkiError::at(&request, "its key is revoked; its sender needs a new key"));
+    }
+    let issued = authority
         .issue(role, subject, &key, life.days)
         .map_err(|why| PkiError::at(&request, why))?;
 
     let certificate = request.with_extension("crt");
     let ca = request.parent().unwrap_or(Path::new("")).join(role.ca_file());
     let mut files = NewFiles::default();
-    files.add(certificate.clone(), pem);
+    record::add(&mut files, network.dir(), &issued);
+    files.add(certificate.clone(), authority.chain_pem(&issued));
     // Several requests may be answered in one folder.
     if !std::fs::read_to_string(&ca).is_ok_and(|there| there == authority.ca_pem()) {
         files.add(ca.clone(), authority.ca_pem());
     }
     files.create()?;
-    let shown = show::describe(&super::read_leaf(&certificate)?);
+    let shown = show::describe(&issued);
     Ok(format!("{shown}\nSend back {} and {}\n", certificate.display(), ca.display()))
 }

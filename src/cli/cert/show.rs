@@ -43,9 +43,7 @@ pub fn describe(certificate: &Certificate) -> String {
     let is_ca = certificate.is_ca().unwrap_or_else(|| certificate.is_issued_by(certificate));
     let (role, may_be_node) = match Role::of(certificate) {
         _ if is_ca => (Some("CA"), false),
-        Some(Role::Node) => (Some("node"), true),
-        Some(Role::SdkPort) => (Some("SDK port"), false),
-        Some(Role::Client) => (Some("client"), false),
+        Some(role) => (Some(role.name()), role == Role::Node),
         None => (None, true),
     };
     let rows = [
@@ -54,7 +52,7 @@ pub fn describe(certificate: &Certificate) -> String {
         ("role", role.map(String::from)),
         ("key", Some(key.key_type().map_or("unknown", KeyType::name).into())),
         ("node ID", key.node_id().ok().filter(|_| may_be_node).map(|id| id.to_string())),
-        ("serial", Some(hex::encode(fields.serial_number().as_bytes()))),
+        ("serial", Some(hex::encode(certificate.serial()))),
         ("valid", Some(format!("{} to {}, {state}", date(from), date(until)))),
     ];
     rows.into_iter()

@@ -12,7 +12,10 @@ use indicatif::BinaryBytes;
 
 use crate::{
     NodeId,
-    cli::{daemon::expiry, printable},
+    cli::{
+        daemon::expiry,
+        table::{align, table},
+    },
 };
 
 const FISCO_LACKS: &str = "A FISCO link carries AMOP only: no priorities, no resend, \
@@ -173,29 +176,6 @@ fn bytes(count: u64) -> String {
 
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
-}
-
-/// Empty if there are no rows.
-fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
-    if rows.len() > 1 { align(&rows) } else { String::new() }
-}
-
-fn align<const N: usize>(rows: &[[String; N]]) -> String {
-    let rows: Vec<_> = rows.iter().map(|row| row.each_ref().map(|cell| printable(cell))).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    let mut text = String::new();
-    for row in &rows {
-        for (cell, width) in row.iter().zip(widths).take(N - 1) {
-            text += cell;
-            text += &" ".repeat(width - cell.chars().count() + 2);
-        }
-        text += &row[N - 1];
-        text += "\n";
-    }
-    text
 }
 
 #[cfg(test)]

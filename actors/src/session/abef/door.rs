@@ -7,6 +7,8 @@ use amesh_protocol::{
     abef::{self, Codec, Refusal, key},
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind},
+    proxy_header,
+    tls::Verified,
 };
 use bytes::Bytes;
 use futures_util::{FutureExt, future::LocalBoxFuture};
@@ -46,16 +48,29 @@ impl Drop for Claim {
 pub(super) struct Origin {
     pub address: SocketAddr,
     chain: Vec<CertificateDer<'static>>,
+    /// What the last check of `chain` found. Absent on a port without TLS.
+    verified: Option<Verified>,
 }
 
 impl Origin {
     /// Whether the settings in force allow it.
-    pub fn check(&self, commons: &Commons) -> Result<(), CloseReason> {
+    pub fn check(&mut self, commons: &Commons) -> Result<(), CloseReason> {
         let settings = commons.settings();
         let port = settings.abef.as_ref().ok_or(Cause::Shutdown)?;
         port.allow_ips.admit(self.address)?;
-        let Some(tls) = &port.tls else { return Ok(()) };
-        tls.recheck(&self.chain).map_err(|failure| CloseReason::new(Cause::NotAllowed, failure))
+        if let Some(endpoint) = &port.tls {
+            self.verified = Some(tls::recheck(endpoint, &self.chain)?);
+        }
+        Ok(())
+    }
+
+    /// When its certificate expires, in Unix seconds.
+    pub fn expiry(&self) -> u64 {
+        self.verified.as_ref().map_or(u64::MAX, |verified| verified.expiry)
+    }
+
+    pub fn has_key_of(&self, other: &Self) -> bool {
+        self.verified.as_ref().map(|it| &it.key) == other.verified.as_ref().map(|it| &it.key)
     }
 }
 
@@ -90,8 +105,12 @@ impl Door for AbefDoor {
                 None => Wire::plain(stream),
             };
             let mut codec = Codec::new(commons.tuning.max_message + abef::MAX_OVERHEAD);
-            let hello = wire.receive(|input| codec.decode(input)).await?;
-            let origin = Origin { address, chain: wire.peer_chain().to_vec() };
+            let hello = wire.receive(|input| match proxy_header::is_start_of(input) {
+                true => Err(proxy_header::ADVICE.to_owned()),
+                false => codec.decode(input).map_err(|error| error.to_string()),
+            });
+            let hello = hello.await?;
+            let origin = Origin { address, chain: wire.peer_chain().to_vec(), verified: None };
             let link = Link::new(wire, codec, &commons.tuning);
             let Err((mut link, reason)) = self.log_in(link, origin, hello).await? else {
                 return Ok(());
@@ -113,11 +132,11 @@ impl AbefDoor {
     async fn log_in(
         self: &Arc<Self>,
         link: Link,
-        origin: Origin,
+        mut origin: Origin,
         hello: Envelope,
     ) -> Result<Result<(), (Link, CloseReason)>, CloseReason> {
         let found = self
-            .examine(&origin, hello)
+            .examine(&mut origin, hello)
             .and_then(|(name, topics)| Ok((self.session(name, &origin)?, topics)));
         let (session, topics) = match found {
             Ok(found) => found,
@@ -131,7 +150,7 @@ impl AbefDoor {
     /// The client's name, and its topics if it lists any.
     fn examine(
         &self,
-        origin: &Origin,
+        origin: &mut Origin,
         mut hello: Envelope,
     ) -> Result<(String, Option<Vec<Bytes>>), CloseReason> {
         let commons = &self.lobby.commons;

@@ -1,5 +1,6 @@
 //! The session of one 0xABEF client. It outlives a connection: a client whose link breaks keeps
-//! its seat and its queue for a while, and takes them up again by logging in under the same name.
+//! its seat and its queue for a while, and takes them up again by logging in under the same name
+//! and, under TLS, with the same key.
 
 mod door;
 mod link;
@@ -24,7 +25,7 @@ use relay::Relay;
 
 use super::{ToClient, backlog::Backlog, seat::Seat};
 use crate::{
-    clock::{Alarm, now},
+    clock::{Alarm, ExpiryTimer, now},
     net::READ_BYTES,
     pump::Pumped,
 };
@@ -43,6 +44,8 @@ struct AbefSession {
     logins: Vec<Login>,
     relay: Relay,
     backlog: Backlog<Envelope>,
+    /// When to check again whether the connected client is allowed.
+    expiry: ExpiryTimer,
     alarm: Alarm,
     is_finishing: bool,
     ordered_close: Option<CloseReason>,
@@ -67,7 +70,10 @@ impl Handler<ToClient> for AbefSession {
                 self.relay.seat.flush();
             }
             ToClient::Recheck => {
-                let objection = self.origin.check(&self.relay.seat.commons).err();
+                self.expiry = ExpiryTimer::new(0);
+                // A client that is barred for good is not waited for either.
+                let verdict = self.origin.check(&self.relay.seat.commons);
+                let objection = verdict.err().filter(|reason| !is_break(reason));
                 self.ordered_close = self.ordered_close.take().or(objection);
             }
             ToClient::Finish => self.is_finishing = true,
@@ -115,6 +121,7 @@ impl AbefSession {
             cuts: 0,
             logins: Vec::new(),
             backlog,
+            expiry: ExpiryTimer::new(0),
             alarm: Alarm::new(),
             is_finishing: false,
             ordered_close: None,
@@ -158,7 +165,13 @@ impl AbefSession {
             let reason = CloseReason::new(Cause::Duplicate, format_args!("{name:?} at {address}"));
             return login.refuse(reason);
         }
+        if !login.origin.has_key_of(&self.origin) {
+            let why = format!("{:?} is kept for a client with another key", self.claim.name);
+            return login.refuse(CloseReason::new(Cause::NotAllowed, why));
+        }
         let Login { mut link, origin, topics, verdict } = login;
+        // At once, since a reload during the handshake did not know of this certificate.
+        self.expiry = ExpiryTimer::new(0);
         self.relay.seat.move_to(origin.address);
         self.relay.seat.name(&self.claim.name, Breed::Plain);
         topics.into_iter().for_each(|topics| self.relay.subscribe(topics));
@@ -191,16 +204,20 @@ impl AbefSession {
         cx: &mut task::Context<'_>,
         now: Instant,
     ) -> Result<(), CloseReason> {
+        while self.expiry.has_expired(now) {
+            self.origin.check(&self.relay.seat.commons)?;
+            self.expiry = ExpiryTimer::new(self.origin.expiry());
+        }
         let read = self.read(link, cx, now);
         self.relay.seat.flush();
         read?;
-        let next_beat = link.beat(now)?;
+        let deadline = link.beat(now)?.min(self.expiry.deadline());
         let is_socket_full = link.write(&mut self.backlog, cx, now)?;
         if self.is_finishing && self.backlog.is_empty() && !is_socket_full {
             return Err(Cause::Shutdown.into());
         }
         let next_review = self.backlog.settle(is_socket_full, now)?;
-        self.alarm.wake_by(next_review.map_or(next_beat, |review| review.min(next_beat)), cx);
+        self.alarm.wake_by(next_review.map_or(deadline, |review| review.min(deadline)), cx);
         Ok(())
     }
 

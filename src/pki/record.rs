@@ -1,0 +1,142 @@
+//! What a network's CAs have issued and revoked: `ca/issued/` and `ca/revoked.crl`.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs::{self, File},
+    io,
+    path::{Path, PathBuf},
+};
+
+use amesh_protocol::tls::{Certificate, PublicKey, RevocationList, issue};
+
+use super::{Network, NewFiles, PkiError, Role, now, read, read_leaf};
+
+/// The folder with a copy of each certificate, named by its serial number.
+pub(crate) const ISSUED: &str = "ca/issued";
+
+/// Where `init` and `add-node` put certificates, below the folder of a node.
+const MEMBER_FILES: [&str; 4] = ["node.crt", "sdk-port.crt", "sdk.crt", "sdk/sdk.crt"];
+
+/// The record, as it was when it was read. Other commands wait to read it until this is dropped.
+pub(crate) struct Record<'a> {
+    network: &'a Network,
+    /// By serial number.
+    certificates: BTreeMap<Vec<u8>, Certificate>,
+    lists: Vec<RevocationList>,
+    _lock: Option<File>,
+}
+
+impl<'a> Record<'a> {
+    pub(crate) fn read(network: &'a Network) -> Result<Self, PkiError> {
+        // Two revocations at once must not lose one. Not every file system has locks.
+        let _lock = File::open(network.dir().join("ca")).ok().filter(|ca| ca.lock().is_ok());
+        let file = list_file(network.dir());
+        let lists = if file.exists() { read(&file, RevocationList::from_pem)? } else { Vec::new() };
+        let mut record = Self { network, certificates: BTreeMap::new(), lists, _lock };
+        for path in entries(&network.dir().join(ISSUED))? {
+            if path.extension().is_some_and(|ending| ending == "crt") {
+                record.include(read_leaf(&path)?);
+            }
+        }
+        // A folder may be older than its record, and then these are all that is known.
+        for member in entries(network.dir())? {
+            for name in MEMBER_FILES {
+                if let Ok(certificate) = read_leaf(&member.join(name))
+                    && !record.certificates.contains_key(certificate.serial())
+                    && network.role_of(&certificate).is_some()
+                {
+                    record.include(certificate);
+                }
+            }
+        }
+        Ok(record)
+    }
+
+    /// Counts in a certificate of this network that the folder may not know of.
+    pub(crate) fn include(&mut self, certificate: Certificate) {
+        self.certificates.insert(certificate.serial().to_vec(), certificate);
+    }
+
+    pub(crate) fn certificates(&self) -> impl Iterator<Item = &Certificate> {
+        self.certificates.values()
+    }
+
+    /// Whether `key` is revoked, by itself or through any of its certificates.
+    pub(crate) fn is_revoked(&self, key: &PublicKey) -> bool {
+        self.lists.iter().any(|list| {
+            list.revokes_key(key) || self.holding(key).any(|it| list.revokes_any(&[it]))
+        })
+    }
+
+    /// Revokes `keys` with all their certificates, and returns the path of the new list.
+    pub(crate) fn revoke(self, keys: &[PublicKey]) -> Result<PathBuf, PkiError> {
+        // A list may have only the serial number of a key that was revoked before.
+        let is_revoked =
+            |it: &&Certificate| keys.contains(it.public_key()) || self.is_revoked(it.public_key());
+        let revoked: Vec<_> = self.certificates().filter(is_revoked).collect();
+        let mut others: Vec<_> = self.lists.iter().collect();
+        let mut pem = String::new();
+        for role in [Role::Node, Role::Client] {
+            let authority = self.network.authority(role);
+            let ca = authority.certificate();
+            let mut entries = BTreeSet::new();
+            for list in others.extract_if(.., |list| list.is_signed_by(ca)) {
+                entries.extend(list.serials().map(Vec::from));
+            }
+            for certificate in revoked.iter().filter(|it| authority.vouches_for(it)) {
+                entries.insert(RevocationList::key_entry(certificate.public_key()));
+                // Other software goes by serial numbers alone.
+                if certificate.is_issued_by(ca) {
+                    entries.insert(certificate.serial().to_vec());
+                }
+            }
+            if !entries.is_empty() {
+                let entries = entries.iter().map(Vec::as_slice);
+                let list = issue::revocation_list(ca, authority.key(), entries, now());
+                pem += &list.map_err(PkiError::new)?;
+            }
+        }
+        // What an earlier CA revoked stays revoked.
+        pem.extend(others.into_iter().map(RevocationList::pem));
+
+        let mut files = NewFiles::default();
+        revoked.iter().for_each(|certificate| add(&mut files, self.network.dir(), certificate));
+        let file = list_file(self.network.dir());
+        NewFiles::replace(&file, pem)?;
+        files.create()?;
+        Ok(file)
+    }
+
+    fn holding(&self, key: &PublicKey) -> impl Iterator<Item = &Certificate> {
+        self.certificates().filter(move |certificate| certificate.public_key() == key)
+    }
+}
+
+/// Adds to `files` a copy of `certificate` for the record of the network in `dir`.
+pub(crate) fn add(files: &mut NewFiles, dir: &Path, certificate: &Certificate) {
+    let path = dir.join(ISSUED).join(hex::encode(certificate.serial())).with_extension("crt");
+    if !path.exists() && !files.has(&path) {
+        files.add(path, certificate.pem());
+    }
+}
+
+/// Whether the file at `path` is part of the record of the network in `dir`.
+pub(crate) fn holds(dir: &Path, path: &Path) -> bool {
+    match (dir.join(ISSUED).canonicalize(), path.canonicalize()) {
+        (Ok(record), Ok(path)) => path.starts_with(record),
+        _ => false,
+    }
+}
+
+fn list_file(dir: &Path) -> PathBuf {
+    dir.join("ca/revoked.crl")
+}
+
+/// Nothing, if the folder does not exist.
+fn entries(dir: &Path) -> Result<Vec<PathBuf>, PkiError> {
+    let paths = fs::read_dir(dir).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
+    match paths {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        other => other.map_err(|error| PkiError::at(dir, error)),
+    }
+}
