@@ -21,11 +21,14 @@
 //! });
 //! ```
 
+mod panics;
+
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
     fmt, io,
     net::{IpAddr, Ipv4Addr, SocketAddr},
+    panic::{AssertUnwindSafe, catch_unwind},
     rc::Rc,
     sync::Arc,
     time::Duration,
@@ -41,6 +44,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
+use self::panics::Panics;
 use crate::{
     Config, ConfigBuilder, Credentials, Node, NodeBuilder, StartError,
     client::{self, Transport},
@@ -63,19 +67,37 @@ struct World {
     node_ca: Authority,
     sdk_ca: Authority,
     running: RefCell<BTreeMap<usize, JoinHandle<()>>>,
+    panics: Panics,
 }
 
 impl Simulation {
     /// Runs `test` in a fresh world. Within it, use `tokio::time` and `tokio::task::spawn_local`.
+    ///
+    /// # Panics
+    /// With the first panic of any node, reactor, filter, client or task, even one that was caught,
+    /// unless [`crash`](Self::crash) caused it or [`expect_panic`](Self::expect_panic) declared it.
+    /// They are seen through a panic hook, so a hook that is set later must call the one before it.
+    #[track_caller]
     pub fn run<T>(seed: u64, test: impl AsyncFnOnce(Self) -> T) -> T {
+        let panics = Panics::default();
+        panics.watch_this_thread();
+        let outcome = catch_unwind(AssertUnwindSafe(|| Self::run_watched(seed, &panics, test)));
+        panics.finish(seed, outcome)
+    }
+
+    /// `None` if an unexpected panic cut the test short.
+    fn run_watched<T>(seed: u64, panics: &Panics, test: impl AsyncFnOnce(Self) -> T) -> Option<T> {
         let mut runtime = tokio::runtime::Builder::new_current_thread();
+        // `spawn_blocking` starts threads.
+        let for_threads = panics.clone();
+        runtime.on_thread_start(move || for_threads.watch_this_thread());
         let runtime =
             runtime.enable_time().start_paused(true).build().expect("it needs no resources");
         let authority =
             |name, number| Authority::new(name, key(seed, number)).expect("the name is plain");
         let _timers = runtime.enter();
         LocalSet::new().block_on(&runtime, async {
-            test(Self(Rc::new(World {
+            let world = World {
                 seed,
                 starts: Cell::new(0),
                 began: Instant::now(),
@@ -83,8 +105,9 @@ impl Simulation {
                 node_ca: authority("simulated node CA", 0),
                 sdk_ca: authority("simulated SDK CA", 1),
                 running: RefCell::default(),
-            })))
-            .await
+                panics: panics.clone(),
+            };
+            panics.until_unexpected(test(Self(Rc::new(world)))).await
         })
     }
 
@@ -143,9 +166,15 @@ impl Simulation {
         }
     }
 
-    /// Makes a part of a node panic.
+    /// Makes a part of a node panic. That panic does not fail the test.
     pub fn crash(&self, node: &Node, part: Crash) {
+        self.0.panics.allow_crashes();
         node.0.crash(part);
+    }
+
+    /// From now on, lets panics whose message contains `text` pass. The test fails if none comes.
+    pub fn expect_panic(&self, text: &str) {
+        self.0.panics.expect(text);
     }
 
     /// The controls of the link between two hosts. A host's link to itself carries its clients.

@@ -1,11 +1,11 @@
-//! A panic costs only the piece that it happens in.
+//! A panic costs only the piece that it happens in, and fails a test that did not expect it.
 
 pub mod support;
 
-use std::time::Duration;
+use std::{future::pending, panic, sync::Barrier, thread, time::Duration};
 
 use amesh::{
-    Cause, Channel, Incoming, Node, Reactor,
+    Cause, Channel, Filter, Incoming, Message, Node, NodeBuilder, Reactor, Route,
     testkit::{Crash, Event, Probe, Simulation},
 };
 use amesh_protocol::channel::{Kind, result};
@@ -107,6 +107,7 @@ impl Reactor for Touchy {
 #[test]
 fn a_reactor_is_restarted_until_it_panics_too_often_and_then_the_node_gives_up() {
     Simulation::run(5, async |sim| {
+        sim.expect_panic("poison");
         let seen = Probe::new();
         let node = Node::builder(sim.config(1).max_restarts(2).build().unwrap())
             .reactor(Touchy(seen.clone()));
@@ -159,4 +160,159 @@ fn a_node_never_runs_on_without_its_supervisor() {
             "the node gave up: the supervisor died"
         );
     });
+}
+
+/// The message with which a simulation of `test` fails.
+fn failure_of(test: impl AsyncFnOnce(Simulation)) -> String {
+    let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| Simulation::run(8, test)));
+    *outcome.expect_err("the simulation passed").downcast().unwrap()
+}
+
+/// Panics in the place that it names.
+#[derive(Clone, Copy)]
+struct Buggy(&'static str);
+
+impl Buggy {
+    fn reach(self, place: &str) {
+        assert!(self.0 != place, "a bug in {place}");
+    }
+
+    /// Two nodes, of which the first has sent the second a message.
+    async fn exchange(self, sim: &Simulation) -> Vec<Node> {
+        let prepare = |node: NodeBuilder| node.reactor(self).filter(self);
+        let nodes = sim.mesh(2, |_, config| prepare(Node::builder(config.build().unwrap()))).await;
+        nodes[0].switch().send(nodes[1].id(), FIRST, "x").await.unwrap();
+        sim.settle().await;
+        nodes
+    }
+}
+
+impl Reactor for Buggy {
+    fn channels(&self) -> Vec<Channel> {
+        vec![Channel::new(FIRST, 1)]
+    }
+
+    async fn receive(&mut self, _: Incoming) {
+        let bug = *self;
+        bug.reach("receive");
+        assert!(bug.0 != "restarted", "declared");
+        tokio::task::spawn_local(async move { bug.reach("spawn_local") });
+        tokio::spawn(async move { bug.reach("spawn") });
+        tokio::task::spawn_blocking(move || bug.reach("spawn_blocking"));
+    }
+
+    async fn restarted(&mut self) {
+        self.reach("restarted");
+    }
+
+    async fn stopped(&mut self) {
+        self.reach("stopped");
+    }
+}
+
+impl Filter for Buggy {
+    fn inbound(&self, _: &Route, _: &mut Message) -> Result<(), String> {
+        self.reach("filter");
+        Ok(())
+    }
+}
+
+#[test]
+#[should_panic(expected = "a bug in receive")]
+fn a_failed_assertion_in_a_reactor_fails_the_test() {
+    Simulation::run(8, async |sim| drop(Buggy("receive").exchange(&sim).await));
+}
+
+#[test]
+fn a_panic_anywhere_in_a_node_fails_the_test_even_if_the_node_is_gone() {
+    for place in ["filter", "restarted", "spawn_local", "spawn", "spawn_blocking", "stopped"] {
+        let failure = failure_of(async |sim| {
+            sim.expect_panic("declared");
+            let nodes = Buggy(place).exchange(&sim).await;
+            nodes[0].shutdown().await;
+            sim.kill(1).await;
+        });
+        assert!(failure.ends_with(&format!("a bug in {place}")), "{failure}");
+        assert!(failure.contains(file!()) && failure.contains("seed 8"), "{failure}");
+    }
+}
+
+#[test]
+fn the_first_panic_is_shown_and_not_what_follows_from_it() {
+    let hangs = failure_of(async |_| {
+        tokio::spawn(async { panic!("the cause") });
+        pending().await
+    });
+    let fails = failure_of(async |_| {
+        panic::catch_unwind(|| panic!("the cause")).unwrap_err();
+        panic!("the effect");
+    });
+    assert!(hangs.ends_with("the cause") && fails.ends_with("the cause"), "{hangs}\n{fails}");
+    assert_eq!(
+        failure_of(async |sim| panic!("its own, at {:?}", sim.elapsed())),
+        "its own, at 0ns"
+    );
+}
+
+#[test]
+fn a_panic_as_the_world_is_dropped_fails_the_test() {
+    struct Unfinished;
+    impl Drop for Unfinished {
+        fn drop(&mut self) {
+            panic!("unfinished");
+        }
+    }
+    let failure = failure_of(async |sim| {
+        tokio::task::spawn_local(async {
+            let _unfinished = Unfinished;
+            pending::<()>().await
+        });
+        sim.settle().await;
+    });
+    assert!(failure.ends_with("unfinished"), "{failure}");
+}
+
+#[test]
+fn a_declared_panic_passes_and_must_come() {
+    Simulation::run(9, async |sim| {
+        for text in ["in receive", "awaited", "caught"] {
+            sim.expect_panic(text);
+        }
+        Buggy("receive").exchange(&sim).await;
+        assert!(tokio::spawn(async { panic!("awaited") }).await.unwrap_err().is_panic());
+        panic::catch_unwind(|| panic!("caught")).unwrap_err();
+    });
+    let failure = failure_of(async |sim| sim.expect_panic("absent"));
+    assert!(failure.contains(r#""absent" never came"#), "{failure}");
+}
+
+#[test]
+fn a_crash_excuses_no_other_panic() {
+    let failure = failure_of(async |sim| {
+        let nodes = Buggy("stopped").exchange(&sim).await;
+        sim.crash(&nodes[0], Crash::Router);
+        sim.settle().await;
+        nodes[0].shutdown().await;
+    });
+    assert!(failure.ends_with("a bug in stopped"), "{failure}");
+}
+
+#[test]
+fn a_panic_fails_only_its_own_simulation() {
+    let both = Barrier::new(2);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            Simulation::run(10, async |_| {
+                both.wait();
+                both.wait();
+            })
+        });
+        let failure = failure_of(async |_| {
+            both.wait();
+            panic::catch_unwind(|| panic!("only here")).unwrap_err();
+            both.wait();
+        });
+        assert!(failure.ends_with("only here"), "{failure}");
+    });
+    assert_eq!(Simulation::run(11, async |_| "the next one"), "the next one");
 }

@@ -207,7 +207,7 @@ struct Wrap(u8);
 
 impl Filter for Wrap {
     fn outbound(&self, _: &Route, message: &mut Message) -> Result<(), String> {
-        assert!(!message.body().ends_with(b"panic"));
+        assert!(!message.body().ends_with(b"panic"), "the filter is broken");
         if message.body().ends_with(b"no exit") && self.0 == b'b' {
             return Err("may not leave".into());
         }
@@ -239,6 +239,7 @@ fn filters_change_and_refuse_messages_in_both_directions() {
         let refused = peer.try_send(FIRST, "no exit").unwrap_err();
         assert_eq!(refused.failure(), &SendFailure::Filtered("may not leave".into()));
         assert_eq!(refused.into_message().body(), "no exit");
+        sim.expect_panic("the filter is broken");
         assert!(peer.try_send(FIRST, "panic").is_err());
         let answer = peer.request(FIRST, "no entry", SECOND_LONG).await;
         assert_eq!(answer, Err(RequestError::Filtered("may not enter".into())));

@@ -76,10 +76,8 @@ impl Commons {
     /// Counts a panic that costs one connection or message. It is not held against the node, or
     /// one client with a knack for it could take everybody's node down.
     pub fn note_panic(&self, part: &'static str, panic: &dyn Any) {
-        let text = panic.downcast_ref::<String>().map(String::as_str);
-        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
         if self.restarts.counter.add(part, 1).is_some() {
-            log::error!("{self} the {part} panicked: {}", text.escape_debug());
+            log::error!("{self} the {part} panicked: {}", panic_message(panic).escape_debug());
         }
     }
 
@@ -117,6 +115,12 @@ impl Commons {
             commons.restarts.give_up(format!("the {part} died"))
         });
     }
+}
+
+/// The text that a panic was raised with.
+pub fn panic_message(panic: &dyn Any) -> &str {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
 }
 
 /// actix polls an actor once more as it is dropped, when it may well panic again.

@@ -39,7 +39,7 @@ pub mod testkit;
 mod workers;
 
 pub use filter::{Filter, Route};
-pub use guard::Fatal;
+pub use guard::{Fatal, panic_message};
 pub use message::{Message, MessageKind, RequestError, SendError, SendFailure};
 pub use node::{Handle, Plan, StartError, Stopped};
 pub use peer::Peer;
