@@ -45,6 +45,7 @@ pub mod client;
 mod config;
 mod node;
 mod pki;
+mod stderr;
 #[cfg(feature = "testkit")]
 pub mod testkit;
 

@@ -2,9 +2,14 @@
 
 pub mod support;
 
-use std::net::TcpStream;
+use std::{
+    io::{BufRead, BufReader},
+    net::TcpStream,
+    os::unix::net::UnixStream,
+    process::Stdio,
+};
 
-use support::process::{Network, Process, get, succeed, wait_for};
+use support::process::{Network, Process, full_output, get, succeed, wait_for};
 
 /// Two nodes, with a request from node 0 that a frozen replier on node 1 holds open.
 struct InFlight {
@@ -130,4 +135,48 @@ fn a_second_signal_exits_at_once() {
     mesh.nodes[0].signal("INT");
     assert_eq!(mesh.nodes[0].wait().code(), Some(1));
     mesh.nodes[0].wait_for_log("cut the drain short");
+}
+
+/// Runs node 0 with a stderr that is full until the returned end is read.
+fn run_with_a_stalled_log(network: &Network) -> (Process, UnixStream) {
+    let (stderr, log) = full_output();
+    let node = Process::spawn_with(&mut network.run_command(0), Stdio::null(), stderr);
+    wait_for("the node", || get(network.admin(0), "/readyz").ok().filter(|it| it.code == 200));
+    (node, log)
+}
+
+#[test]
+fn a_node_whose_log_is_not_read_routes_and_stops() {
+    let network = Network::init(1);
+    let (mut node, _unread) = run_with_a_stalled_log(&network);
+    network.assert_request_crosses(0, 0);
+    node.signal("TERM");
+    assert!(node.wait().success());
+}
+
+#[test]
+fn dropped_log_lines_are_counted_and_reported_once_the_log_flows() {
+    let network = Network::init(1);
+    let (mut node, log) = run_with_a_stalled_log(&network);
+    let dropped = || {
+        let metrics = get(network.admin(0), "/metrics").unwrap().body;
+        let mut lines = metrics.lines();
+        let count = lines.find_map(|line| line.strip_prefix("amesh_log_lines_dropped_total "));
+        count.unwrap().parse::<u64>().unwrap()
+    };
+    assert_eq!(dropped(), 0);
+    // Each failed reload logs this value.
+    network.set(0, "p2p", "listen", "x".repeat(300_000));
+    wait_for("a line to be dropped", || {
+        node.signal("HUP");
+        (dropped() > 0).then_some(())
+    });
+
+    let mut lines = BufReader::new(log).lines().map(Result::unwrap);
+    for text in ["is node", "Ready", "Reload failed", "WARN  Dropped "] {
+        assert!(lines.any(|line| line.contains(text)), "{text:?} is missing or out of order");
+    }
+    node.signal("TERM");
+    assert!(lines.last().unwrap().ends_with("Stopped"));
+    assert!(node.wait().success());
 }

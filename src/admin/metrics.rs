@@ -58,6 +58,7 @@ impl Metrics<'_, '_> {
         self.by((Gauge, "certificate_expiry_timestamp_seconds", "When a listener's chain expires"), "listener", &status.certificate_expiry)?;
         self.by((Counter, "undelivered", "Accepted messages that were not delivered"), "cause", &status.undelivered)?;
         self.by((Counter, "closes", "Closed and refused connections"), "reason", &status.closes)?;
+        self.single((Counter, "log_lines_dropped", "Log lines of this process that stderr did not take"), crate::stderr::dropped_lines() as f64)?;
         self.by((Counter, "actor_restarts", "Panics that were survived"), "actor", &status.restarts)
     }
 

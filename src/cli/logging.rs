@@ -1,13 +1,25 @@
 //! The log: one line per event, on stderr.
 
-use std::{env, io::Write};
+use std::{
+    backtrace::{Backtrace, BacktraceStatus},
+    env,
+    io::{self, Write},
+    panic, thread,
+};
 
+use amesh_actors::panic_message;
+use env_logger::Target;
 use log::LevelFilter;
 
 use super::printable;
+use crate::stderr;
 
 /// Filters in the syntax of `env_logger`. When set, it overrides every other log level.
 const FILTER_VARIABLE: &str = "RUST_LOG";
+
+/// What the standard library says just before it aborts the process.
+const ABORT_MESSAGES: [&str; 2] =
+    ["panic in a destructor during cleanup", "panic in a function that cannot unwind"];
 
 /// Starts the log at `level`.
 pub fn init_logging(level: LevelFilter) {
@@ -17,6 +29,9 @@ pub fn init_logging(level: LevelFilter) {
         // Our own records are limited by `log::max_level`, which can change later.
         None => builder.filter_level(LevelFilter::Warn).filter_module("amesh", LevelFilter::Trace),
     };
+    builder.target(Target::Pipe(Box::new(QueuedStderr)));
+    // env_logger cannot tell that this target ends on a terminal.
+    builder.write_style(anstream::AutoStream::choice(&io::stderr()).into());
     builder.format(|out, record| {
         let (time, level) = (out.timestamp_millis(), record.level());
         let style = out.default_level_style(level);
@@ -36,6 +51,77 @@ pub fn set_log_level(level: LevelFilter) {
     }
 }
 
+/// Reports panics through the queue. The standard hook would block a node on a full stderr.
+pub fn log_panics() {
+    panic::set_hook(Box::new(|info| {
+        let (thread, message) = (thread::current(), panic_message(info.payload()));
+        let name = thread.name().unwrap_or("<unnamed>");
+        let location = info.location().map(ToString::to_string).unwrap_or_default();
+        let mut report = printable(&format!("thread '{name}' panicked at {location}: {message}"));
+        let backtrace = Backtrace::capture();
+        if backtrace.status() == BacktraceStatus::Captured {
+            report += &format!("\n{}", backtrace.to_string().trim_end());
+        }
+        stderr::write(report + "\n");
+        if ABORT_MESSAGES.contains(&message) {
+            stderr::flush();
+        }
+    }));
+}
+
+/// env_logger hands over each record in one write.
+struct QueuedStderr;
+
+impl Write for QueuedStderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        stderr::write(line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 fn filters() -> Option<String> {
     env::var(FILTER_VARIABLE).ok().filter(|filters| !filters.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{process::Command, sync::mpsc, time::Duration};
+
+    use super::*;
+
+    const IS_CHILD: &str = "AMESH_TEST_PANIC_HOOK";
+
+    /// The hook is the whole process's, so the test runs itself again in a process of its own.
+    #[test]
+    fn a_panic_does_not_wait_for_a_stalled_stderr_and_keeps_its_place() {
+        if env::var_os(IS_CHILD).is_some() {
+            return panic_while_stderr_is_stalled();
+        }
+        let mut child = Command::new(env::current_exe().unwrap());
+        child.args(["--nocapture", "a_panic_does_not_wait_for_a_stalled_stderr"]);
+        let output = child.env(IS_CHILD, "1").env("RUST_BACKTRACE", "0").output().unwrap();
+        let log = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{log}");
+        let lines: Vec<_> = log.lines().collect();
+        assert!(matches!(lines[..], ["before", it, "after"] if it.ends_with(r": a\nb")), "{log}");
+    }
+
+    fn panic_while_stderr_is_stalled() {
+        log_panics();
+        let stall = io::stderr().lock();
+        let (done, wait) = mpsc::channel();
+        thread::spawn(move || {
+            stderr::write("before\n");
+            panic::catch_unwind(|| panic!("a\nb")).unwrap_err();
+            stderr::write("after\n");
+            done.send(()).unwrap();
+        });
+        wait.recv_timeout(Duration::from_secs(60)).unwrap();
+        drop(stall);
+        stderr::flush();
+    }
 }

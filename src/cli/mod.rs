@@ -12,14 +12,12 @@ mod key;
 mod logging;
 mod messaging;
 mod run;
+mod signals;
 mod status;
 mod terminal;
 mod up;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::{panic, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 
@@ -28,6 +26,7 @@ pub(crate) use self::{
     logging::{init_logging, set_log_level},
     terminal::{print, printable},
 };
+use crate::stderr;
 
 /// A messaging node for organisations that share a CA but no broker.
 #[derive(Debug, Parser)]
@@ -58,6 +57,10 @@ enum Command {
 
 impl Command {
     fn run(self) -> Result<(), Failure> {
+        // These three catch the signals themselves, to drain or to clean up.
+        if !matches!(self, Self::Run(_) | Self::Up(_) | Self::Demo(_)) {
+            signals::exit_on_stop_signals()?;
+        }
         match self {
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args),
@@ -79,12 +82,18 @@ impl Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    logging::log_panics();
+    let outcome = panic::catch_unwind(run_command);
+    stderr::flush();
+    outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))
+}
+
+fn run_command() -> ExitCode {
     match Cli::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) if failure.is_closed_pipe() => ExitCode::SUCCESS,
         Err(failure) => {
-            // If stderr is gone too, the exit code is all that is left to say it with.
-            let _ = writeln!(io::stderr(), "error: {failure}");
+            stderr::write_last(format!("error: {failure}\n"));
             ExitCode::from(failure.exit() as u8)
         }
     }

@@ -1,10 +1,12 @@
 //! The real `amesh` binary, run on free loopback ports.
 
 use std::{
+    env,
     ffi::OsStr,
     fs::{self, File},
     io::{self, BufRead, BufReader, Read, Write},
     net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream},
+    os::{fd::OwnedFd, unix::net::UnixStream},
     path::{Path, PathBuf},
     process::{Child, ChildStdin, Command, ExitStatus, Output, Stdio},
     sync::{Arc, Mutex},
@@ -58,6 +60,54 @@ pub fn fail(command: &mut Command, code: i32) -> String {
     stderr
 }
 
+/// Sends a signal to the process `id`, which the test has started.
+pub fn signal(id: u32, name: &str) {
+    let kill = Command::new("sh").arg("-c").arg(format!("kill -{name} {id}")).status();
+    assert!(kill.unwrap().success(), "cannot send SIG{name}");
+}
+
+/// An output on which any write blocks, and its other end, where it starts with empty lines.
+pub fn full_output() -> (Stdio, UnixStream) {
+    let (mut writer, reader) = UnixStream::pair().unwrap();
+    writer.set_nonblocking(true).unwrap();
+    while writer.write(b"\n").is_ok() {}
+    writer.set_nonblocking(false).unwrap();
+    reader.set_read_timeout(Some(PATIENCE)).unwrap();
+    (OwnedFd::from(writer).into(), reader)
+}
+
+/// Starts `command` as a container's first process. Returns `unshare`, which ends as it does, and
+/// its ID outside. `None` if this machine allows no namespaces.
+pub fn spawn_as_pid_1(command: &Command, stdout: Stdio) -> Option<(Process, u32)> {
+    let is_root = Command::new("id").arg("-u").output().unwrap().stdout == b"0\n";
+    let unshare = || {
+        let mut unshare = Command::new("unshare");
+        if !is_root {
+            unshare.arg("--map-root-user");
+        }
+        unshare.args(["--pid", "--fork", "--kill-child"]);
+        unshare
+    };
+    if !unshare().arg("true").output().is_ok_and(|output| output.status.success()) {
+        assert!(!is_root || env::var_os("CI").is_none(), "`unshare --pid` does not work");
+        // Past the test harness, which would hide a `println!`.
+        io::stderr().write_all(b"SKIPPED: signals to PID 1 need `unshare --pid`\n").unwrap();
+        return None;
+    }
+    let mut unshare = unshare();
+    unshare.arg(command.get_program()).args(command.get_args());
+    for (name, value) in command.get_envs() {
+        match value {
+            Some(value) => unshare.env(name, value),
+            None => unshare.env_remove(name),
+        };
+    }
+    let process = Process::spawn_with(&mut unshare, stdout, Stdio::piped());
+    let children = format!("/proc/{0}/task/{0}/children", process.id());
+    let id = wait_for("the fork", || fs::read_to_string(&children).ok()?.trim().parse().ok());
+    Some((process, id))
+}
+
 /// A child process whose output is collected. It is killed when dropped.
 pub struct Process {
     child: Child,
@@ -68,10 +118,15 @@ pub struct Process {
 impl Process {
     /// Starts `command` with all three streams piped.
     pub fn spawn(command: &mut Command) -> Self {
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Self::spawn_with(command, Stdio::piped(), Stdio::piped())
+    }
+
+    /// Starts `command` with these outputs. Only a piped one is collected.
+    pub fn spawn_with(command: &mut Command, stdout: Stdio, stderr: Stdio) -> Self {
+        command.stdin(Stdio::piped()).stdout(stdout).stderr(stderr);
         let mut child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-        let stdout = Collector::start(child.stdout.take().unwrap());
-        let stderr = Collector::start(child.stderr.take().unwrap());
+        let stdout = Collector::start(child.stdout.take());
+        let stderr = Collector::start(child.stderr.take());
         Self { child, stdout, stderr }
     }
 
@@ -120,8 +175,7 @@ impl Process {
 
     /// Sends it a signal, named as for `kill`: `HUP`, `TERM`, `INT`, `STOP` and so on.
     pub fn signal(&self, name: &str) {
-        let kill = Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.id())).status();
-        assert!(kill.unwrap().success(), "cannot send SIG{name}");
+        signal(self.id(), name);
     }
 
     /// Whether it has yet to exit.
@@ -162,10 +216,11 @@ struct Collector {
 }
 
 impl Collector {
-    fn start(mut pipe: impl Read + Send + 'static) -> Self {
+    fn start(pipe: Option<impl Read + Send + 'static>) -> Self {
         let bytes = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&bytes);
         let reader = thread::spawn(move || {
+            let Some(mut pipe) = pipe else { return };
             let mut chunk = [0; 16 * 1024];
             while let Ok(length @ 1..) = pipe.read(&mut chunk) {
                 sink.lock().unwrap().extend_from_slice(&chunk[..length]);
@@ -201,7 +256,7 @@ impl Ports {
     /// Claims a run. A file lock keeps it, so the claim holds across test processes.
     pub fn claim() -> Self {
         let claim = |base: u16| {
-            let lock = std::env::temp_dir().join(format!("amesh-test-ports-{base}.lock"));
+            let lock = env::temp_dir().join(format!("amesh-test-ports-{base}.lock"));
             let file = File::create(lock).ok().filter(|file| file.try_lock().is_ok())?;
             let is_free = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
             (base..base + Self::COUNT).all(is_free).then_some(Self { base, _claim: file })

@@ -13,7 +13,7 @@ use self::{
     member::Member,
     os::{Notice, ReloadSignal, StopSignal},
 };
-use super::{Failure, block_on, init_logging, set_log_level};
+use super::{Failure, block_on, init_logging, set_log_level, signals};
 use crate::Config;
 
 pub(super) const HELP: &str = "\
@@ -27,8 +27,7 @@ The log goes to stderr. RUST_LOG overrides its level.";
 pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
     block_on(async {
         // First of all: until they are caught, these signals kill the process.
-        let (mut stop, reload) = os::catch_signals()
-            .map_err(|error| Failure::other(format!("cannot catch signals: {error}")))?;
+        let (mut stop, reload) = os::catch_signals().map_err(signals::cannot_catch)?;
 
         let configs: Result<Vec<_>, _> = files.iter().map(Config::load).collect();
         let configs = configs.map_err(Failure::usage)?;

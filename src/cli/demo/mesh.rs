@@ -13,7 +13,6 @@ use crate::{
     Client, Config, Node,
     cli::{Failure, print},
     client::Builder,
-    pki::{Plan, write_network},
 };
 
 /// The nodes, by the organisation that runs each.
@@ -39,12 +38,11 @@ pub struct Mesh {
 }
 
 impl Mesh {
-    pub async fn start(folder: &Path) -> Result<Self, Failure> {
-        let nodes = write_network(folder, &Plan::loopback(3, 0)).map_err(Failure::other)?;
-        let bank = Member::start("bank", &nodes[0].config, &[]).await?;
-        let shop = Member::start("shop", &nodes[1].config, &[bank.p2p]).await?;
+    pub async fn start(configs: &[PathBuf]) -> Result<Self, Failure> {
+        let bank = Member::start("bank", &configs[0], &[]).await?;
+        let shop = Member::start("shop", &configs[1], &[bank.p2p]).await?;
         let cable = Cable::lay(bank.p2p).await.map_err(Failure::other)?;
-        let port = Member::start("port", &nodes[2].config, &[cable.address, shop.p2p]).await?;
+        let port = Member::start("port", &configs[2], &[cable.address, shop.p2p]).await?;
         let mesh = Self { members: [bank, shop, port], cable };
         for site in [Site::Bank, Site::Shop, Site::Port] {
             mesh.wait_for_links(site, 2).await?;

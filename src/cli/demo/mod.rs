@@ -4,10 +4,17 @@ mod cable;
 mod mesh;
 mod scenes;
 
-use std::time::{Duration, Instant};
+use std::{
+    fmt::Display,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use tokio::signal::unix::{SignalKind, signal};
 
 use self::mesh::Mesh;
-use super::{Failure, block_on, print};
+use super::{Failure, block_on, print, signals};
+use crate::pki::{Plan, write_network};
 
 /// Only a scene that has gone wrong takes this long.
 const SCENE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -22,31 +29,40 @@ pub struct Args {}
 pub fn run(_: Args) -> Result<(), Failure> {
     block_on(async {
         let start = Instant::now();
+        // Caught before any key is written, so that the folder is removed even then.
+        let mut interrupt = signal(SignalKind::interrupt()).map_err(signals::cannot_catch)?;
+        let mut terminate = signal(SignalKind::terminate()).map_err(signals::cannot_catch)?;
         let folder = tempfile::Builder::new().prefix("amesh-demo-").tempdir();
         let folder = folder.map_err(|e| Failure::other(format!("no temporary folder: {e}")))?;
+        let nodes = write_network(folder.path(), &Plan::loopback(3, 0)).map_err(Failure::other)?;
+        let configs: Vec<_> = nodes.into_iter().map(|node| node.config).collect();
+        // On another thread, so that a full stdout does not keep the signals from this one.
+        let playing = tokio::task::spawn_blocking(move || block_on(play(&configs, start)));
         tokio::select! {
-            // Caught before any key is written, so that the folder is removed even then.
             biased;
-            _ = tokio::signal::ctrl_c() => return Err(Failure::other("interrupted")),
-            outcome = play(folder.path()) => outcome?,
+            _ = interrupt.recv() => Err(Failure::other("interrupted")),
+            _ = terminate.recv() => {
+                drop(folder);
+                signals::terminate()
+            }
+            outcome = playing => outcome.map_err(|_| Failure::other("the demo panicked"))?,
         }
-        print(format!(
-            "\nAll checks passed in {:.1} s. For a mesh of your own: amesh init mesh && amesh up mesh\n",
-            start.elapsed().as_secs_f64()
-        ))
     })
 }
 
-async fn play(folder: &std::path::Path) -> Result<(), Failure> {
+async fn play(configs: &[PathBuf], start: Instant) -> Result<(), Failure> {
     print("Three organisations share a CA. Each runs a node, and there is no broker.\n")?;
-    let mesh = scene("The mesh", Mesh::start(folder)).await?;
+    let mesh = scene("The mesh", Mesh::start(configs)).await?;
     scene("Unicast: one subscriber gets the request, and replies", scenes::unicast(&mesh)).await?;
     scene("Multicast: every subscriber gets the message", scenes::multicast(&mesh)).await?;
     scene("Nobody listens: the sender is told at once", scenes::no_subscriber(&mesh)).await?;
     scene("A private topic: only the key holder is served", scenes::private(&mesh)).await?;
     scene("A cut link heals, and nothing is lost", scenes::cut_link(&mesh)).await?;
     mesh.stop().await;
-    Ok(())
+    print(format!(
+        "\nAll checks passed in {:.1} s. For a mesh of your own: amesh init mesh && amesh up mesh\n",
+        start.elapsed().as_secs_f64()
+    ))
 }
 
 async fn scene<T>(
@@ -64,16 +80,14 @@ fn say(step: impl AsRef<str>) -> Result<(), Failure> {
 }
 
 /// Tells of a result, and ends the demo if it is not the expected one.
-fn check<T: PartialEq + std::fmt::Debug>(
+fn check<T: PartialEq + Display>(
     found: T,
     expected: T,
     claim: impl AsRef<str>,
 ) -> Result<(), Failure> {
     let claim = claim.as_ref();
     if found != expected {
-        return Err(Failure::other(format!(
-            "not so: {claim}\nexpected {expected:?}, found {found:?}"
-        )));
+        return Err(Failure::other(format!("not so: {claim}\nexpected {expected}, found {found}")));
     }
     print(format!("  ok  {claim}\n"))
 }

@@ -2,8 +2,6 @@
 
 use std::{ops::Range, time::Instant};
 
-use bytes::Bytes;
-
 use super::{
     cable::Condition,
     check,
@@ -24,6 +22,8 @@ const BATCH: usize = 1000;
 /// The size of each.
 const SIZE: usize = 100;
 
+const SUCCESS: &str = "success";
+
 pub async fn unicast(mesh: &Mesh) -> Result<(), Failure> {
     let mut rates = mesh.client(Bank).await?.subscribe("rates").await?;
     let shop = mesh.client(Shop).await?;
@@ -32,9 +32,9 @@ pub async fn unicast(mesh: &Mesh) -> Result<(), Failure> {
     say(r#"the bank subscribes to "rates", and the shop asks "EUR/CNY?""#)?;
     let response = shop.publisher("rates")?.start_request("EUR/CNY?").await?;
     let request = rates.next().await.ok_or(Error::Closed)?;
-    check(&request.payload()[..], b"EUR/CNY?", r#"the bank gets it, and answers "7.81""#)?;
+    check(text(request.payload()), "EUR/CNY?".into(), r#"the bank gets it, and answers "7.81""#)?;
     request.reply("7.81").await?;
-    check(response.await, Ok("7.81".into()), "the shop has the answer")
+    check(text(&response.await?), "7.81".into(), "the shop has the answer")
 }
 
 pub async fn multicast(mesh: &Mesh) -> Result<(), Failure> {
@@ -53,7 +53,8 @@ pub async fn multicast(mesh: &Mesh) -> Result<(), Failure> {
 
 pub async fn no_subscriber(mesh: &Mesh) -> Result<(), Failure> {
     let outcome = mesh.client(Shop).await?.request("weather", "rain?").await;
-    check(outcome, Err(Error::NoSubscriber), r#"a request on "weather" gets error 100"#)
+    let claim = r#"a request on "weather" gets error 100"#;
+    check(describe(outcome), Error::NoSubscriber.to_string(), claim)
 }
 
 pub async fn private(mesh: &Mesh) -> Result<(), Failure> {
@@ -66,8 +67,8 @@ pub async fn private(mesh: &Mesh) -> Result<(), Failure> {
     let (holder, impostor) = (mesh.client(Bank).await?, mesh.client(Bank).await?);
     let mut served = holder.subscribe_private("payroll", key).await?;
     let mut refused = impostor.subscribe_private("payroll", other_key).await?;
-    check(served.verified().await, Ok(()), "the key holder passes")?;
-    check(refused.verified().await, Err(Error::KeyRefused), "the impostor fails")?;
+    check(describe(served.verified().await), SUCCESS.into(), "the key holder passes")?;
+    check(describe(refused.verified().await), Error::KeyRefused.to_string(), "the impostor fails")?;
 
     publisher.verified(1).await?;
     publisher.publish("March: 41,300").await?;
@@ -112,13 +113,21 @@ pub async fn cut_link(mesh: &Mesh) -> Result<(), Failure> {
     let in_order = in_order + receive(&mut ledger, BATCH..3 * BATCH).await?;
     // Any repeat would arrive ahead of this.
     publisher.publish("end").await?;
-    let outcome = (in_order, next(&mut ledger).await?);
+    let outcome = format!("{in_order}, then {}", next(&mut ledger).await?.trim());
     let claim = format!("the port has all {}, in order, each once", 3 * BATCH);
-    check(outcome, (3 * BATCH, "end".into()), claim)
+    check(outcome, format!("{}, then end", 3 * BATCH), claim)
 }
 
-async fn next(subscription: &mut Subscription) -> Result<Bytes, Error> {
-    Ok(subscription.next().await.ok_or(Error::Closed)?.payload().clone())
+async fn next(subscription: &mut Subscription) -> Result<String, Error> {
+    Ok(text(subscription.next().await.ok_or(Error::Closed)?.payload()))
+}
+
+fn text(payload: &[u8]) -> String {
+    String::from_utf8_lossy(payload).into_owned()
+}
+
+fn describe<T>(outcome: Result<T, Error>) -> String {
+    outcome.map_or_else(|error| error.to_string(), |_| SUCCESS.into())
 }
 
 fn numbered(number: usize) -> String {

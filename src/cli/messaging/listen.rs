@@ -8,7 +8,7 @@ use tokio::time;
 use super::{
     connect::{Connect, duration, read_key},
     format::{Format, Output},
-    notice,
+    notice, notice_before_output,
 };
 use crate::{
     Client,
@@ -60,7 +60,7 @@ impl Listening {
         };
         let subscribed = time::timeout(self.connect.timeout, subscribe).await;
         let subscription = subscribed.unwrap_or(Err(Error::Timeout))?;
-        notice(&format!("subscribed to {}", self.topic));
+        notice_before_output(&format!("subscribed to {}", self.topic)).await;
 
         let has_replied = tokio::select! {
             biased;

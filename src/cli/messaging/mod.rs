@@ -10,10 +10,8 @@ pub(super) mod request;
 mod send;
 pub(super) mod subscribe;
 
-use std::io::{self, Write};
-
 use super::{Exit, Failure, printable};
-use crate::client::Error;
+use crate::{client::Error, stderr};
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
@@ -34,6 +32,12 @@ fn exit(error: &Error) -> Exit {
 
 /// Tells the user how things stand, on stderr.
 fn notice(line: &str) {
-    // One write, so that a script never sees half a line. A closed stderr stops nothing.
-    let _ = io::stderr().write_all(format!("{}\n", printable(line)).as_bytes());
+    stderr::write(printable(line) + "\n");
+}
+
+/// A notice that must be ahead of what follows on stdout, when both go to one place.
+async fn notice_before_output(line: &str) {
+    notice(line);
+    // On another thread, so that the heartbeat goes on.
+    let _ = tokio::task::spawn_blocking(stderr::flush).await;
 }

@@ -6,7 +6,7 @@ use super::{
     connect::{Connect, read_key},
     format::Format,
     input::Input,
-    notice,
+    notice_before_output,
 };
 use crate::{
     Client,
@@ -66,7 +66,7 @@ impl Sending {
             other => other.into(),
         })?;
         if verdicts.failed + verdicts.checking > 0 {
-            notice(&format!("not every subscriber is served: {verdicts}"));
+            notice_before_output(&format!("not every subscriber is served: {verdicts}")).await;
         }
         Ok((client, publisher, input))
     }
