@@ -100,5 +100,13 @@ fn status_says_why_it_has_nothing_to_show() {
     assert!(web_server.join().unwrap().starts_with("GET /status "));
 
     network.edit_config(1, |config| drop(config.remove("admin")));
-    assert!(status(&network.node_dir(1), 2).contains("no admin port"));
+    let error = status(&network.node_dir(1), 2);
+    assert!(error.contains("no admin port"), "{error}");
+    assert!(error.contains(&format!(r#"listen = "{}""#, network.admin(1))), "{error}");
+
+    for fisco in ["node0", "node0/config.ini"] {
+        let error = status(&format!("tests/fixtures/fisco/secp256k1/{fisco}"), 2);
+        assert!(error.contains("config.ini cannot open the admin port"), "{error}");
+        assert!(error.contains("from a config.toml"), "{error}");
+    }
 }

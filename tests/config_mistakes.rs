@@ -81,6 +81,30 @@ fn each_toml_mistake_is_placed_and_explained() {
 }
 
 #[test]
+fn a_missing_listen_is_answered_with_a_port_that_the_file_does_not_use() {
+    let network = quick_network();
+    let path = network.config(0);
+    for (rest, section, port) in [
+        ("[sdk]\ncert = 'sdk-port.crt'", "sdk", 7401),
+        ("[sdk]\nchain_id = 2\n[admin]\nlisten = 'localhost:7401'", "sdk", 7402),
+        ("peers = ['localhost:7401']\n[sdk]\nchain_id = 2", "sdk", 7402),
+        ("[abef]\nallow_ips = '10.0.0.1'", "abef", 7403),
+    ] {
+        let advice = format!(r#"under [{section}], add a line like listen = "127.0.0.1:{port}""#);
+        assert_refused(&path, format!("{START}{rest}"), &format!(": {section}.listen:"), &advice);
+        let rest = rest
+            .replace(&format!("[{section}]"), &format!("[{section}]\nlisten = '127.0.0.1:{port}'"));
+        fs::write(&path, format!("{START}{rest}")).unwrap();
+        Config::load(&path).unwrap();
+    }
+    assert_refused(&path, "[sdk]\nlisten = '127.0.0.1:7400'", ": p2p.listen:", "0.0.0.0:7401");
+
+    // A header alone leaves its port closed.
+    fs::write(&path, format!("{START}[sdk]\n[abef]\n[admin]\n")).unwrap();
+    Config::load(&path).unwrap();
+}
+
+#[test]
 fn a_half_written_key_or_certificate_is_refused_wherever_it_ends() {
     let dir = quick_network();
     let [chain, key, ca] = ["node.crt", "node.key", "ca.crt"]

@@ -4,10 +4,14 @@ pub mod support;
 
 use std::{
     io::{BufRead, BufReader, Write},
+    net::TcpListener,
+    os::unix::process::ExitStatusExt,
     process::{Command, Output, Stdio},
 };
 
-use support::process::{Network, Process, amesh, fail, succeed};
+use support::process::{
+    Network, Process, amesh, fail, full_output, signal, spawn_as_pid_1, succeed, wait_for,
+};
 
 struct Shell {
     network: Network,
@@ -109,6 +113,7 @@ fn each_failure_has_its_exit_code_and_names_its_cause() {
     for (line, code, cause) in [
         ("pub t x -n missing", 2, "cannot read missing/config.toml"),
         ("pub t x -n mesh", 2, "name one node, such as mesh/node0"),
+        ("pub t x -n mesh/node0/config.toml", 2, "is a file; name the node's folder"),
         ("pub t x --address nowhere", 2, "host:port"),
         ("pub a\tb x", 2, "tab"),
         ("pub t xx --max-message 1", 2, "over the limit of 1"),
@@ -131,6 +136,7 @@ fn bad_input_stops_a_stream_after_the_lines_before_it() {
     let shell = Shell::with_nodes(1);
     for (options, input, cause) in [
         ("--json", "{\"payload\":\"ok\"}\nnot json\n", "line 2 of stdin"),
+        ("--json", "{\"payload\":\"ok\"}\n[\"a\", null]\n", "line 2 of stdin: it is a JSON array"),
         ("--max-message 2", "ok\nlong\n", "line 2 of stdin is over the 2 bytes"),
     ] {
         let sub = shell.listen(0, "sub t --count 1");
@@ -190,4 +196,98 @@ fn a_private_topic_takes_the_files_that_amesh_key_writes() {
 
     assert!(fail(&mut shell.on(0, "pub t x -k k1.pem"), 2).contains("only the public one"));
     fail(&mut shell.on(0, "sub unpublished -k k1.pem --require-verified --timeout 1s"), 4);
+}
+
+#[test]
+fn json_in_utf16_is_read_and_plain_lines_are_not_decoded() {
+    let shell = Shell::with_nodes(1);
+    let _echo = shell.listen(0, "reply echo");
+    let text = "\u{feff}{\"payload\":\"上海\"}\r\n{\"payload\":\"b\"}\r\n";
+    let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    let replies = stdout(shell.pipe(0, "request echo --json", &utf16));
+    let reply = |text| format!(r#"{{"topic":"echo","kind":"reply","payload":"{text}"}}"#);
+    assert_eq!(String::from_utf8(replies).unwrap(), format!("{}\n{}\n", reply("上海"), reply("b")));
+    assert_eq!(stdout(shell.pipe(0, "request echo", &utf16)), utf16);
+    assert_eq!(stdout(shell.pipe(0, "request echo --raw", &utf16)), utf16);
+}
+
+#[test]
+fn a_client_without_a_certificate_is_told_what_to_give() {
+    let fisco = "tests/fixtures/fisco/secp256k1";
+    for command in ["pub t x", "sub t", "bench"] {
+        let error = |options: &str| {
+            fail(amesh(format!("{command} {options}").split(' ')).env_remove("AMESH_NODE"), 2)
+        };
+        assert!(error("-a 127.0.0.1:0").contains("client certificate too; give --certs"));
+        assert!(error(&format!("-a 127.0.0.1:0 -n {fisco}/node0")).contains("give --certs"));
+        for folder in [fisco, &format!("{fisco}/node0")] {
+            let error = error(&format!("-n {folder}"));
+            assert!(error.contains("is a FISCO BCOS folder"), "{error}");
+            assert!(error.contains(&format!("--certs {fisco}/sdk")), "{error}");
+        }
+    }
+}
+
+#[test]
+fn a_full_stderr_stops_neither_a_subscriber_nor_its_exit() {
+    let shell = Shell::with_nodes(1);
+    let (stderr, _unread) = full_output();
+    let mut reply = Process::spawn_with(&mut shell.on(0, "reply t -c 1"), Stdio::piped(), stderr);
+    assert_eq!(succeed(&mut shell.on(0, "request t x --wait --timeout 50s")), "x\n");
+    assert!(reply.wait().success());
+
+    let (stderr, _unread) = full_output();
+    let mut request = Process::spawn_with(&mut shell.on(0, "request u x"), Stdio::piped(), stderr);
+    assert_eq!(request.wait().code(), Some(3));
+}
+
+#[test]
+fn a_signal_ends_a_containers_first_process_wherever_it_waits() {
+    let shell = Shell::with_nodes(1);
+    let network = &shell.network;
+    let silent = TcpListener::bind(network.port(0, 5)).unwrap();
+    silent.set_nonblocking(true).unwrap();
+    let connecting = format!("request t x --timeout 10m --address {}", network.port(0, 5));
+    let wait_for_clients = |count: u64| {
+        network.wait_for_status(0, |status| status["client_count"] == count);
+    };
+    for (name, code) in [("TERM", 143), ("INT", 130)] {
+        for line in ["sub t", "reply t", "pub t", "bench -d 10m --rate 1", &connecting] {
+            wait_for_clients(0);
+            let (stdout, _unread) = full_output();
+            let Some((mut process, id)) = spawn_as_pid_1(&shell.on(0, line), stdout) else {
+                return;
+            };
+            let mut _connection = None;
+            match line {
+                "sub t" => drop(process.wait_for_log("subscribed")),
+                "reply t" => {
+                    process.wait_for_log("subscribed");
+                    // It cannot write the request out, and so does not answer.
+                    fail(&mut shell.on(0, "request t x --timeout 1s"), 4);
+                }
+                "pub t" => wait_for_clients(1),
+                _ if line == connecting => {
+                    _connection = Some(wait_for("the call", || silent.accept().ok()));
+                }
+                _ => wait_for_clients(2),
+            }
+            signal(id, name);
+            assert_eq!(process.wait().code(), Some(code), "SIG{name} to {line}");
+        }
+    }
+}
+
+#[test]
+fn outside_a_container_a_signal_kills_unless_it_was_ignored() {
+    let shell = Shell::with_nodes(1);
+    let mut ignoring = Command::new("sh");
+    ignoring.args(["-c", r#"trap '' INT; exec "$0" sub t -n "$1""#, env!("CARGO_BIN_EXE_amesh")]);
+    let mut sub = Process::spawn(ignoring.arg(shell.network.node_dir(0)));
+    sub.wait_for_log("subscribed");
+    sub.signal("INT");
+    succeed(&mut shell.on(0, "pub t alive"));
+    sub.wait_for_stdout("alive");
+    sub.signal("TERM");
+    assert_eq!(sub.wait().signal(), Some(15));
 }

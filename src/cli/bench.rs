@@ -4,7 +4,7 @@ use std::{
     fmt::Write,
     io,
     num::{NonZeroU16, NonZeroU32, NonZeroU64},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -17,7 +17,11 @@ use amesh_protocol::{
 use indicatif::{BinaryBytes, HumanCount, ProgressBar, ProgressStyle};
 use rustls::ClientConfig;
 
-use super::{Exit, Failure, block_on, messaging::connect::duration, print};
+use super::{
+    Exit, Failure, block_on,
+    messaging::connect::{certs_folder, duration},
+    print,
+};
 use crate::{
     bench::{
         Limit, Pattern, Plan,
@@ -98,7 +102,8 @@ pub struct Args {
 #[command(next_help_heading = "Connection")]
 struct Nodes {
     /// The folder of the publisher's node, as `amesh init` wrote it
-    #[arg(short, long, value_name = "DIR", env = "AMESH_NODE", required_unless_present = "certs")]
+    #[arg(short, long, value_name = "DIR", env = "AMESH_NODE")]
+    #[arg(required_unless_present_any = ["address", "certs"])]
     node: Option<PathBuf>,
 
     /// That node's SDK port, in place of the one in its folder
@@ -206,22 +211,23 @@ struct Port {
 
 impl Nodes {
     async fn connect(&self, subscribers: u16, stock: bool) -> Result<Clients<Channel>, Failure> {
-        let in_folder = |node: &Option<PathBuf>| node.as_ref().map(|node| node.join("sdk"));
-        let port = |address: Option<&String>, node: &Option<PathBuf>, certs: Option<PathBuf>| {
+        let port = |address: Option<&String>, node: Option<&Path>, certs: Option<&Path>| {
             let missing = || Failure::usage("give --node, or --address with --certs");
             let address = match address {
                 Some(address) => address.clone(),
-                None => folder::sdk_address(node.as_ref().ok_or_else(missing)?)?,
+                None => folder::sdk_address(node.ok_or_else(missing)?)?,
             };
-            let credentials = folder::credentials(&certs.ok_or_else(missing)?)?;
+            let credentials = folder::credentials(&certs_folder(certs, node)?)?;
             let tls = Endpoint::sdk_client(credentials, !stock).client_config();
             Ok::<_, Failure>(Port { address, tls })
         };
-        let certs = self.certs.clone().or(in_folder(&self.node));
-        let from = port(self.address.as_ref(), &self.node, certs.clone())?;
-        let to_address = self.to_address.as_ref().or(self.to.is_none().then_some(&from.address));
-        let to =
-            port(to_address, &self.to, self.to_certs.clone().or(in_folder(&self.to)).or(certs))?;
+        let (node, certs) = (self.node.as_deref(), self.certs.as_deref());
+        let from = port(self.address.as_ref(), node, certs)?;
+        let (to_address, to_certs) = (self.to_address.as_ref(), self.to_certs.as_deref());
+        let to = match &self.to {
+            Some(to) => port(to_address, Some(to), to_certs)?,
+            None => port(to_address.or(Some(&from.address)), node, to_certs.or(certs))?,
+        };
 
         // Each subscriber is a socket. If this fails, the connection that finds none left says so.
         let _ = rlimit::increase_nofile_limit(u64::MAX);

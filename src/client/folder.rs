@@ -9,10 +9,9 @@ use amesh_protocol::{
     text,
     tls::{Credentials, Part},
 };
-use serde::Deserialize;
 
 use super::Error;
-use crate::config::read_file;
+use crate::config::{listen_advice, read_file};
 
 /// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given.
 pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
@@ -31,26 +30,28 @@ pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
 ///
 /// Nothing else of its config is loaded, since a client need not be able to read the node's key.
 pub fn sdk_address(folder: &Path) -> Result<String, Error> {
-    #[derive(Deserialize)]
-    struct Config {
-        sdk: Option<Port>,
-    }
-    #[derive(Deserialize)]
-    struct Port {
-        listen: String,
-    }
-
     let path = folder.join("config.toml");
-    if !path.exists() && folder.join("node0").is_dir() {
-        let (mesh, node) = (folder.display(), folder.join("node0"));
-        let hint = format!("{mesh} holds a whole mesh; name one node, such as {}", node.display());
+    if !path.exists()
+        && let Some(hint) = not_a_node_folder(folder)
+    {
         return Err(Error::Config(hint));
     }
     let fault = |cause: &str| Error::Config(format!("{}: {}", path.display(), cause.trim_end()));
-    let config: Config =
-        toml::from_str(&text::decode(&read(&path)?)).map_err(|error| fault(&error.to_string()))?;
-    let port = config.sdk.ok_or_else(|| fault("no [sdk] section, so the node takes no clients"))?;
-    let Ok(mut address) = port.listen.parse::<SocketAddr>() else { return Ok(port.listen) };
+    let text = text::decode(&read(&path)?);
+    let config: toml::Table = toml::from_str(&text).map_err(|error| fault(&error.to_string()))?;
+    let Some(listen) = config.get("sdk").and_then(|sdk| sdk.get("listen")) else {
+        let lack =
+            if config.contains_key("sdk") { "[sdk] has no `listen`" } else { "no [sdk] section" };
+        let advice = listen_advice(&text, "sdk");
+        return Err(fault(&format!("{lack}, so the node takes no clients; {advice}")));
+    };
+    let Some(listen) = listen.as_str() else {
+        let found = listen.type_str();
+        return Err(fault(&format!(
+            "sdk.listen: expected an address in quotes, found a TOML {found}"
+        )));
+    };
+    let Ok(mut address) = listen.trim().parse::<SocketAddr>() else { return Ok(listen.into()) };
     if address.port() == 0 {
         return Err(fault("the SDK port is 0, which is chosen at each start; give the address"));
     }
@@ -60,6 +61,27 @@ pub fn sdk_address(folder: &Path) -> Result<String, Error> {
         SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
     }
     Ok(address.to_string())
+}
+
+/// What `folder`, which has no `config.toml`, is instead, and what to give in its place.
+fn not_a_node_folder(folder: &Path) -> Option<String> {
+    let (name, first_node) = (folder.display(), folder.join("node0"));
+    if folder.is_file() {
+        Some(format!("{name} is a file; name the node's folder"))
+    } else if folder.join("config.ini").exists() || first_node.join("config.ini").exists() {
+        // FISCO's build_chain.sh puts the SDK's folder beside those of the nodes.
+        let places = [folder.join("sdk"), folder.with_file_name("sdk"), folder.join("../sdk")];
+        let certs = places.into_iter().find(|place| place.join("sdk.crt").exists());
+        Some(format!(
+            "{name} is a FISCO BCOS folder, with no config.toml; give --address HOST:PORT with the \
+             channel_listen_port of the node's config.ini, and --certs {}",
+            certs.as_deref().unwrap_or(Path::new("DIR")).display()
+        ))
+    } else if first_node.is_dir() {
+        Some(format!("{name} holds a whole mesh; name one node, such as {}", first_node.display()))
+    } else {
+        None
+    }
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Error> {
@@ -89,6 +111,14 @@ mod tests {
     fn a_config_without_an_address_says_why() {
         assert!(address("[p2p]").unwrap_err().contains("no [sdk] section"));
         assert!(address("[sdk]\nlisten = '127.0.0.1:0'").unwrap_err().contains("port is 0"));
-        assert!(address("[sdk]\nlisten = 7").unwrap_err().contains("line 2"));
+        assert!(address("[sdk]\nlisten = 7").unwrap_err().contains("sdk.listen: expected an"));
+        assert!(address("[sdk]\nlisten = ").unwrap_err().contains("line 2"));
+        for sdk in ["[sdk]", "[sdk]\ncert = 'a.crt'"] {
+            let error = address(format!("[p2p]\nlisten = '0.0.0.0:7410'\n{sdk}")).unwrap_err();
+            assert!(
+                error.contains("has no `listen`") && error.contains("127.0.0.1:7411"),
+                "{error}"
+            );
+        }
     }
 }

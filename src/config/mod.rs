@@ -7,6 +7,7 @@ mod credentials;
 mod error;
 mod fisco;
 mod ini;
+mod listen_advice;
 #[cfg(test)]
 mod tests;
 mod toml_file;
@@ -27,8 +28,8 @@ use amesh_actors::settings::Settings;
 use amesh_protocol::{identity::NodeId, text};
 
 use self::error::Origin;
-pub(crate) use self::values::check_peer;
 pub use self::{builder::ConfigBuilder, credentials::Credentials, error::ConfigError};
+pub(crate) use self::{listen_advice::listen_advice, values::check_peer};
 
 /// Everything that a node needs to start, already checked and with its files read.
 ///
@@ -58,8 +59,7 @@ impl Config {
         }
         let bytes = read_file(&path).map_err(|why| ConfigError::new(why).in_file(&path, None))?;
         let text = text::decode(&bytes);
-        let ends_in = |ending| path.extension().is_some_and(|its| its.eq_ignore_ascii_case(ending));
-        if ends_in("ini") || !ends_in("toml") && text.contains("listen_port") {
+        if is_fisco_ini(&path, &text) {
             fisco::load(&path, &text)
         } else {
             toml_file::load(&path, &text)
@@ -92,6 +92,12 @@ impl Config {
     pub(crate) fn error_at(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
         self.origin.error(key, cause)
     }
+}
+
+/// Whether the config at `path` is a FISCO node's, and not TOML.
+pub(crate) fn is_fisco_ini(path: &Path, text: &str) -> bool {
+    let ends_in = |ending| path.extension().is_some_and(|its| its.eq_ignore_ascii_case(ending));
+    ends_in("ini") || !ends_in("toml") && text.contains("listen_port")
 }
 
 /// Reads a config, key or certificate, and gives up on what is too large to be one.

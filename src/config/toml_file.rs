@@ -8,8 +8,8 @@ use std::{
 use amesh_protocol::identity::NodeId;
 
 use super::{
-    Config, ConfigBuilder, ConfigError, Credentials, credentials::Files, toml_reader::Reader,
-    tuning, validate, values,
+    Config, ConfigBuilder, ConfigError, Credentials, credentials::Files, listen_advice,
+    toml_reader::Reader, tuning, validate, values,
 };
 
 /// Every key but those of [`tuning::KEYS`].
@@ -81,10 +81,9 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
 
 fn listen(file: &Reader<'_>, section: &str) -> Result<SocketAddr, ConfigError> {
     let key = format!("{section}.listen");
-    let missing =
-        format!(r#"missing; under [{section}], add a line like listen = "127.0.0.1:7400""#);
+    let missing = || format!("missing; {}", listen_advice(file.text, section));
     let address = file.get(&key, |value| values::listen_address(value.text()?))?;
-    address.ok_or_else(|| file.origin.error(&key, missing))
+    address.ok_or_else(|| file.origin.error(&key, missing()))
 }
 
 fn credentials(

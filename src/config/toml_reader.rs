@@ -12,7 +12,7 @@ use super::{ConfigError, error::Origin};
 /// A parsed file in which every key is known.
 pub struct Reader<'a> {
     path: &'a Path,
-    text: &'a str,
+    pub text: &'a str,
     /// By `section.key`.
     values: BTreeMap<String, Spanned<DeValue<'a>>>,
     pub origin: Origin,

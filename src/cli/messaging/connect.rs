@@ -17,7 +17,7 @@ use crate::{
 pub struct Connect {
     /// The node's folder, as `amesh init` wrote it
     #[arg(short, long, value_name = "DIR", env = "AMESH_NODE")]
-    #[arg(required_unless_present = "certs")]
+    #[arg(required_unless_present_any = ["address", "certs"])]
     node: Option<PathBuf>,
 
     /// The node's SDK port, in place of the one in its folder
@@ -39,14 +39,32 @@ pub struct Connect {
 
 impl Connect {
     pub async fn connect(&self) -> Result<Client, Failure> {
-        let builder = match (&self.address, &self.certs, &self.node) {
-            (Some(address), Some(certs), _) => Builder::address(address, certs),
-            (Some(address), None, Some(node)) => Builder::address(address, node.join("sdk")),
-            (None, _, Some(node)) => Builder::node_folder(node),
-            (_, _, None) => return Err(Failure::usage("give --node, or --address with --certs")),
+        let builder = match (&self.address, &self.node) {
+            (Some(address), node) => {
+                Builder::address(address, certs_folder(self.certs.as_deref(), node.as_deref())?)
+            }
+            (None, Some(node)) => Builder::node_folder(node),
+            (None, None) => return Err(Failure::usage("give --node, or --address with --certs")),
         };
         Ok(builder.timeout(self.timeout).max_message(self.max_message).connect().await?)
     }
+}
+
+/// The folder with the client's certificate: `certs`, or else the one in the node's folder.
+pub fn certs_folder(certs: Option<&Path>, node: Option<&Path>) -> Result<PathBuf, Failure> {
+    let cause = match (certs, node) {
+        (Some(certs), _) => return Ok(certs.to_owned()),
+        // If it cannot be looked at, reading it says why.
+        (None, Some(node)) if node.join("sdk").try_exists().unwrap_or(true) => {
+            return Ok(node.join("sdk"));
+        }
+        (None, Some(node)) => format!("there is no folder {}", node.join("sdk").display()),
+        (None, None) => "--address needs a client certificate too".to_owned(),
+    };
+    Err(Failure::usage(format!(
+        "{cause}; give --certs with a folder that holds ca.crt, sdk.crt and sdk.key, \
+         such as mesh/node0/sdk"
+    )))
 }
 
 /// A time with its unit, or a bare number of seconds.

@@ -1,12 +1,9 @@
-//! How messages look on stdin and stdout.
+//! How messages look on stdin and stdout, and writing them to stdout.
 
-use std::{
-    borrow::Cow,
-    io::{self, IsTerminal},
-};
+use std::io::{self, IsTerminal};
 
 use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 
 use crate::cli::{Failure, printable, terminal::printable_json};
@@ -26,28 +23,15 @@ pub struct Format {
     pub raw: bool,
 }
 
-/// A message under `--json`. Input needs only the payload.
-#[derive(Serialize, Deserialize)]
+/// A message as `--json` prints it.
+#[derive(Serialize)]
 struct Record<'a> {
-    #[serde(skip_deserializing)]
     topic: &'a str,
-    #[serde(skip_deserializing)]
     kind: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
-    payload: Option<Cow<'a, str>>,
+    payload: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     payload_base64: Option<String>,
-}
-
-/// The payload in a line of JSON.
-pub fn parse_record(line: &[u8]) -> Result<Vec<u8>, String> {
-    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
-    let record: Record = serde_json::from_slice(line).map_err(|error| error.to_string())?;
-    match (record.payload, record.payload_base64) {
-        (Some(text), None) => Ok(text.into_owned().into_bytes()),
-        (None, Some(base64)) => BASE64.decode(base64).map_err(|e| format!("payload_base64: {e}")),
-        _ => Err(r#"expected either "payload" or "payload_base64""#.into()),
-    }
 }
 
 /// Writes messages to stdout, from another thread, so that a slow reader stops no heartbeat.
@@ -102,7 +86,7 @@ fn push_escaped(buffer: &mut Vec<u8>, payload: &[u8]) {
 fn push_json(buffer: &mut Vec<u8>, topic: &str, kind: &str, payload: &[u8]) {
     let text = str::from_utf8(payload).ok();
     let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
-    let record = Record { topic, kind, payload: text.map(Cow::Borrowed), payload_base64 };
+    let record = Record { topic, kind, payload: text, payload_base64 };
     let json = serde_json::to_string(&record).expect("strings always serialise");
     buffer.extend_from_slice(printable_json(json).as_bytes());
 }
@@ -110,6 +94,7 @@ fn push_json(buffer: &mut Vec<u8>, topic: &str, kind: &str, payload: &[u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cli::messaging::json_input::parse_record;
 
     #[test]
     fn a_terminal_is_shown_text_and_nothing_that_it_would_obey() {
@@ -126,13 +111,6 @@ mod tests {
             let text = str::from_utf8(&line).unwrap();
             assert_eq!(printable(text), text);
             assert_eq!(parse_record(&line).unwrap(), payload);
-        }
-    }
-
-    #[test]
-    fn a_record_needs_exactly_one_payload() {
-        for line in ["{}", r#"{"payload":"a","payload_base64":"YQ=="}"#, r#"{"payload":1}"#, "a"] {
-            assert!(parse_record(line.as_bytes()).is_err(), "{line}");
         }
     }
 }

@@ -10,6 +10,7 @@ use std::{
 };
 
 use amesh_actors::status::Status;
+use amesh_protocol::text;
 use clap::ValueHint;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -17,7 +18,10 @@ use tokio::{
 };
 
 use super::{Exit, Failure, block_on, print, terminal::printable_json, up::configs_in};
-use crate::Config;
+use crate::{
+    Config,
+    config::{is_fisco_ini, listen_advice, read_file},
+};
 
 /// Longer than the admin port waits for its node, so that its own verdict gets through.
 const TIMEOUT: Duration = Duration::from_secs(8);
@@ -46,8 +50,14 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     let address = admin_address(&args.config.unwrap_or(args.node))?;
     let body = block_on(fetch(&address))?;
-    let status: Status = serde_json::from_str(&body)
-        .map_err(|error| Failure::other(format!("{address} sent no amesh status: {error}")))?;
+    let status: Status = serde_json::from_str(&body).map_err(|error| {
+        // serde's own words would name our types.
+        let cause = if error.is_data() { "JSON of another form" } else { "not complete JSON" };
+        Failure::other(format!(
+            "{address} sent no amesh status: its answer is {cause}. \
+             Is it the admin port of a node of this version?"
+        ))
+    })?;
     if args.json {
         // As received, since a newer node may say more than `Status` holds.
         print(printable_json(body) + "\n")
@@ -65,9 +75,21 @@ fn admin_address(node: &Path) -> Result<String, Failure> {
         let (dir, first) = (node.display(), files[0].parent().unwrap_or(node).display());
         return Err(Failure::usage(format!("{dir} holds several nodes: name one, like {first}")));
     };
-    let complaint = |what| Failure::usage(format!("{}: {what}", file.display()));
+    let complaint = |what: &str| Failure::usage(format!("{}: {what}", file.display()));
+    let text = text::decode(&read_file(file).map_err(|error| complaint(&error.to_string()))?);
+    if is_fisco_ini(file, &text) {
+        return Err(complaint(
+            "a FISCO config.ini cannot open the admin port that `amesh status` reads; run the node \
+             from a config.toml, with `enabled = true` under [fisco] and `listen` under [admin]",
+        ));
+    }
     let address = match Config::load(file).map_err(Failure::usage)?.admin {
-        None => return Err(complaint("the node has no admin port: set `listen` under [admin]")),
+        None => {
+            let advice = listen_advice(&text, "admin");
+            return Err(complaint(&format!(
+                "the node has no admin port; {advice}, and restart it"
+            )));
+        }
         Some(address) if address.port() == 0 => {
             return Err(complaint("the admin port is 0: give the address that the node logged"));
         }
@@ -97,7 +119,8 @@ async fn fetch(address: &str) -> Result<String, Failure> {
         Ok(get_status(stream).await.unwrap_or_default())
     };
     let response = tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|_| {
-        Err(Failure::new(Exit::Timeout, format!("{address} did not answer in {TIMEOUT:?}")))
+        let timeout = humantime::format_duration(TIMEOUT);
+        Err(Failure::new(Exit::Timeout, format!("{address} did not answer in {timeout}")))
     })?;
     let http = response.strip_prefix("HTTP/1.").and_then(|rest| rest.split_once("\r\n\r\n"));
     match http.map(|(head, body)| (head.split(' ').nth(1), body)) {
