@@ -158,3 +158,15 @@ fn a_closed_pipe_ends_a_command_quietly() {
     let output = amesh(["completions", "bash"]).stdout(writer).output().unwrap();
     assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()));
 }
+
+#[test]
+fn a_proxy_header_on_a_plain_port_is_named_with_the_remedy() {
+    let network = Network::init(1);
+    network.set(0, "abef", "listen", network.port(0, 3).to_string());
+    let node = network.run(0);
+    let mut stream = std::net::TcpStream::connect(network.port(0, 3)).unwrap();
+    std::io::Write::write_all(&mut stream, b"PROXY UNKNOWN\r\n").unwrap();
+    assert!(
+        node.wait_for_log("PROXY protocol header").contains("turn it off on the load balancer")
+    );
+}

@@ -291,3 +291,42 @@ fn outside_a_container_a_signal_kills_unless_it_was_ignored() {
     sub.signal("TERM");
     assert_eq!(sub.wait().signal(), Some(15));
 }
+
+#[test]
+fn a_client_sends_nothing_to_a_port_that_its_folder_revokes() {
+    let network = Network::init(1);
+    let node = network.run(0);
+    let subscriber = network.subscribe(0, "news");
+    let port = network.node_dir(0).join("sdk-port.crt");
+    succeed(amesh(["cert", "revoke"]).arg(network.dir()).arg(port));
+    let list = network.node_dir(0).join("sdk/revoked.crl");
+    std::fs::copy(network.dir().join("ca/revoked.crl"), &list).unwrap();
+    let error = fail(&mut network.client(0, &["pub", "news", "secret"]), 6);
+    assert!(error.contains("its port is in revoked.crl"), "{error}");
+
+    // A client that is running reads the folder again when it reconnects.
+    drop(node);
+    let node = network.run(0);
+    node.wait_for_log("the other side refused our certificate: revoked");
+    assert_eq!(subscriber.stdout(), "");
+    std::fs::write(&list, "half a fi").unwrap();
+    assert!(
+        fail(&mut network.client(0, &["pub", "news", "x"]), 2).contains("revoked.crl: expected")
+    );
+    std::fs::remove_file(&list).unwrap();
+    subscriber.wait_for_log("subscribed to news again");
+}
+
+#[test]
+fn a_client_that_is_refused_finds_the_cause_in_its_own_certificate() {
+    let network = Network::init(1);
+    let node = network.run(0);
+    for ending in ["crt", "key"] {
+        let [port, client] = ["sdk-port", "sdk/sdk"]
+            .map(|stem| network.node_dir(0).join(stem).with_extension(ending));
+        std::fs::copy(port, client).unwrap();
+    }
+    let error = fail(&mut network.client(0, &["pub", "news", "x"]), 6);
+    assert!(error.contains("lacks clientAuth; reissue it"), "{error}");
+    node.wait_for_log("lacks clientAuth; reissue it");
+}

@@ -22,8 +22,9 @@ static PORTS: LazyLock<[(Endpoint, Certificate); 2]> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     for (port, genuine) in PORTS.iter() {
-        match port.recheck(&[data.into()]) {
-            Ok(()) => {
+        let now = genuine.not_after() - 1;
+        match port.verify(&[data.into()], now) {
+            Ok(_) => {
                 let signed = |der| Signed::parse(der).unwrap().body;
                 assert_eq!(signed(data), signed(genuine.der()));
             }
@@ -31,6 +32,6 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         }
         // The same bytes, offered as an issuer.
         let chain = [genuine.der().clone(), data.into()];
-        port.recheck(&chain).err().into_iter().for_each(assert_printable);
+        port.verify(&chain, now).err().into_iter().for_each(assert_printable);
     }
 });

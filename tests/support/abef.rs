@@ -109,6 +109,11 @@ impl Abef {
     /// Starts TLS with a port that [`with_tls`] opened.
     pub async fn secure(self, sim: &Simulation) -> Self {
         let tls = Endpoint::sdk_client(tls_credentials(sim.node_credentials(HOME)), false);
+        self.secure_as(&tls).await
+    }
+
+    /// Starts TLS with any certificate.
+    pub async fn secure_as(self, tls: &Endpoint) -> Self {
         let connecting =
             TlsConnector::from(tls.client_config()).connect(server_name(), self.stream);
         Self { stream: Box::new(connecting.await.unwrap()), ..self }

@@ -44,6 +44,16 @@ impl Sdk {
     /// Connects from another host.
     pub async fn connect_from(sim: &Simulation, from: usize, host: usize) -> io::Result<Self> {
         let tls = Endpoint::sdk_client(tls_credentials(sim.client_credentials(from)), false);
+        Self::connect_as(sim, from, host, &tls).await
+    }
+
+    /// Connects with any certificate.
+    pub async fn connect_as(
+        sim: &Simulation,
+        from: usize,
+        host: usize,
+        tls: &Endpoint,
+    ) -> io::Result<Self> {
         let stream: Stream = Box::new(sim.connect(from, sim.sdk_address(host)).await?);
         let stream = TlsConnector::from(tls.client_config()).connect(server_name(), stream).await?;
         Ok(Self { stream, input: BytesMut::new(), sent: 0 })
