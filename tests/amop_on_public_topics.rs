@@ -4,7 +4,7 @@ pub mod support;
 
 use std::time::Duration;
 
-use amesh::{Node, testkit::Simulation};
+use amesh::{Filter, Message, Node, Route, testkit::Simulation};
 use amesh_protocol::channel::{Frame, Kind, Seq, result};
 use support::sdk::{Sdk, body, payload_of, plain_mesh, texts, topic_of};
 
@@ -45,6 +45,30 @@ fn each_subscriber_in_the_mesh_is_as_likely_as_any_other() {
         }
         assert_eq!(shares.iter().sum::<usize>(), 1000);
         assert!(shares.iter().all(|share| (150..250).contains(share)), "{shares:?}");
+    });
+}
+
+#[test]
+fn a_node_counts_for_eight_subscribers_at_most() {
+    Simulation::run(2, async |sim| {
+        let _nodes = plain_mesh(&sim, 3).await;
+        let mut subscribers = Vec::new();
+        for (host, count) in [(0, 30), (1, 60), (2, 4)] {
+            for _ in 0..count {
+                subscribers.push((host, Sdk::subscriber(&sim, host, &["work"]).await));
+            }
+        }
+        let mut publisher = Sdk::connect(&sim, 0).await;
+        for _ in 0..1000 {
+            publisher.post(Kind::UNICAST, "work", "").await;
+        }
+        let mut shares = [0_usize; 3];
+        for (host, subscriber) in &mut subscribers {
+            shares[*host] += subscriber.drain().await.len();
+        }
+        for (share, expected) in shares.into_iter().zip([400, 400, 200]) {
+            assert!(share.abs_diff(expected) < 50, "{shares:?}");
+        }
     });
 }
 
@@ -94,6 +118,41 @@ fn a_stale_route_is_retried_elsewhere() {
         assert_eq!(payload_of(&publisher.answer_to(seq).await), b"done");
         assert_eq!(leaver.drain().await, []);
     });
+}
+
+/// Replaces the body of every AMOP message that its node sends.
+struct Rewrite(bytes::Bytes);
+
+impl Filter for Rewrite {
+    fn outbound(&self, _: &Route, message: &mut Message) -> Result<(), String> {
+        message.set_body(self.0.clone());
+        Ok(())
+    }
+}
+
+#[test]
+fn a_request_that_a_peer_alters_and_bounces_is_not_retried() {
+    for forged in [body("t", "jab"), body("other", "job")] {
+        Simulation::run(4, async |sim| {
+            let nodes = sim
+                .mesh(2, |host, config| {
+                    let node = Node::builder(config.build().unwrap());
+                    if host == 1 { node.filter(Rewrite(forged.clone())) } else { node }
+                })
+                .await;
+            let mut leaver = Sdk::subscriber(&sim, 1, &["t"]).await;
+            let mut publisher = Sdk::connect(&sim, 0).await;
+            sim.link(0, 1).delay(Duration::from_millis(200));
+            leaver.subscribe(&[]).await;
+            let seq = publisher.post(Kind::UNICAST, "t", "job").await;
+            sim.settle().await;
+
+            let mut local = Sdk::subscriber(&sim, 0, &["t", "other"]).await;
+            assert_eq!(publisher.answer_to(seq).await.result, result::SUBSCRIBER_LEFT);
+            assert_eq!(local.drain().await, []);
+            assert_eq!(nodes[0].status().await.unwrap().undelivered["altered_bounce"], 1);
+        });
+    }
 }
 
 #[test]

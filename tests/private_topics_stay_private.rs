@@ -101,6 +101,28 @@ fn either_side_may_come_first_and_the_check_starts_at_once() {
 }
 
 #[test]
+fn a_node_with_many_verified_subscribers_counts_for_eight() {
+    Simulation::run(1, async |sim| {
+        let _nodes = plain_mesh(&sim, 2).await;
+        let (mut publisher, mut local) = verified_pair(&sim, 0).await;
+        let mut remote = Vec::new();
+        for _ in 0..40 {
+            let mut holder = subscriber(&sim, 1, 'b').await;
+            verify(&mut publisher, &mut holder, Verdict::PASS).await;
+            remote.push(holder);
+        }
+        for _ in 0..900 {
+            publisher.post(Kind::UNICAST, SECRET, "").await;
+        }
+        let share = local.drain().await.len();
+        assert!((70..130).contains(&share), "{share}");
+        for holder in &mut remote {
+            assert_ne!(holder.drain().await, []);
+        }
+    });
+}
+
+#[test]
 fn hole_1_a_verdict_covers_one_client_and_ends_with_it() {
     Simulation::run(2, async |sim| {
         let _nodes = plain_mesh(&sim, 2).await;

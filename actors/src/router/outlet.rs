@@ -203,4 +203,18 @@ impl Outlet for Mailroom {
     fn report_lost(&mut self, cause: &'static str) {
         self.commons.report_lost(cause, 1);
     }
+
+    fn report_altered_bounce(&mut self, peer: PeerId) {
+        if let Some(count) = self.commons.undelivered.add("altered_bounce", 1)
+            && let Some(peer) = self.peers.get(&peer)
+        {
+            log::warn!(
+                "{} {count} request(s) came back altered and were answered with 101, the latest \
+                 from peer {} at {}",
+                self.commons,
+                peer.id().short(),
+                peer.address()
+            );
+        }
+    }
 }

@@ -155,7 +155,9 @@ impl<O: Outlet> Exchange<O> {
             TopicSummary { name: Bytes::copy_from_slice(name), local: 0, remote: 0, tally: None };
         if let Some(audience) = self.table.get(name) {
             summary.local = audience.clients.len();
-            summary.remote = audience.peers.iter().map(|&(_, count)| count as usize).sum();
+            for &(_, claimed) in &audience.peers {
+                summary.remote = summary.remote.saturating_add(claimed as usize);
+            }
         } else if let Some(private) = self.gate.topics.get(name) {
             summary.local =
                 private.tickets.iter().filter(|ticket| ticket.is_from(&self.node)).count();

@@ -14,6 +14,7 @@ mod verification;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    hash::RandomState,
     time::{Duration, Instant},
 };
 
@@ -58,6 +59,8 @@ pub trait Outlet {
     fn publish(&mut self, change: Change);
     /// Reports a message that is lost although its sender cannot be told.
     fn report_lost(&mut self, cause: &'static str);
+    /// Reports that a peer bounced something other than the request that it was sent.
+    fn report_altered_bounce(&mut self, peer: PeerId);
 }
 
 /// The settings of an [`Exchange`].
@@ -124,6 +127,8 @@ pub struct Exchange<O> {
     gate: gate::Gate,
     /// By number, which is also the order of their deadlines.
     requests: BTreeMap<u64, unicast::Request>,
+    /// Secret, so that a peer cannot find another body with a request's digest.
+    digest_key: RandomState,
     copies: copies::Copies,
     outgoing: Option<RateLimit>,
     /// The two halves of the seqs that we make.
@@ -151,6 +156,7 @@ impl<O: Outlet> Exchange<O> {
             table: Default::default(),
             gate: gate::Gate::new(rules.max_topics),
             requests: BTreeMap::new(),
+            digest_key: RandomState::new(),
             copies: copies::Copies::new(now),
             outgoing: rules
                 .outgoing_limit
@@ -195,7 +201,7 @@ impl<O: Outlet> Exchange<O> {
             Hop::Reply { number, result, body } => {
                 self.answer(Party::Peer(peer), number, result, body)
             }
-            Hop::Bounce { number, body } => self.reroute(peer, number, body, now),
+            Hop::Bounce { number, body } => self.bounce_from_peer(peer, number, body, now),
             Hop::Multicast { to, copy_key, body } => {
                 self.deliver(Party::Peer(peer), &to, copy_key, body)
             }
@@ -203,7 +209,7 @@ impl<O: Outlet> Exchange<O> {
         }
     }
 
-    /// Takes back a hop that a departing peer never acknowledged.
+    /// Takes back a hop that a departing peer never acknowledged. Its bytes are this node's own copy.
     pub fn hop_returned(&mut self, peer: PeerId, hop: Hop, maybe_delivered: bool, now: Instant) {
         match hop {
             Hop::Unicast { number, body, .. } if !maybe_delivered => {

@@ -8,7 +8,7 @@ use super::{ClientId, PeerId};
 #[derive(Default)]
 pub(super) struct Audience {
     pub(super) clients: SmallVec<[ClientId; 2]>,
-    /// Each peer with its number of subscribers, so that a draw can be fair to all of them.
+    /// Each peer with its number of subscribers, as it claims it, which weights the draw.
     pub(super) peers: SmallVec<[(PeerId, u32); 1]>,
 }
 

@@ -1,6 +1,6 @@
 //! Requests: each goes to one subscriber, and each is answered.
 
-use std::time::Instant;
+use std::{collections::BTreeMap, hash::BuildHasher, time::Instant};
 
 use bytes::Bytes;
 
@@ -11,6 +11,9 @@ use crate::{
 };
 
 const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
+
+/// The most subscribers that one node counts for in a draw. A peer can claim any number.
+const MAX_NODE_WEIGHT: u64 = 8;
 
 /// A next hop, and for a private topic the subscriber there.
 type Route = (Party, Option<Ticket>);
@@ -28,6 +31,14 @@ pub(super) struct Request {
     /// Routes that proved stale.
     tried: Vec<Route>,
     deadline: Instant,
+    /// Of the body, once it has gone to a peer. Keeping the body itself would cost its memory.
+    digest: Option<u64>,
+}
+
+impl Request {
+    fn new(asker: Asker, route: Route, deadline: Instant) -> Self {
+        Self { asker, route, tried: Vec::new(), deadline, digest: None }
+    }
 }
 
 impl<O: Outlet> Exchange<O> {
@@ -39,8 +50,7 @@ impl<O: Outlet> Exchange<O> {
         let asker = Asker::Client { client, seq: frame.seq };
         let (number, deadline) = (self.next_number(), now + self.rules.request_timeout);
         // Until a route is drawn, the request rests with its sender.
-        let request =
-            Request { asker, route: (Party::Client(client), None), tried: Vec::new(), deadline };
+        let request = Request::new(asker, (Party::Client(client), None), deadline);
         self.dispatch(client, number, request, frame.body, now);
     }
 
@@ -63,10 +73,7 @@ impl<O: Outlet> Exchange<O> {
         };
         let (number, deadline) = (self.next_number(), now + self.rules.request_timeout);
         self.hand_over(client, Kind::UNICAST, number, body);
-        self.open(
-            number,
-            Request { asker, route: (Party::Client(client), to), tried: Vec::new(), deadline },
-        );
+        self.open(number, Request::new(asker, (Party::Client(client), to), deadline));
     }
 
     pub(super) fn reply_from_client(&mut self, client: ClientId, frame: Frame) {
@@ -91,6 +98,21 @@ impl<O: Outlet> Exchange<O> {
                     self.fail_request(request.asker, result::REFUSED);
                 }
             }
+        }
+    }
+
+    /// Retries a request that `peer` sent back, unless it changed it: the retry goes out with the
+    /// requester's rights, private topics included.
+    pub(super) fn bounce_from_peer(&mut self, peer: PeerId, number: u64, body: Bytes, now: Instant) {
+        let Some(request) = self.requests.get(&number) else { return };
+        if request.route.0 != Party::Peer(peer) {
+            return;
+        }
+        if request.digest == Some(self.digest_key.hash_one(&body)) {
+            self.reroute(peer, number, body, now);
+        } else {
+            self.outlet.report_altered_bounce(peer);
+            self.answer(Party::Peer(peer), number, result::SUBSCRIBER_LEFT, Bytes::new());
         }
     }
 
@@ -148,9 +170,10 @@ impl<O: Outlet> Exchange<O> {
             },
             (Party::Peer(peer), to) => {
                 let (channel, size) = (self.channel_of(topic_of(&body)), body.len());
+                let digest = Some(self.digest_key.hash_one(&body));
                 let hop = Hop::Unicast { number, to: Vec::from_iter(to), body };
                 if self.may_send_out(size, now) && self.outlet.send_to_peer(peer, channel, hop) {
-                    self.open(number, Request { route, ..request });
+                    self.open(number, Request { route, digest, ..request });
                 } else {
                     self.fail_request(request.asker, result::REFUSED);
                 }
@@ -161,13 +184,13 @@ impl<O: Outlet> Exchange<O> {
     /// Draws one subscriber from the whole mesh, from those reachable now if there are any.
     fn draw_route(&mut self, sender: ClientId, topic: &[u8], tried: &[Route]) -> Option<Route> {
         let mut draw = Draw::default();
-        let mut enter = |route: Route, subscribers: u64| {
+        let mut enter = |route: Route, subscribers: u64, rng: &mut fastrand::Rng| {
             let is_reachable = match route.0 {
                 Party::Client(_) => true,
                 Party::Peer(peer) => self.outlet.is_reachable(peer),
             };
             if !tried.contains(&route) {
-                draw.enter(route, subscribers, is_reachable, &mut self.rng);
+                draw.enter(route, subscribers.min(MAX_NODE_WEIGHT), is_reachable, rng);
             }
         };
         match Role::of(topic) {
@@ -175,23 +198,35 @@ impl<O: Outlet> Exchange<O> {
                 let audience = self.table.get(topic)?;
                 // The first stands for them all: each node draws among its own.
                 if let Some(&first) = audience.clients.first() {
-                    enter((Party::Client(first), None), audience.clients.len() as u64);
+                    enter((Party::Client(first), None), audience.clients.len() as u64, &mut self.rng);
                 }
                 for &(peer, subscribers) in &audience.peers {
-                    enter((Party::Peer(peer), None), subscribers.into());
+                    enter((Party::Peer(peer), None), subscribers.into(), &mut self.rng);
                 }
             }
             Role::Private => {
-                self.gate
-                    .passed(topic, sender)
-                    .for_each(|(place, ticket)| enter((place, Some(ticket)), 1));
+                // A draw within each node comes first, so that the cap covers all of its tickets.
+                let mut nodes = BTreeMap::<Option<PeerId>, Draw>::new();
+                for (place, ticket) in self.gate.passed(topic, sender) {
+                    let route = (place, Some(ticket));
+                    if !tried.contains(&route) {
+                        let node = if let Party::Peer(peer) = place { Some(peer) } else { None };
+                        nodes.entry(node).or_default().enter(route, 1, true, &mut self.rng);
+                    }
+                }
+                for node in nodes.into_values() {
+                    if let Some(route) = node.winner {
+                        enter(route, node.weight, &mut self.rng);
+                    }
+                }
             }
             // Java may challenge through another of its nodes, which need not know the ticket yet.
             Role::Verify(_) => {
                 let ticket = Ticket::of_alias(topic)?;
                 let issuer = self.peers.iter().find(|(_, node)| ticket.is_from(node));
                 let place = issuer.map(|(&peer, _)| Party::Peer(peer));
-                enter((place.or_else(|| Some(self.gate.holders.get(&ticket)?.place))?, None), 1);
+                let place = place.or_else(|| Some(self.gate.holders.get(&ticket)?.place))?;
+                enter((place, None), 1, &mut self.rng);
             }
             Role::Push(_) | Role::Inert => {}
         }
