@@ -253,6 +253,40 @@ fn mistakes_at_the_peer_port_are_named() {
 }
 
 #[test]
+fn a_caller_that_leaves_before_sending_anything_is_no_refusal() {
+    for allowed in [vec![], vec!["10.0.0.9"]] {
+        Simulation::run(9, async |sim| {
+            let abef = support::abef::address(&sim, 0);
+            let config = support::abef::with_port(&sim, 0, sim.config(0));
+            let node =
+                Probed::start(&sim, 0, config.allow_ips(&allowed).sdk_allow_ips(&allowed)).await;
+            let call = async |port, bytes: &[u8], is_accepted, resets| {
+                let mut stream = sim.connect(1, port).await.unwrap();
+                stream.write_all(bytes).await.unwrap();
+                if is_accepted {
+                    sim.settle().await;
+                }
+                if resets {
+                    sim.link(0, 1).cut().heal();
+                }
+                drop(stream);
+                sim.settle().await;
+                node.node.status().await.unwrap().closes.values().sum::<u64>()
+            };
+            let ports = [sim.p2p_address(0), sim.sdk_address(0), abef];
+            for port in ports {
+                for (is_accepted, resets) in
+                    [(false, false), (false, true), (true, false), (true, true)]
+                {
+                    assert_eq!(call(port, b"", is_accepted, resets).await, 0, "{port}");
+                }
+            }
+            assert_eq!(call(ports[0], &[0x16], true, true).await, 1);
+        });
+    }
+}
+
+#[test]
 fn a_shutdown_is_told_to_the_peers_after_what_was_accepted() {
     Simulation::run(10, async |sim| {
         let (a, b) = pair(&sim, |config| config).await;

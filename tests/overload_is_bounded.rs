@@ -4,8 +4,14 @@ pub mod support;
 
 use std::time::Duration;
 
-use amesh::{ConfigBuilder, Node, testkit::Simulation};
-use amesh_protocol::channel::{Frame, Kind, Seq, result};
+use amesh::{
+    ConfigBuilder, Node,
+    testkit::{Simulation, tls_credentials},
+};
+use amesh_protocol::{
+    channel::{Frame, Kind, Seq, result},
+    tls::{Endpoint, server_name},
+};
 use support::sdk::{Sdk, body, payload_of};
 use tokio::{
     io::AsyncWriteExt,
@@ -192,15 +198,81 @@ fn clients_topics_and_open_requests_have_limits() {
     });
 }
 
+fn client_hello(sim: &Simulation) -> Vec<u8> {
+    let tls = Endpoint::sdk_client(tls_credentials(sim.client_credentials(1)), false);
+    let mut connection = rustls::ClientConnection::new(tls.client_config(), server_name()).unwrap();
+    let mut hello = Vec::new();
+    connection.write_tls(&mut hello).unwrap();
+    hello
+}
+
 #[test]
-fn callers_beyond_the_limit_on_handshakes_wait_their_turn() {
+fn stalled_handshakes_give_way_whatever_they_sent_and_whoever_shares_their_address() {
+    for (sent, honest_host) in [(0, 0), (0, 1), (1, 1), (50, 1), (usize::MAX, 1)] {
+        Simulation::run(8, async |sim| {
+            let nodes = small_mesh(&sim, 1, |config| config.max_handshakes(20)).await;
+            let (hello, mut stalled) = (client_hello(&sim), Vec::new());
+            for _ in 0..70 {
+                let mut stream = sim.connect(1, sim.sdk_address(0)).await.unwrap();
+                stream.write_all(&hello[..sent.min(hello.len())]).await.unwrap();
+                stalled.push(stream);
+            }
+            Sdk::connect_from(&sim, honest_host, 0).await.unwrap().handshake("honest").await;
+            assert!(sim.elapsed() < Duration::from_millis(3100), "{:?}", sim.elapsed());
+            assert_eq!(nodes[0].status().await.unwrap().closes["max_handshakes"], 51);
+        });
+    }
+}
+
+#[test]
+fn a_slow_handshake_outlasts_a_flood_from_another_address() {
     Simulation::run(8, async |sim| {
-        let _nodes = small_mesh(&sim, 1, |config| config.max_handshakes(2)).await;
-        let address = sim.sdk_address(0);
-        let _mutes =
-            [sim.connect(1, address).await.unwrap(), sim.connect(1, address).await.unwrap()];
-        Sdk::connect(&sim, 0).await.handshake("patient").await;
-        assert_eq!(sim.elapsed().as_secs(), 5);
+        let _nodes = small_mesh(&sim, 1, |config| config.max_handshakes(4)).await;
+        sim.link(2, 0).delay(Duration::from_millis(1500));
+        let slow = async { Sdk::connect_from(&sim, 2, 0).await.unwrap().handshake("slow").await };
+        let flood = async {
+            sim.settle().await;
+            let mut silent = Vec::new();
+            for _ in 0..200 {
+                silent.push(sim.connect(1, sim.sdk_address(0)).await.unwrap());
+            }
+            silent
+        };
+        tokio::join!(slow, flood);
+    });
+}
+
+#[test]
+fn a_crowd_from_one_address_waits_its_turn_and_all_of_it_gets_in() {
+    Simulation::run(8, async |sim| {
+        let nodes = small_mesh(&sim, 1, |config| config.max_handshakes(10)).await;
+        sim.link(1, 0).delay(Duration::from_millis(700));
+        let crowd = (0..100).map(|_| async {
+            let mut client = Sdk::connect_from(&sim, 1, 0).await.unwrap();
+            client.handshake("one of many").await;
+            client
+        });
+        let _clients = futures_util::future::join_all(crowd).await;
+        let status = nodes[0].status().await.unwrap();
+        assert_eq!((status.amop.client_count, status.closes.len()), (100, 0));
+    });
+}
+
+#[test]
+fn addresses_outside_allow_ips_take_no_slot_and_few_sockets() {
+    Simulation::run(8, async |sim| {
+        let tune = |config: ConfigBuilder| config.max_handshakes(2).sdk_allow_ips([sim.ip(0)]);
+        let nodes = small_mesh(&sim, 1, tune).await;
+        let mut silent = Vec::new();
+        for _ in 0..100 {
+            silent.push(sim.connect(1, sim.sdk_address(0)).await.unwrap());
+        }
+        Sdk::connect(&sim, 0).await.handshake("listed").await;
+        assert!(sim.elapsed() < Duration::from_millis(10));
+        let refused = async || nodes[0].status().await.unwrap().closes["not_allowed"];
+        assert_eq!(refused().await, 100 - 16);
+        sleep(Duration::from_millis(1100)).await;
+        assert_eq!(refused().await, 100);
     });
 }
 

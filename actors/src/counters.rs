@@ -44,6 +44,13 @@ impl Counter {
         rests.filter(|&(_, count)| count > 0).collect()
     }
 
+    /// The same for one label.
+    pub fn take_unlogged_of(&self, label: &str) -> u64 {
+        let mut entries = self.0.lock();
+        let Some(entry) = entries.get_mut(label) else { return 0 };
+        entry.total - std::mem::replace(&mut entry.logged, entry.total)
+    }
+
     pub fn totals(&self) -> BTreeMap<String, u64> {
         self.0.lock().iter().map(|(&label, entry)| (label.to_owned(), entry.total)).collect()
     }

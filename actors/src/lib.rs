@@ -30,6 +30,7 @@ mod registry;
 mod router;
 mod session;
 pub mod settings;
+pub mod slots;
 pub mod status;
 mod supervisor;
 mod switch;

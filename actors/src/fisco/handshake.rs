@@ -30,7 +30,7 @@ pub(crate) async fn join(
     attempt: Option<Attempt>,
     dialect: FiscoDialect,
 ) -> Result<Peer, CloseReason> {
-    let context = Context::new();
+    let (context, is_outbound) = (Context::new(), attempt.is_some());
     let login = async {
         let mut greeting = Vec::new();
         Translator::GREETING.encode(&mut greeting, false);
@@ -47,8 +47,13 @@ pub(crate) async fn join(
             FiscoLink::start(context, wire, lease, dialect, first);
             Ok(peer)
         }
-        Err(reason) => {
+        Err(reason) if is_outbound => {
             commons.close_socket(wire);
+            Err(reason)
+        }
+        Err(reason) => {
+            // Waiting here keeps the socket within the port's limit on handshakes.
+            wire.close().await;
             Err(reason)
         }
     }

@@ -1,5 +1,6 @@
 //! Byte streams, and TLS on top of them.
 
+mod observed;
 mod tcp;
 pub(crate) mod tls;
 mod vigil;
@@ -12,6 +13,7 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
+pub(crate) use observed::Observed;
 pub(crate) use tcp::Tcp;
 use tokio::io::{AsyncRead, AsyncWrite};
 pub(crate) use vigil::keep_vigils;

@@ -41,7 +41,7 @@ impl Network for Tcp {
                 if turn > 0 {
                     tokio::time::sleep(HEAD_START * turn).await;
                 }
-                Ok((tuned(TcpStream::connect(address).await?)?, address))
+                Ok((tuned(TcpStream::connect(address).await?), address))
             };
             let addresses = resolve(address).await?.into_iter();
             let mut attempts: FuturesUnordered<_> = addresses.zip(0..).map(attempt).collect();
@@ -82,15 +82,16 @@ impl Acceptor for Listening {
         let (stream, address) = ready!(self.listener.poll_accept(cx))?;
         let stream = stream.into_std()?;
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        Poll::Ready(Ok((Box::new(|| tuned(TcpStream::from_std(stream)?)), address)))
+        Poll::Ready(Ok((Box::new(|| TcpStream::from_std(stream).map(tuned)), address)))
     }
 }
 
-fn tuned(stream: TcpStream) -> io::Result<Stream> {
-    stream.set_nodelay(true)?;
+fn tuned(stream: TcpStream) -> Stream {
+    // Some systems refuse this once the other side has reset, which the first read reports too.
+    let _ = stream.set_nodelay(true);
     // Bytes queued in the kernel are past the reach of priorities, so keep few of them there.
     // Not every kernel has the option, and all else works without it.
     #[cfg(any(target_os = "linux", target_os = "android"))]
     let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(16 * 1024);
-    Ok(Box::new(stream))
+    Box::new(stream)
 }

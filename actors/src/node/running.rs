@@ -18,7 +18,7 @@ use crate::{
     Fatal, Switch,
     commons::Commons,
     counters::LOG_PERIOD,
-    listener::{Listener, StopListening},
+    listener::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
     router::{CountRequests, Router, ToRouter},
     session::ToClient,
@@ -100,10 +100,17 @@ impl Running {
         Ending(self.ended, outcome)
     }
 
-    /// Logs the losses that came too soon after others to have a line of their own.
+    /// Logs the losses and evictions that came too soon after others to have a line of their own.
     fn log_losses(&self) {
         for (cause, count) in self.commons.undelivered.take_unlogged() {
             log::warn!("{} {count} accepted message(s) not delivered: {cause}", self.commons);
+        }
+        let count = self.commons.closes.take_unlogged_of(EVICTED);
+        if count > 0 {
+            log::warn!(
+                "{} closed {count} more stalled handshake(s) at max_handshakes",
+                self.commons
+            );
         }
     }
 

@@ -103,7 +103,13 @@ impl<O: Outlet> Exchange<O> {
 
     /// Retries a request that `peer` sent back, unless it changed it: the retry goes out with the
     /// requester's rights, private topics included.
-    pub(super) fn bounce_from_peer(&mut self, peer: PeerId, number: u64, body: Bytes, now: Instant) {
+    pub(super) fn bounce_from_peer(
+        &mut self,
+        peer: PeerId,
+        number: u64,
+        body: Bytes,
+        now: Instant,
+    ) {
         let Some(request) = self.requests.get(&number) else { return };
         if request.route.0 != Party::Peer(peer) {
             return;
@@ -198,7 +204,11 @@ impl<O: Outlet> Exchange<O> {
                 let audience = self.table.get(topic)?;
                 // The first stands for them all: each node draws among its own.
                 if let Some(&first) = audience.clients.first() {
-                    enter((Party::Client(first), None), audience.clients.len() as u64, &mut self.rng);
+                    enter(
+                        (Party::Client(first), None),
+                        audience.clients.len() as u64,
+                        &mut self.rng,
+                    );
                 }
                 for &(peer, subscribers) in &audience.peers {
                     enter((Party::Peer(peer), None), subscribers.into(), &mut self.rng);

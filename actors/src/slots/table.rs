@@ -1,0 +1,264 @@
+//! Which caller holds each slot, and which of them gives way.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    net::{IpAddr, Ipv6Addr},
+    time::{Duration, Instant},
+};
+
+/// A flood is over once nobody has been evicted for this long.
+const FLOOD_MEMORY: Duration = Duration::from_secs(5);
+/// Evicted sockets that their tasks have yet to close.
+const MAX_CLOSING: usize = 64;
+
+/// How long a caller is safe from eviction.
+#[derive(Clone, Copy, Debug)]
+pub struct Grace {
+    /// From its arrival, and again from our first answer. Later bytes earn nothing, or a trickle
+    /// would keep a slot. It must cover the delays of an honest crowd, which is short of CPU.
+    pub normal: Duration,
+    /// From its arrival during a flood, when the kernel's queue must be emptied quickly.
+    pub flood_unanswered: Duration,
+    /// From our first answer during a flood. It must cover a round trip.
+    pub flood_answered: Duration,
+}
+
+/// Names one caller: its source, and its number in the order of arrival.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(super) struct Key(IpAddr, u64);
+
+#[derive(PartialEq, Eq, Debug)]
+pub(super) enum Room<T> {
+    Free,
+    /// This caller has lost its slot, and must be closed and then released.
+    Evicted(T),
+    /// Ask again after a release, or at this time.
+    Wait(Option<Instant>),
+}
+
+struct Holder<T> {
+    arrived: Instant,
+    answered: Option<Instant>,
+    value: T,
+}
+
+pub(super) struct Table<T> {
+    limit: usize,
+    grace: Grace,
+    held: usize,
+    closing: usize,
+    last_number: u64,
+    sources: BTreeMap<IpAddr, BTreeMap<u64, Holder<T>>>,
+    /// Each source's number of slots and its oldest caller. The last entry gives way.
+    ranking: BTreeSet<(usize, Reverse<u64>, IpAddr)>,
+    /// Recent evictions less logins. Over half of the limit, the port is being flooded.
+    stalled: usize,
+    last_eviction: Option<Instant>,
+}
+
+impl<T> Table<T> {
+    pub fn new(limit: usize, grace: Grace) -> Self {
+        Self {
+            limit,
+            grace,
+            held: 0,
+            closing: 0,
+            last_number: 0,
+            sources: BTreeMap::new(),
+            ranking: BTreeSet::new(),
+            stalled: 0,
+            last_eviction: None,
+        }
+    }
+
+    pub fn insert(&mut self, address: IpAddr, value: T, now: Instant) -> Key {
+        self.last_number += 1;
+        self.held += 1;
+        let key = Key(source_of(address), self.last_number);
+        let holder = Holder { arrived: now, answered: None, value };
+        self.update(key.0, |holders| holders.insert(key.1, holder));
+        key
+    }
+
+    pub fn note_answer(&mut self, Key(source, number): Key, now: Instant) {
+        if let Some(holders) = self.sources.get_mut(&source)
+            && let Some(holder) = holders.get_mut(&number)
+        {
+            holder.answered.get_or_insert(now);
+        }
+    }
+
+    pub fn note_login(&mut self) {
+        self.stalled = self.stalled.saturating_sub(1);
+    }
+
+    /// Call it once for each key, evicted or not.
+    pub fn release(&mut self, key: Key) {
+        if self.remove(key).is_none() {
+            self.closing -= 1;
+        }
+    }
+
+    /// If the table is full, evicts the oldest caller of the source that holds the most.
+    pub fn make_room(&mut self, now: Instant) -> Room<T> {
+        if self.closing >= MAX_CLOSING {
+            return Room::Wait(None);
+        }
+        let Some(&(_, Reverse(oldest), source)) = self.ranking.last() else { return Room::Free };
+        if self.held < self.limit {
+            return Room::Free;
+        }
+        if self.last_eviction.is_some_and(|then| now >= then + FLOOD_MEMORY) {
+            self.stalled = 0;
+        }
+        let safe_until = self.safe_until(&self.sources[&source][&oldest]);
+        if now < safe_until {
+            return Room::Wait(Some(safe_until));
+        }
+        self.closing += 1;
+        self.stalled = self.limit.min(self.stalled + 1);
+        self.last_eviction = Some(now);
+        Room::Evicted(self.remove(Key(source, oldest)).expect("the ranking lists only holders"))
+    }
+
+    fn safe_until(&self, holder: &Holder<T>) -> Instant {
+        let is_flooded = self.stalled > self.limit / 2;
+        match holder.answered {
+            Some(answered) if is_flooded => answered + self.grace.flood_answered,
+            None if is_flooded => holder.arrived + self.grace.flood_unanswered,
+            answered => answered.unwrap_or(holder.arrived) + self.grace.normal,
+        }
+    }
+
+    fn remove(&mut self, Key(source, number): Key) -> Option<T> {
+        let holder = self.update(source, |holders| holders.remove(&number))?;
+        self.held -= 1;
+        Some(holder.value)
+    }
+
+    /// Changes one source's holders, and keeps the ranking in step.
+    fn update<R>(
+        &mut self,
+        source: IpAddr,
+        change: impl FnOnce(&mut BTreeMap<u64, Holder<T>>) -> R,
+    ) -> R {
+        let holders = self.sources.entry(source).or_default();
+        if let Some(&oldest) = holders.keys().next() {
+            self.ranking.remove(&(holders.len(), Reverse(oldest), source));
+        }
+        let outcome = change(holders);
+        if let Some(&oldest) = holders.keys().next() {
+            self.ranking.insert((holders.len(), Reverse(oldest), source));
+        } else {
+            self.sources.remove(&source);
+        }
+        outcome
+    }
+}
+
+/// One IPv6 host usually has a whole /64.
+fn source_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
+        v4 => v4,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GRACE: Grace = Grace {
+        normal: Duration::from_secs(2),
+        flood_unanswered: Duration::from_millis(100),
+        flood_answered: Duration::from_millis(500),
+    };
+
+    /// A full table in which each caller's value is its place in `addresses`.
+    fn full(addresses: &[&str], now: Instant) -> (Table<usize>, Vec<Key>) {
+        let (mut table, mut keys) = (Table::new(addresses.len(), GRACE), Vec::new());
+        for (place, address) in addresses.iter().enumerate() {
+            assert_eq!(table.make_room(now), Room::Free);
+            keys.push(table.insert(address.parse().unwrap(), place, now));
+        }
+        (table, keys)
+    }
+
+    /// Evicts each of the callers in turn, and gives its slot to one from `10.0.0.1`.
+    fn replace(table: &mut Table<usize>, keys: &mut [Key], now: Instant) {
+        for (place, key) in keys.iter_mut().enumerate() {
+            assert_eq!(table.make_room(now), Room::Evicted(place));
+            table.release(*key);
+            *key = table.insert("10.0.0.1".parse().unwrap(), place, now);
+        }
+    }
+
+    #[test]
+    fn the_oldest_caller_of_the_largest_source_gives_way() {
+        let start = Instant::now();
+        for (addresses, evicted) in [
+            (["10.0.0.1", "10.0.0.2", "10.0.0.2"], 1),
+            (["10.0.0.2", "10.0.0.3", "10.0.0.1"], 0),
+            (["10.0.0.1", "::ffff:10.0.0.2", "10.0.0.2"], 1),
+            (["::ffff:10.0.0.1", "10.0.0.2", "::ffff:10.0.0.3"], 0),
+            (["fd00:0:0:1::1", "fd00:0:0:2::1", "fd00:0:0:2:ffff::2"], 1),
+        ] {
+            let (mut table, _) = full(&addresses, start);
+            assert_eq!(table.make_room(start + GRACE.normal), Room::Evicted(evicted));
+            assert_eq!(table.make_room(start + GRACE.normal), Room::Free);
+        }
+    }
+
+    #[test]
+    fn only_the_first_answer_renews_the_grace() {
+        let start = Instant::now();
+        let (mut table, keys) = full(&["10.0.0.1"], start);
+        assert_eq!(table.make_room(start), Room::Wait(Some(start + GRACE.normal)));
+        let answered = start + Duration::from_secs(1);
+        table.note_answer(keys[0], answered);
+        table.note_answer(keys[0], start + GRACE.normal);
+        assert_eq!(table.make_room(answered), Room::Wait(Some(answered + GRACE.normal)));
+    }
+
+    #[test]
+    fn a_flood_shortens_the_grace_until_logins_outweigh_it() {
+        let start = Instant::now();
+        let (mut table, mut keys) = full(&["10.0.0.1"; 4], start);
+        let now = start + GRACE.normal;
+        replace(&mut table, &mut keys, now);
+        assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_unanswered)));
+        table.note_answer(keys[0], now);
+        assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_answered)));
+        table.note_login();
+        table.note_login();
+        assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.normal)));
+    }
+
+    #[test]
+    fn a_flood_that_has_stopped_is_forgotten() {
+        let start = Instant::now();
+        let (mut table, mut keys) = full(&["10.0.0.1"], start);
+        replace(&mut table, &mut keys, start + GRACE.normal);
+        table.release(keys[0]);
+        assert!(table.sources.is_empty() && table.ranking.is_empty());
+
+        let later = start + GRACE.normal + FLOOD_MEMORY;
+        table.insert("10.0.0.1".parse().unwrap(), 0, later);
+        assert_eq!(table.make_room(later), Room::Wait(Some(later + GRACE.normal)));
+    }
+
+    #[test]
+    fn evicted_sockets_that_are_still_open_are_bounded() {
+        let start = Instant::now();
+        let (mut table, keys) = full(&["10.0.0.1"; 2 * MAX_CLOSING], start);
+        let now = start + GRACE.normal;
+        for place in 0..MAX_CLOSING {
+            assert_eq!(table.make_room(now), Room::Evicted(place));
+            table.insert("10.0.0.1".parse().unwrap(), place, now);
+        }
+        assert_eq!(table.make_room(now), Room::Wait(None));
+        table.release(keys[0]);
+        assert_eq!(table.make_room(now), Room::Evicted(MAX_CLOSING));
+    }
+}
