@@ -2,10 +2,14 @@
 
 pub mod support;
 
-use std::{io::Write, net::TcpListener, thread};
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+    thread,
+};
 
 use serde_json::Value;
-use support::process::{Network, amesh, fail, get, http, succeed};
+use support::process::{Network, PATIENCE, amesh, fail, get, http, succeed};
 
 #[test]
 fn status_and_metrics_follow_a_link_and_its_traffic() {
@@ -58,6 +62,18 @@ fn the_port_only_reads_and_only_for_this_machine() {
     assert_eq!(ask("GET /config.toml", "localhost").code, 404);
     assert_eq!(http(network.admin(0), "not http at all").unwrap().code, 400);
     assert_eq!(get(network.admin(0), "/healthz").unwrap().body, "ok\n");
+}
+
+#[test]
+fn idle_connections_give_way_to_a_health_check() {
+    let network = Network::init(1);
+    let _node = network.run(0);
+    let mut idle: Vec<_> =
+        (0..100).map(|_| TcpStream::connect(network.admin(0)).unwrap()).collect();
+    assert_eq!(get(network.admin(0), "/healthz").unwrap().code, 200);
+    // Had it been left to time out, it would have been sent a 408.
+    idle[0].set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(idle[0].read(&mut [0; 64]).unwrap(), 0);
 }
 
 #[test]

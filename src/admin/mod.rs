@@ -1,5 +1,6 @@
 //! The admin port: health, metrics, status and a page that draws it. It changes nothing.
 
+mod connections;
 mod metrics;
 #[cfg(test)]
 pub(crate) mod sample;
@@ -17,11 +18,9 @@ use actix_web::{
     middleware::DefaultHeaders,
     web,
 };
-use amesh_actors::status::Status;
+use amesh_actors::{slots::Slot, status::Status};
+use connections::{Connections, MAX_CONNECTIONS};
 use tokio::net::TcpListener;
-
-/// Each connection has at most one question to the node open, so this bounds those too.
-const MAX_CONNECTIONS: usize = 64;
 
 /// A node that takes longer to describe itself is reported as unhealthy.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
@@ -78,7 +77,12 @@ impl AdminPort {
             let handler = move |request| answer(request, local_only, status.clone());
             App::new().wrap(headers).default_service(web::to(handler))
         };
-        let server = HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS);
+        let connections = Connections::new();
+        tokio::spawn(connections.clone().keep_one_free());
+        let server = HttpServer::new(app)
+            .workers(1)
+            .max_connections(MAX_CONNECTIONS)
+            .on_connect(move |stream, data| connections.add(stream, data));
         Ok(server.disable_signals().listen(self.listener)?.run())
     }
 }
@@ -88,6 +92,9 @@ async fn answer<Fut: Future<Output = Option<Status>>>(
     local_only: bool,
     status: impl Fn() -> Fut,
 ) -> HttpResponse {
+    if let Some(slot) = request.conn_data::<Slot>() {
+        slot.note_answer();
+    }
     // A web site can point its own name at 127.0.0.1, and would then read this port as its own.
     let host = request.headers().get(header::HOST);
     if local_only && !host.is_none_or(|host| names_this_machine(host.as_bytes())) {
