@@ -279,6 +279,36 @@ fn what_needs_a_restart_is_named_and_the_rest_is_applied() {
 }
 
 #[test]
+fn a_listener_that_stays_takes_a_revocation_but_no_new_ca() {
+    let (network, foreign) = (Network::init(2), Network::init(1));
+    let nodes = run_linked(&network, 2);
+    let ca_file = network.node_dir(0).join("ca.crt");
+    let own_ca = fs::read(&ca_file).unwrap();
+    let both = [own_ca.clone(), fs::read(foreign.node_dir(0).join("ca.crt")).unwrap()].concat();
+    for file in [&ca_file, &foreign.node_dir(0).join("ca.crt")] {
+        fs::write(file, &both).unwrap();
+    }
+    cert(&network, "revoke", &network.node_dir(1).join("node.crt"), &[]);
+    network.set(0, "p2p", "crl", "../ca/revoked.crl");
+    network.set(0, "p2p", "listen", network.port(0, 5).to_string());
+    let outcome = reload(&nodes[0]);
+    assert!(outcome.ends_with("[p2p] listen, [p2p] cert and ca"), "{outcome}");
+    network.wait_for_links(0, 0);
+    foreign.set(0, "p2p", "peers", vec![network.p2p(0).to_string()]);
+    let _stranger = foreign.run(0);
+    network.wait_for_status(0, |status| status["closes"]["unknown_ca"].is_u64());
+
+    fs::write(&ca_file, own_ca).unwrap();
+    network.edit_config(0, |config| drop(config["p2p"].as_table_mut().unwrap().remove("crl")));
+    let outcome = reload(&nodes[0]);
+    assert!(outcome.ends_with("[p2p] listen, [p2p] crl"), "{outcome}");
+    let refusals = |status: &Value| status["closes"]["revoked"].as_u64();
+    let before = refusals(&network.status(0));
+    network.wait_for_status(0, |status| refusals(status) > before);
+    assert_eq!(link(&network, 0, 1)["state"], "down");
+}
+
+#[test]
 fn a_new_node_key_needs_a_restart() {
     let network = Network::init(3);
     let nodes = run_linked(&network, 2);

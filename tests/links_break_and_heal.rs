@@ -2,17 +2,21 @@
 
 pub mod support;
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use amesh::{
     Cause, Node,
     status::LinkState,
     testkit::{Event, Simulation, tls_credentials},
 };
-use amesh_protocol::tls::{Endpoint, server_name};
+use amesh_protocol::{
+    abef::Form,
+    tls::{Endpoint, server_name},
+};
 use support::{
+    abef::Abef,
     reactors::{FIRST, Probed, pair},
-    sdk::plain_mesh,
+    sdk::{Sdk, plain_mesh},
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -225,6 +229,81 @@ fn lists_of_addresses_and_ids_decide_who_joins_and_a_reload_applies_them() {
         assert_eq!(gate.node.reload(reloaded).await.unwrap(), ["window"]);
         assert_eq!(others[0].probe.left().await.1.cause(), Cause::NotAllowed);
         others[1].node.switch().dial(sim.p2p_address(0).to_string()).await.unwrap();
+    });
+}
+
+#[test]
+fn rules_written_for_another_address_never_open_the_listeners_that_stay() {
+    Simulation::run(8, async |sim| {
+        let abef = support::abef::address(&sim, 0);
+        let config = |shift: u16, hosts: &[usize]| {
+            let at = |old: SocketAddr| SocketAddr::new(old.ip(), old.port() + shift);
+            let ips = || hosts.iter().map(|&host| sim.ip(host));
+            amesh::Config::builder(at(sim.p2p_address(0)), sim.node_credentials(0))
+                .sdk(at(sim.sdk_address(0)), sim.sdk_port_credentials(0))
+                .abef(at(abef), Some(sim.node_credentials(0)))
+                .allow_ips(ips())
+                .sdk_allow_ips(ips())
+                .abef_allow_ips(ips())
+        };
+        let node = Probed::start(&sim, 0, config(0, &[1, 2])).await.node;
+        let mut others = Vec::new();
+        for host in 1..4 {
+            others.push((host, Probed::start(&sim, host, sim.config(host)).await.node));
+        }
+        let admitted = async || {
+            let mut hosts = Vec::new();
+            for (host, other) in &others {
+                sim.settle().await;
+                let as_peer = other.switch().dial(sim.p2p_address(0).to_string()).await.is_ok();
+                let as_sdk = Sdk::connect_from(&sim, *host, 0).await.is_ok();
+                let mut client = Abef::connect(&sim, *host, 0, Form::Book).await.secure(&sim).await;
+                assert_eq!([as_sdk, client.log_in(&[]).await == 0], [as_peer; 2], "host {host}");
+                hosts.extend(as_peer.then_some(*host));
+            }
+            hosts
+        };
+        let reload = async |shift, hosts| {
+            node.reload(config(shift, hosts).build().unwrap()).await.unwrap().join(", ")
+        };
+        let moved = "[p2p] listen, [sdk] listen, [abef] listen";
+        let held = format!("{moved}, [p2p] allow_ips, [sdk] allow_ips, [abef] allow_ips");
+        for _ in 0..2 {
+            assert_eq!((reload(1, &[]).await, admitted().await), (held.clone(), vec![1, 2]));
+        }
+        assert_eq!((reload(1, &[2, 3]).await, admitted().await), (held.clone(), vec![2]));
+        assert_eq!((reload(1, &[2]).await, admitted().await), (moved.to_owned(), vec![2]));
+        assert_eq!((reload(1, &[3]).await, admitted().await), (held.clone(), vec![]));
+        assert_eq!((reload(0, &[]).await, admitted().await), (String::new(), vec![1, 2, 3]));
+    });
+}
+
+#[test]
+fn lists_of_nodes_written_for_another_address_only_shut_nodes_out() {
+    Simulation::run(8, async |sim| {
+        let mut others = Vec::new();
+        for host in 1..4 {
+            others.push(Probed::start(&sim, host, sim.config(host)).await.node);
+        }
+        let ids: Vec<_> = others.iter().map(Node::id).collect();
+        let elsewhere = || {
+            amesh::Config::builder(SocketAddr::new(sim.ip(0), 1), sim.node_credentials(0))
+                .sdk(sim.sdk_address(0), sim.sdk_port_credentials(0))
+        };
+        let node = Probed::start(&sim, 0, sim.config(0).allow_nodes([ids[0], ids[1]])).await.node;
+        for (config, expected) in [
+            (elsewhere().deny_nodes([ids[0]]), [false, true, false]),
+            (elsewhere(), [false, true, false]),
+            (elsewhere().allow_nodes([ids[2]]), [false; 3]),
+        ] {
+            let held = node.reload(config.build().unwrap()).await.unwrap();
+            assert_eq!(held, ["[p2p] listen", "[p2p] allow_nodes and deny_nodes"]);
+            sim.settle().await;
+            for (other, expected) in others.iter().zip(expected) {
+                let outcome = other.switch().dial(sim.p2p_address(0).to_string()).await;
+                assert_eq!(outcome.is_ok(), expected);
+            }
+        }
     });
 }
 

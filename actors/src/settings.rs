@@ -1,12 +1,12 @@
 //! Everything that a node is told before it starts, already checked and with files read.
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
 use amesh_protocol::{identity::NodeId, tls::Endpoint};
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
@@ -80,6 +80,41 @@ impl IpList {
         };
         self.0.is_empty() || self.0.iter().any(|net| forms.iter().any(|form| net.contains(form)))
     }
+
+    /// Whether each of its ranges lies in one that `other` allows.
+    pub(crate) fn is_within(&self, other: &Self) -> bool {
+        other.0.is_empty() || !self.0.is_empty() && self.0.iter().all(|net| other.covers(net))
+    }
+
+    /// The addresses that both lists allow.
+    pub(crate) fn intersection(&self, other: &Self) -> Self {
+        if self.0.is_empty() && other.0.is_empty() {
+            return Self::default();
+        }
+        // Two ranges overlap only if one holds the other.
+        let mut common = Vec::new();
+        for net in self.0.iter().chain(&other.0) {
+            if self.covers(net) && other.covers(net) && !common.contains(net) {
+                common.push(*net);
+            }
+        }
+        if common.is_empty() {
+            // An empty list would allow all, so this one names an address that no caller has.
+            common.push(IpAddr::from(Ipv4Addr::UNSPECIFIED).into());
+        }
+        Self(common)
+    }
+
+    fn covers(&self, net: &IpNet) -> bool {
+        self.0.is_empty() || self.0.iter().any(|ours| as_ipv6(ours).contains(&as_ipv6(net)))
+    }
+}
+
+fn as_ipv6(net: &IpNet) -> Ipv6Net {
+    match net {
+        IpNet::V4(v4) => Ipv6Net::new_assert(v4.addr().to_ipv6_mapped(), v4.prefix_len() + 96),
+        IpNet::V6(v6) => *v6,
+    }
 }
 
 /// Allow and deny lists of node IDs.
@@ -95,6 +130,27 @@ impl NodeList {
     /// Whether the node `id` may join.
     pub fn allows(&self, id: &NodeId) -> bool {
         !self.deny.contains(id) && (self.allow.is_empty() || self.allow.contains(id))
+    }
+
+    /// Whether `other` allows every node that this does.
+    pub(crate) fn is_within(&self, other: &Self) -> bool {
+        if self.allow.is_empty() {
+            return other.allow.is_empty() && other.deny.iter().all(|id| !self.allows(id));
+        }
+        self.allow.iter().all(|id| !self.allows(id) || other.allows(id))
+    }
+
+    /// The nodes that both allow.
+    pub(crate) fn intersection(&self, other: &Self) -> Self {
+        // An empty allow list would allow all, so nodes are denied rather than taken off it.
+        let allow = if self.allow.is_empty() { &other.allow } else { &self.allow };
+        let mut deny = self.deny.clone();
+        for id in allow.iter().chain(&other.deny) {
+            if !other.allows(id) && !deny.contains(id) {
+                deny.push(*id);
+            }
+        }
+        Self { allow: allow.clone(), deny }
     }
 }
 
@@ -209,5 +265,26 @@ mod tests {
         assert!(allows("::1/128", "::1"));
         assert!(!allows("127.0.0.1/32", "127.0.0.2"));
         assert!(!allows("127.0.0.0/8", "::1"));
+    }
+
+    #[test]
+    fn an_intersection_allows_just_the_addresses_that_both_lists_do() {
+        let lists: [&[&str]; 6] = [
+            &[],
+            &["10.0.0.0/8"],
+            &["10.1.0.0/16", "192.0.2.1/32"],
+            &["::ffff:10.1.2.0/120"],
+            &["192.0.2.0/24", "::1/128"],
+            &["::/0"],
+        ];
+        let lists = lists.map(|nets| IpList(nets.iter().map(|net| net.parse().unwrap()).collect()));
+        let addresses = ["10.0.0.1", "10.1.0.1", "10.1.2.3", "192.0.2.1", "192.0.2.2", "::1"];
+        for (a, b) in lists.iter().flat_map(|a| lists.iter().map(move |b| (a, b))) {
+            for address in addresses.map(|address| address.parse().unwrap()) {
+                let both = a.allows(address) && b.allows(address);
+                assert_eq!(a.intersection(b).allows(address), both, "{a:?} {b:?} {address}");
+                assert!(!a.is_within(b) || a.allows(address) == both, "{a:?} {b:?} {address}");
+            }
+        }
     }
 }

@@ -1,10 +1,12 @@
 //! Applies new settings to a running node.
 
+use amesh_protocol::tls::Endpoint;
+
 use super::{Handle, Stopped};
 use crate::{
     router::ToRouter,
     session::ToClient,
-    settings::{AbefPort, Port, Settings, Tuning},
+    settings::{AbefPort, IpList, Port, Settings, Tuning},
     supervisor::Reloaded,
 };
 
@@ -16,52 +18,110 @@ impl Handle {
         self.commons.replace_settings(merged);
         self.router.do_send(ToRouter::TellClients(|| ToClient::Recheck));
         self.switch.supervisor.send(Reloaded).await.map_err(|_| Stopped)?;
-        Ok(need_restart.into_iter().map(str::to_owned).collect())
+        Ok(need_restart)
     }
 }
 
-fn merge(old: &Settings, new: Settings) -> (Settings, Vec<&'static str>) {
+fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
     let sdk_listen = |settings: &Settings| settings.sdk.as_ref().map(|port| port.listen);
     let abef_listen = |settings: &Settings| settings.abef.as_ref().map(|port| port.listen);
     let abef_has_tls = |settings: &Settings| settings.abef.as_ref().map(|port| port.tls.is_some());
     let is_same_node = old.p2p.tls.node_id() == new.p2p.tls.node_id();
-    let fixed = [
+    let mut held = HeldBack::default();
+    for (name, differs) in [
         ("the node's key", !is_same_node),
         ("[p2p] listen", old.p2p.listen != new.p2p.listen),
         ("[sdk] listen", sdk_listen(old) != sdk_listen(&new)),
-        ("[abef] listen, and with it the rest of [abef]", abef_listen(old) != abef_listen(&new)),
-        (
-            "[abef] TLS, and with it the rest of [abef]",
-            abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(old, new)| old != new),
-        ),
+        ("[abef] listen", abef_listen(old) != abef_listen(&new)),
+        ("[abef] TLS", abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(a, b)| a != b)),
         ("[fisco]", old.fisco != new.fisco),
         ("[topics]", old.high_topics != new.high_topics || old.bulk_topics != new.bulk_topics),
-    ];
-    let mut need_restart: Vec<_> =
-        fixed.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect();
-    need_restart.extend(differences(&old.tuning, &new.tuning));
-
-    // The peer port's TLS is built for one dialect and one identity.
-    let keeps_tls = !is_same_node || old.fisco.is_some() != new.fisco.is_some();
-    if keeps_tls {
-        need_restart.push("[p2p] cert, ca and crl");
+    ] {
+        if differs {
+            held.0.push(name.to_owned());
+        }
     }
-    let tls = if keeps_tls { old.p2p.tls.clone() } else { new.p2p.tls };
-    let merged = Settings {
-        p2p: Port { listen: old.p2p.listen, tls, allow_ips: new.p2p.allow_ips },
-        sdk: old.sdk.clone().map(|old| Port { listen: old.listen, ..new.sdk.unwrap_or(old) }),
-        abef: old.abef.clone().map(|old| {
-            // A whitelist is only safe with the address and the TLS that it was written for.
-            let is_alike =
-                |new: &AbefPort| new.listen == old.listen && new.tls.is_some() == old.tls.is_some();
-            new.abef.filter(is_alike).unwrap_or(old)
-        }),
-        peers: new.peers,
-        nodes: new.nodes,
-        chain_id: new.chain_id,
-        ..old.clone()
+    held.0.extend(differences(&old.tuning, &new.tuning).into_iter().map(str::to_owned));
+
+    let (mut p2p, mut nodes) = (new.p2p, new.nodes);
+    // The peer port's TLS is built for one dialect and one identity.
+    if !is_same_node || old.fisco.is_some() != new.fisco.is_some() {
+        held.add("p2p", "cert and ca");
+        p2p.tls = old.p2p.tls.with_crls_of(&p2p.tls);
+    }
+    if p2p.listen != old.p2p.listen {
+        if !nodes.is_within(&old.nodes) {
+            held.add("p2p", "allow_nodes and deny_nodes");
+            nodes = nodes.intersection(&old.nodes);
+        }
+        p2p = held.narrow_port("p2p", &old.p2p, p2p);
+    }
+    let sdk = match (&old.sdk, new.sdk) {
+        (Some(old), Some(new)) if old.listen == new.listen => Some(new),
+        (Some(old), Some(new)) => Some(held.narrow_port("sdk", old, new)),
+        (old, _) => old.clone(),
     };
-    (merged, need_restart)
+    let abef = match (&old.abef, new.abef) {
+        (Some(old), Some(new)) => Some(held.merge_abef(old, new)),
+        (old, _) => old.clone(),
+    };
+    let merged =
+        Settings { p2p, sdk, abef, peers: new.peers, nodes, chain_id: new.chain_id, ..old.clone() };
+    (merged, held.0)
+}
+
+/// The names of the settings that wait for a restart.
+///
+/// Rules that were written for another address may be unsafe on the listener that is still open.
+/// So it takes from them only what shuts callers out.
+#[derive(Default)]
+struct HeldBack(Vec<String>);
+
+impl HeldBack {
+    fn add(&mut self, section: &str, keys: &str) {
+        self.0.push(format!("[{section}] {keys}"));
+    }
+
+    fn narrow_port(&mut self, section: &str, old: &Port, new: Port) -> Port {
+        Port {
+            listen: old.listen,
+            tls: self.narrow_tls(section, &old.tls, &new.tls),
+            allow_ips: self.narrow_ips(section, &old.allow_ips, new.allow_ips),
+        }
+    }
+
+    /// A list that was written for TLS is no safer on a plain port than one for another address.
+    fn merge_abef(&mut self, old: &AbefPort, new: AbefPort) -> AbefPort {
+        if new.listen == old.listen && new.tls.is_some() == old.tls.is_some() {
+            return new;
+        }
+        let tls = match (&old.tls, &new.tls) {
+            (Some(old), Some(new)) => Some(self.narrow_tls("abef", old, new)),
+            (old, _) => old.clone(),
+        };
+        let allow_ips = self.narrow_ips("abef", &old.allow_ips, new.allow_ips);
+        AbefPort { listen: old.listen, tls, allow_ips }
+    }
+
+    fn narrow_ips(&mut self, section: &str, old: &IpList, new: IpList) -> IpList {
+        if new.is_within(old) {
+            return new;
+        }
+        self.add(section, "allow_ips");
+        new.intersection(old)
+    }
+
+    fn narrow_tls(&mut self, section: &str, old: &Endpoint, new: &Endpoint) -> Endpoint {
+        if !new.has_crls_of(old) {
+            self.add(section, "crl");
+        }
+        if new.trusts_no_more_than(old) {
+            return new.with_crls_of(old);
+        }
+        let keys = if section == "sdk" { "cert, ca and check_cert_issuer" } else { "cert and ca" };
+        self.add(section, keys);
+        old.with_crls_of(new)
+    }
 }
 
 fn differences(old: &Tuning, new: &Tuning) -> Vec<&'static str> {

@@ -34,6 +34,7 @@ struct Inner {
     credentials: Credentials,
     verifier: Arc<Verifier>,
     alpn: Option<&'static [u8]>,
+    dial_groups: Groups,
     /// For a client that offers our ALPN name, and so is amesh.
     native: Arc<ServerConfig>,
     foreign: Arc<ServerConfig>,
@@ -114,6 +115,7 @@ impl Endpoint {
             credentials,
             verifier,
             alpn,
+            dial_groups,
         }))
     }
 
@@ -157,6 +159,31 @@ impl Endpoint {
             Expect::Client { .. } => trust.verify(leaf, others, KeyUsage::server_auth(), now),
             Expect::SdkPort => trust.verify(leaf, others, KeyUsage::client_auth(), now),
         }
+    }
+
+    /// Whether, revocation lists aside, `other` lets in all that this does.
+    pub fn trusts_no_more_than(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.0.verifier, &other.0.verifier);
+        let is_theirs = |der| theirs.trust.roots().any(|root| root.der() == der);
+        ours.trust.roots().all(|root| is_theirs(root.der()))
+            && (ours.expect == theirs.expect || theirs.expect == Expect::Client { issuer: None })
+    }
+
+    /// Whether this revokes all that `other` does.
+    pub fn has_crls_of(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.0.credentials.trust.crls, &other.0.credentials.trust.crls);
+        theirs.iter().all(|list| ours.iter().any(|own| own.covers(list)))
+    }
+
+    /// The same endpoint, which also refuses what `other` revokes.
+    pub fn with_crls_of(&self, other: &Self) -> Self {
+        let mut credentials = self.0.credentials.clone();
+        for list in &other.0.credentials.trust.crls {
+            if !credentials.trust.crls.iter().any(|own| own.covers(list)) {
+                credentials.trust.crls.push(list.clone());
+            }
+        }
+        Self::new(credentials, self.0.verifier.expect.clone(), self.0.alpn, self.0.dial_groups)
     }
 
     /// When the first certificate of our chain expires, in Unix seconds.

@@ -70,6 +70,11 @@ impl RevocationList {
         self.issuer == *fields.issuer() && self.serials.contains(fields.serial_number().as_bytes())
     }
 
+    /// Whether it revokes all that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.issuer == other.issuer && self.serials.is_superset(&other.serials)
+    }
+
     /// The serial numbers on the list.
     pub fn serials(&self) -> impl Iterator<Item = &[u8]> {
         self.serials.iter().map(Vec::as_slice)

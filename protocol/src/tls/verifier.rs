@@ -19,7 +19,7 @@ use super::{
 const MAX_CHAIN: usize = 10;
 
 /// Who is expected on the other side.
-#[derive(Debug)]
+#[derive(Clone, PartialEq, Debug)]
 pub enum Expect {
     Node,
     Client { issuer: Option<Name> },
