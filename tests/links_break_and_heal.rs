@@ -176,6 +176,52 @@ async fn twin(sim: &Simulation) -> Node {
 }
 
 #[test]
+fn a_key_in_use_twice_is_told_from_a_nodes_own_address() {
+    Simulation::run(7, async |sim| {
+        sim.set_name("service", 0);
+        let config = sim.config(0).peers([&sim.p2p_address(0).to_string(), "service:30300"]);
+        let node = Probed::start(&sim, 0, config).await.node;
+        sleep(seconds(100)).await;
+        let status = node.status().await.unwrap();
+        assert!(status.peers.is_empty() && status.closes.is_empty(), "{status:?}");
+
+        let twin = twin(&sim).await;
+        sim.set_name("service", 2);
+        sleep(seconds(100)).await;
+        let rows = node.status().await.unwrap().peers;
+        assert_eq!(rows.len(), 1);
+        assert_eq!((rows[0].address.as_str(), rows[0].state), ("service:30300", LinkState::Down));
+        assert!(rows[0].last_close.as_ref().unwrap().contains("key is in use twice"));
+        assert!(twin.status().await.unwrap().closes["duplicate_key"] > 0);
+        assert!(node.switch().peers().is_empty() && twin.switch().peers().is_empty());
+    });
+}
+
+#[test]
+fn a_twin_that_hangs_up_before_the_hello_is_reported_in_both_directions() {
+    Simulation::run(7, async |sim| {
+        let node = Probed::start(&sim, 0, sim.config(0)).await;
+        let tls = Endpoint::peer(tls_credentials(sim.node_credentials(0)), false).unwrap();
+        let stream = sim.connect(2, sim.p2p_address(0)).await.unwrap();
+        let connector = tokio_rustls::TlsConnector::from(tls.client_config());
+        drop(connector.connect(server_name(), stream).await.unwrap());
+        sim.settle().await;
+        assert_eq!(node.closes("duplicate_key").await, 1);
+
+        let listen = async {
+            let stream = sim.accept(2).await.unwrap();
+            let start = tokio_rustls::LazyConfigAcceptor::new(Default::default(), stream);
+            let start = start.await.unwrap();
+            let config = tls.server_config(&start.client_hello());
+            drop(start.into_stream(config).await.unwrap());
+        };
+        let ((), outcome) =
+            tokio::join!(listen, node.node.switch().dial(sim.p2p_address(2).to_string()));
+        assert_eq!(outcome.unwrap_err().cause(), Cause::DuplicateKey);
+    });
+}
+
+#[test]
 fn a_second_login_is_refused_and_closed_until_the_first_link_is_dead() {
     Simulation::run(7, async |sim| {
         let (a, b) = pair(&sim, |config| config).await;

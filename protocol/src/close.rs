@@ -53,6 +53,7 @@ causes! {
     WaitExpired, "wait_expired", "the peer did not come back in time";
     Panic, "panic", "an internal error";
     Other, "other", "a reason that this release does not know";
+    DuplicateKey, "duplicate_key", "this node's key is in use twice, and each node needs its own";
 }
 
 /// Why a connection closed or a peer left. Its text is safe to print.

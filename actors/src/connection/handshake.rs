@@ -12,7 +12,7 @@ use amesh_protocol::{
 };
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
-use super::Connection;
+use super::{Connection, own_id};
 use crate::{
     Peer,
     commons::Commons,
@@ -47,7 +47,10 @@ impl PeerDoor {
         let secured =
             tls::accept(stream, &settings.p2p.tls, |hello| offers = Offers::of(hello)).await;
         let mut wire = secured.map_err(|reason| offers.explain(reason))?;
-        let remote = identify(&self.commons, &wire, address)?;
+        let remote = identify(&wire, address)?;
+        if remote.id == self.commons.id {
+            return Err(own_id::answer(&self.commons, wire).await);
+        }
         if wire.alpn() != Some(LINK_ALPN) {
             let Some(dialect) = settings.fisco else {
                 return Err(CloseReason::from(TlsFailure::SdkOnPeerPort).remark(NO_FISCO));
@@ -93,20 +96,22 @@ pub(crate) async fn dial(
     let (stream, address) =
         connected.map_err(|error| CloseReason::new(Cause::Unreachable, error))?;
     let mut wire = tls::connect(stream, &commons.settings().p2p.tls).await?;
+    let remote = identify(&wire, address)?;
+    if remote.id == commons.id {
+        return Err(own_id::ask(commons, wire).await);
+    }
     let is_native = wire.alpn() == Some(LINK_ALPN);
     let dialect = commons.settings().fisco.filter(|_| !is_native);
     let introduction = async {
-        let remote = identify(commons, &wire, address)?;
         if !is_native && dialect.is_none() {
             return Err(violation(format_args!(
                 "the address is not the peer port of an amesh node, {NO_FISCO}"
             )));
         }
-        let hello = ask(supervisor, Introduce { id: remote.id, attempt: attempt.clone() }).await?;
-        Ok((remote, hello))
+        ask(supervisor, Introduce { id: remote.id, attempt: attempt.clone() }).await
     };
-    let (remote, ours) = match introduction.await {
-        Ok(introduced) => introduced,
+    let ours = match introduction.await {
+        Ok(hello) => hello,
         Err(reason) => {
             commons.close_socket(wire);
             return Err(reason);
@@ -162,14 +167,11 @@ impl Offers {
     }
 }
 
-fn identify(commons: &Commons, wire: &Wire, address: SocketAddr) -> Result<Remote, CloseReason> {
+fn identify(wire: &Wire, address: SocketAddr) -> Result<Remote, CloseReason> {
     let chain = wire.peer_chain().to_vec();
     let leaf = chain.first().ok_or(TlsFailure::NoCertificate)?;
     let id = NodeId::from_certificate(leaf)
         .map_err(|error| CloseReason::new(Cause::NotAllowed, error))?;
-    if id == commons.id {
-        return Err(Cause::OwnAddress.into());
-    }
     Ok(Remote { id, address, chain })
 }
 
@@ -182,16 +184,16 @@ where
     supervisor.send(question).await.unwrap_or(Err(Cause::Shutdown.into()))
 }
 
-async fn receive(wire: &mut Wire) -> Result<Envelope, CloseReason> {
+pub(super) async fn receive(wire: &mut Wire) -> Result<Envelope, CloseReason> {
     wire.receive(|input| Envelope::decode(input, MAX_HELLO_LEN)).await
 }
 
-fn queue(wire: &mut Wire, envelope: &Envelope) {
+pub(super) fn queue(wire: &mut Wire, envelope: &Envelope) {
     let mut bytes = Vec::new();
     envelope.encode(&mut bytes);
     wire.write(|pen| pen.put(&bytes));
 }
 
-fn violation(what: impl std::fmt::Display) -> CloseReason {
+pub(super) fn violation(what: impl std::fmt::Display) -> CloseReason {
     CloseReason::new(Cause::Protocol, what)
 }

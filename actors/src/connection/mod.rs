@@ -3,6 +3,7 @@
 mod handshake;
 mod inbound;
 mod outbound;
+mod own_id;
 
 use std::{
     sync::atomic::Ordering::Relaxed,

@@ -19,7 +19,7 @@ use crate::{Peer, clock::now, connection};
 /// Failures of one kind are logged once in this long.
 const SUMMARY_PERIOD: Duration = Duration::from_secs(60);
 
-/// A name may lead here only for now, or another node may have been given our key by mistake.
+/// A name may lead here only for now.
 const OWN_ADDRESS_RECHECK: Duration = Duration::from_secs(60);
 
 /// Dials an address once.
@@ -155,6 +155,13 @@ impl Handler<DialEnded> for Supervisor {
         let is_current = |target: &&mut Target| matches!(target.phase, Phase::Dialling(n) if n == attempt.number);
         let Some(target) = self.targets.get_mut(&address).filter(is_current) else { return };
         target.phase = Phase::Resting;
+        if outcome.as_ref().is_err_and(|reason| reason.cause() == Cause::DuplicateKey)
+            && let Some(before) = target.id.take()
+        {
+            // The address no longer leads to the node that it once did, which may be this one.
+            self.update_persistence(before);
+        }
+        let Some(target) = self.targets.get_mut(&address) else { return };
         match outcome {
             Ok(peer) if peer.is_connected() => {
                 target.failures = None;
@@ -162,6 +169,7 @@ impl Handler<DialEnded> for Supervisor {
             }
             Ok(_) => {}
             Err(reason) if reason.cause() == Cause::OwnAddress => {
+                target.failures = None;
                 if target.id.replace(self.commons.id) != Some(self.commons.id) {
                     log::info!("{} {address} is this node's own address", self.commons);
                 }
