@@ -160,9 +160,9 @@ impl Simulation {
 
     /// Prepares a client on a host, of that host's node.
     pub fn client(&self, host: usize) -> client::Builder {
-        let (network, address) = (self.network(host), self.sdk_address(host).to_string());
+        let (network, address) = (self.network(host), self.sdk_address(host));
         let connector = Arc::new(move || {
-            let connecting = network.connect(&address);
+            let connecting = network.connect(vec![address]);
             Box::pin(async { Ok(Box::new(connecting.await?.0) as Box<dyn Transport>) }) as _
         });
         client::Builder::over(connector, self.client_credentials(host).0)
@@ -174,7 +174,7 @@ impl Simulation {
         from: usize,
         to: SocketAddr,
     ) -> io::Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>> {
-        Ok(self.network(from).connect(&to.to_string()).await?.0)
+        Ok(self.network(from).connect(vec![to]).await?.0)
     }
 
     /// Listens at a host's peer port until one caller comes, for a test that plays a node itself.

@@ -169,6 +169,113 @@ fn a_node_that_dials_in_is_matched_with_its_configured_address_at_once() {
     });
 }
 
+/// Each row of a node's status as its address and state.
+async fn rows(node: &Node) -> Vec<(String, LinkState)> {
+    let peers = node.status().await.unwrap().peers;
+    peers.into_iter().map(|row| (row.address, row.state)).collect()
+}
+
+/// Starts a node with the key of `identity` that calls host 0 from host 1, and says that it listens
+/// on port 30300. No dial gets through to it there.
+async fn dial_in_only(sim: &Simulation, identity: usize) -> Node {
+    let relay = SocketAddr::new(sim.ip(identity), 30300);
+    let config = amesh::Config::builder(relay, sim.node_credentials(identity));
+    let config = config.peers([sim.p2p_address(100 + identity)]).build().unwrap();
+    let relay = sim.clone();
+    tokio::task::spawn_local(async move {
+        let mut near = relay.accept(100 + identity).await.unwrap();
+        let mut far = relay.connect(1, relay.p2p_address(0)).await.unwrap();
+        let _ = tokio::io::copy_bidirectional(&mut near, &mut far).await;
+    });
+    sim.settle().await;
+    let node = sim.start(identity, Node::builder(config)).await.unwrap();
+    sim.wait_until(async || node.switch().peers().len() == 1).await;
+    node
+}
+
+#[test]
+fn a_node_that_only_dials_in_has_one_row_until_it_is_down() {
+    for (address, hangs) in [("10.0.0.2:30300", false), ("b:30300", false), ("b:30300", true)] {
+        Simulation::run(6, async |sim| {
+            sim.set_name("b", 1);
+            if hangs {
+                let sim = sim.clone();
+                tokio::task::spawn_local(async move {
+                    let mut unanswered = Vec::new();
+                    loop {
+                        unanswered.push(sim.accept(1).await.unwrap());
+                    }
+                });
+            }
+            let node = Probed::start(&sim, 0, sim.config(0).peers([address])).await.node;
+            let _caller = dial_in_only(&sim, 2).await;
+            for _ in 0..30 {
+                assert_eq!(rows(&node).await, [(address.to_owned(), LinkState::Up)]);
+                sleep(seconds(1)).await;
+            }
+            sim.kill(2).await;
+            sim.settle().await;
+            assert_eq!(rows(&node).await, [(address.to_owned(), LinkState::Waiting)]);
+            sleep(seconds(100)).await;
+            assert_eq!(rows(&node).await, [(address.to_owned(), LinkState::Down)]);
+        });
+    }
+}
+
+#[test]
+fn a_claim_to_anothers_listen_port_does_not_hide_its_outage() {
+    let down = ("10.0.0.2:30300".to_owned(), LinkState::Down);
+    // The liar comes after the owner of the address has gone, or before the owner has come.
+    for order in [[2, 3], [3, 2]] {
+        Simulation::run(6, async |sim| {
+            let node = Probed::start(&sim, 0, sim.config(0).peers([&down.0])).await.node;
+            let mut callers = Vec::new();
+            for identity in order {
+                callers.push(dial_in_only(&sim, identity).await);
+                sim.kill(2).await;
+                sleep(seconds(100)).await;
+            }
+            assert!(rows(&node).await.contains(&down));
+        });
+    }
+    // The owner never comes, and the liar has an address of its own.
+    Simulation::run(6, async |sim| {
+        let peers = [sim.p2p_address(1), sim.p2p_address(3)];
+        let node = Probed::start(&sim, 0, sim.config(0).peers(peers)).await.node;
+        let _liar = dial_in_only(&sim, 3).await;
+        sleep(seconds(30)).await;
+        assert_eq!(rows(&node).await, [(peers[1].to_string(), LinkState::Up), down.clone()]);
+    });
+}
+
+#[test]
+fn the_port_alone_or_the_host_alone_is_no_match() {
+    for address in ["10.0.0.2:30301", "10.0.0.9:30300"] {
+        Simulation::run(6, async |sim| {
+            let node = Probed::start(&sim, 0, sim.config(0).peers([address])).await.node;
+            let _caller = dial_in_only(&sim, 2).await;
+            sleep(seconds(30)).await;
+            assert_eq!(rows(&node).await[1], (address.to_owned(), LinkState::Down));
+        });
+    }
+}
+
+#[test]
+fn a_dial_that_fails_after_its_node_has_dialled_in_is_not_repeated() {
+    Simulation::run(6, async |sim| {
+        let (a, b) = pair(&sim, |config| config).await;
+        b.node.shutdown().await;
+        let _unanswered = sim.accept(1).await.unwrap();
+        let config = amesh::Config::builder(SocketAddr::new(sim.ip(1), 1), sim.node_credentials(1));
+        let _back = Probed::start(&sim, 1, config.peers([sim.p2p_address(0)])).await;
+        sleep(seconds(1)).await;
+        let dials = sim.link(0, 1).dials();
+        sleep(seconds(60)).await;
+        assert_eq!(sim.link(0, 1).dials(), dials);
+        assert_eq!(rows(&a.node).await, [(sim.p2p_address(1).to_string(), LinkState::Up)]);
+    });
+}
+
 /// A second node, on host 2, with the key of host 0.
 async fn twin(sim: &Simulation) -> Node {
     let config = amesh::Config::builder(sim.p2p_address(2), sim.node_credentials(0));

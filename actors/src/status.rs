@@ -66,7 +66,7 @@ pub enum Dialect {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct PeerStatus {
-    /// Unknown until a configured address has been reached once.
+    /// Unknown until a configured address has been reached, or matched with a node that dialled in.
     pub node_id: Option<NodeId>,
     /// The configured address, or else the one that it dialled from.
     pub address: String,

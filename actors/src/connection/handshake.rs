@@ -20,7 +20,7 @@ use crate::{
     listener::Door,
     net::{Stream, Wire, tls},
     status::Dialect,
-    supervisor::{Attempt, Introduce, Login, Remote, Supervisor},
+    supervisor::{Attempt, Introduce, Login, Remote, Resolved, Supervisor},
 };
 
 /// The way in at the peer port.
@@ -92,9 +92,10 @@ pub(crate) async fn dial(
     supervisor: &Addr<Supervisor>,
     attempt: &Attempt,
 ) -> Result<Peer, CloseReason> {
-    let connected = commons.network.connect(&attempt.address).await;
-    let (stream, address) =
-        connected.map_err(|error| CloseReason::new(Cause::Unreachable, error))?;
+    let unreachable = |error| CloseReason::new(Cause::Unreachable, error);
+    let addresses = commons.network.resolve(&attempt.address).await.map_err(unreachable)?;
+    supervisor.do_send(Resolved { target: attempt.address.clone(), addresses: addresses.clone() });
+    let (stream, address) = commons.network.connect(addresses).await.map_err(unreachable)?;
     let mut wire = tls::connect(stream, &commons.settings().p2p.tls).await?;
     let remote = identify(&wire, address)?;
     if remote.id == commons.id {

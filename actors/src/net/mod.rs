@@ -33,8 +33,13 @@ pub type Unclaimed = Box<dyn FnOnce() -> io::Result<Stream> + Send>;
 pub trait Network: Send + Sync {
     /// Starts listening.
     fn bind(&self, address: SocketAddr) -> io::Result<Box<dyn Acceptor>>;
-    /// Resolves `host:port` afresh, and connects.
-    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>>;
+    /// Resolves `host:port` afresh.
+    fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>>;
+    /// Connects to the first of `addresses` that answers.
+    fn connect(
+        &self,
+        addresses: Vec<SocketAddr>,
+    ) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>>;
 }
 
 /// A listening port.

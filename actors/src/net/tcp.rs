@@ -34,8 +34,14 @@ impl Network for Tcp {
         Ok(Box::new(Listening { address: listener.local_addr()?, listener }))
     }
 
-    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>> {
-        let address = address.to_owned();
+    fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
+        resolve(address.to_owned()).boxed()
+    }
+
+    fn connect(
+        &self,
+        addresses: Vec<SocketAddr>,
+    ) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>> {
         async move {
             let attempt = |(address, turn)| async move {
                 if turn > 0 {
@@ -43,8 +49,8 @@ impl Network for Tcp {
                 }
                 Ok((tuned(TcpStream::connect(address).await?), address))
             };
-            let addresses = resolve(address).await?.into_iter();
-            let mut attempts: FuturesUnordered<_> = addresses.zip(0..).map(attempt).collect();
+            let mut attempts: FuturesUnordered<_> =
+                addresses.into_iter().zip(0..).map(attempt).collect();
             let mut outcome = Err(io::Error::other("the name has no address"));
             while outcome.is_err()
                 && let Some(next) = attempts.next().await

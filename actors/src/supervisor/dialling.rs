@@ -13,7 +13,7 @@ use amesh_protocol::{
 };
 use tokio::sync::oneshot;
 
-use super::Supervisor;
+use super::{Supervisor, matching::Evidence};
 use crate::{Peer, clock::now, connection};
 
 /// Failures of one kind are logged once in this long.
@@ -53,6 +53,7 @@ struct DialEnded {
 pub(super) struct Target {
     /// Who was there when we last got through.
     pub id: Option<NodeId>,
+    pub evidence: Evidence,
     is_configured: bool,
     backoff: Backoff,
     phase: Phase,
@@ -161,6 +162,8 @@ impl Handler<DialEnded> for Supervisor {
             // The address no longer leads to the node that it once did, which may be this one.
             self.update_persistence(before);
         }
+        let known = self.targets.get(&address).and_then(|target| target.id);
+        let is_linked = known.is_some_and(|id| self.is_linked(id));
         let Some(target) = self.targets.get_mut(&address) else { return };
         match outcome {
             Ok(peer) if peer.is_connected() => {
@@ -178,28 +181,17 @@ impl Handler<DialEnded> for Supervisor {
                 });
                 return target.enter(Phase::Waiting(timer), context);
             }
+            // Its node dialled in while this dial was under way.
+            Err(_) if is_linked => return,
             // The other node's dial has won, and is about to log in.
             Err(reason) if reason.cause() == Cause::Duplicate && target.failures.is_none() => {
                 target.note_failure(CloseReason::new(Cause::Duplicate, "it may have dialled us"));
             }
-            Err(reason) => match target.note_failure(reason.clone()) {
-                // Of nodes that start together, one is always first.
-                Some(1) if reason.cause() == Cause::Unreachable => {
-                    log::info!(
-                        "{} {address} is not reachable, and will be redialled: {reason}",
-                        self.commons
-                    )
+            Err(reason) => {
+                if let Some(count) = target.note_failure(reason.clone()) {
+                    self.log_failure(&address, count, &reason);
                 }
-                Some(1) => log::warn!(
-                    "{} dialling {address} failed, and will be retried: {reason}",
-                    self.commons
-                ),
-                Some(count) => log::warn!(
-                    "{} dialling {address} has failed {count} times: {reason}",
-                    self.commons
-                ),
-                None => {}
-            },
+            }
         }
         self.schedule(&address, context);
     }
@@ -259,15 +251,20 @@ impl Supervisor {
                 target.enter(Phase::Resting, context);
             }
         }
-        let stay = self.members.get(&id).and_then(|member| member.stay.as_ref());
-        let Some(stay) = stay.filter(|stay| !is_resumed && !stay.peer.is_persistent()) else {
+        let Some(stay) = self.members.get(&id).and_then(|member| member.stay.as_ref()) else {
             return;
         };
-        let mut suspects = self
-            .addresses(|target| target.id.is_none() && matches!(target.phase, Phase::Waiting(_)));
-        if self.targets.keys().any(|address| stay.is_surely_at(address)) {
-            suspects.retain(|address| stay.is_surely_at(address));
+        for target in self.targets.values_mut() {
+            target.evidence.consider(stay);
         }
+        if is_resumed || stay.peer.is_persistent() {
+            return;
+        }
+        let fits_any = self.targets.values().any(|target| target.evidence.fits(stay));
+        let suspects = self.addresses(|target| {
+            let is_waiting = target.id.is_none() && matches!(target.phase, Phase::Waiting(_));
+            is_waiting && (!fits_any || target.evidence.fits(stay))
+        });
         suspects.iter().for_each(|address| self.dial_target(address, context));
     }
 
@@ -277,6 +274,32 @@ impl Supervisor {
             self.addresses(|target| target.id == Some(id) && matches!(target.phase, Phase::Resting))
         {
             self.schedule(&address, context);
+        }
+    }
+
+    fn log_failure(&self, address: &str, count: u64, reason: &CloseReason) {
+        let (commons, target) = (&self.commons, &self.targets[address]);
+        if let Some(id) = self.node_at(target).filter(|&id| self.is_linked(id)) {
+            let level = if count == 1 { log::Level::Info } else { log::Level::Debug };
+            let peer = id.short();
+            log::log!(
+                level,
+                "{commons} cannot dial {address}, but peer {peer} is linked from there: {reason}"
+            );
+        } else if count > 1 {
+            let may_be_linked =
+                target.id.is_none() && !target.has_other_occupant() && self.has_unmatched_peer();
+            let advice = if may_be_linked {
+                "; if it is a node that has dialled in and is linked, remove it from peers"
+            } else {
+                ""
+            };
+            log::warn!("{commons} dialling {address} has failed {count} times: {reason}{advice}");
+        } else if reason.cause() == Cause::Unreachable {
+            // Of nodes that start together, one is always first.
+            log::info!("{commons} {address} is not reachable, and will be redialled: {reason}");
+        } else {
+            log::warn!("{commons} dialling {address} failed, and will be retried: {reason}");
         }
     }
 
@@ -296,8 +319,14 @@ impl Supervisor {
                 self.commons.tuning.reconnect_interval,
                 self.commons.tuning.reconnect_cap,
             );
-            let target =
-                Target { id: None, is_configured, backoff, phase: Phase::Resting, failures: None };
+            let target = Target {
+                id: None,
+                evidence: Evidence::default(),
+                is_configured,
+                backoff,
+                phase: Phase::Resting,
+                failures: None,
+            };
             self.targets.insert(address.clone(), target);
             self.dial_target(&address, context);
         }

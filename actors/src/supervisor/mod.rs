@@ -6,6 +6,7 @@
 mod dialling;
 mod lease;
 mod login;
+mod matching;
 mod stay;
 
 use std::{
@@ -21,6 +22,7 @@ use amesh_protocol::{
 pub(crate) use dialling::{AddPersistent, Attempt, Dial};
 pub(crate) use lease::Lease;
 pub(crate) use login::{Introduce, Login, Remote, crossed_dials};
+pub(crate) use matching::Resolved;
 
 use crate::{
     Peer, commons::Commons, connection::ToLink, reactor::Registration, status::PeerStatus,
@@ -178,9 +180,21 @@ impl Handler<ListPeers> for Supervisor {
 
     /// One entry for each other node, however many addresses lead to it.
     fn handle(&mut self, _: ListPeers, _: &mut Context<Self>) -> Self::Result {
-        let mut entries = Vec::new();
+        let (mut entries, mut matched, mut unmatched) = (Vec::new(), BTreeMap::new(), Vec::new());
+        for (address, target) in &self.targets {
+            if let Some(id) = self.node_at(target) {
+                matched.entry(id).or_insert((address, target));
+            } else {
+                unmatched.push(PeerStatus {
+                    address: address.clone(),
+                    persistent: true,
+                    last_close: target.last_failure().map(CloseReason::to_string),
+                    ..PeerStatus::default()
+                });
+            }
+        }
         for (&id, member) in &self.members {
-            let target = self.targets.iter().find(|(_, target)| target.id == Some(id));
+            let target = matched.get(&id).copied();
             let mut entry = match (&member.stay, target) {
                 (Some(stay), _) => stay.peer.status(),
                 (None, Some(_)) => PeerStatus { node_id: Some(id), ..PeerStatus::default() },
@@ -199,18 +213,7 @@ impl Handler<ListPeers> for Supervisor {
             }
             entries.push(entry);
         }
-        for (address, target) in &self.targets {
-            let mut stays = self.members.values().filter_map(|member| member.stay.as_ref());
-            if target.id.is_none() && !stays.any(|stay| stay.is_surely_at(address)) {
-                let last_close = target.last_failure().map(CloseReason::to_string);
-                entries.push(PeerStatus {
-                    address: address.clone(),
-                    persistent: true,
-                    last_close,
-                    ..PeerStatus::default()
-                });
-            }
-        }
+        entries.append(&mut unmatched);
         MessageResult(entries)
     }
 }

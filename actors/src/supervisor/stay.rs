@@ -1,9 +1,6 @@
 //! A peer's stay: it joins, loses and regains links, and leaves.
 
-use std::{
-    net::SocketAddr,
-    sync::{Arc, atomic::Ordering::SeqCst},
-};
+use std::sync::{Arc, atomic::Ordering::SeqCst};
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -31,7 +28,8 @@ pub(super) struct Stay {
     /// The other end of the latest link.
     pub remote: Remote,
     pub link: Option<Link>,
-    listen_port: u16,
+    /// By its own word.
+    pub listen_port: u16,
     /// Shared with the batches that wait for a reactor.
     untaken: Arc<()>,
     /// Runs while there is no link.
@@ -41,14 +39,6 @@ pub(super) struct Stay {
 pub(super) struct Link {
     number: u64,
     pub mailbox: Recipient<ToLink>,
-}
-
-impl Stay {
-    /// Whether `address` is, by what the peer says, where it listens.
-    pub fn is_surely_at(&self, address: &str) -> bool {
-        let listens_at = SocketAddr::new(self.remote.address.ip(), self.listen_port);
-        address.parse() == Ok(listens_at)
-    }
 }
 
 impl Handler<LinkEnded> for Supervisor {

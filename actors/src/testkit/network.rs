@@ -142,14 +142,17 @@ struct Host {
 }
 
 impl Host {
-    fn call(&self, address: &str) -> io::Result<(Stream, SocketAddr)> {
-        let mut board = self.board.0.lock();
+    fn look_up(&self, address: &str) -> io::Result<SocketAddr> {
+        let board = self.board.0.lock();
         let named = |(name, port): (&str, &str)| {
             Some(SocketAddr::new(*board.names.get(name)?, port.parse().ok()?))
         };
         let address = address.parse().ok().or_else(|| address.rsplit_once(':').and_then(named));
-        let address = address.ok_or_else(|| io::Error::other("the name does not resolve"))?;
+        address.ok_or_else(|| io::Error::other("the name does not resolve"))
+    }
 
+    fn call(&self, address: SocketAddr) -> io::Result<(Stream, SocketAddr)> {
+        let mut board = self.board.0.lock();
         let from = SocketAddr::new(self.ip, board.free_port());
         let (port, pipe) = (board.ports.get(&address).cloned(), Arc::<Mutex<Pipe>>::default());
         let line = board.line([self.ip, address.ip()]);
@@ -184,8 +187,16 @@ impl Network for Host {
         Ok(Box::new(Port { address, callers }))
     }
 
-    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>> {
-        std::future::ready(self.call(address)).boxed()
+    fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
+        std::future::ready(self.look_up(address).map(|found| vec![found])).boxed()
+    }
+
+    fn connect(
+        &self,
+        addresses: Vec<SocketAddr>,
+    ) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>> {
+        let address = addresses.first().ok_or_else(|| io::Error::other("the name has no address"));
+        std::future::ready(address.and_then(|&address| self.call(address))).boxed()
     }
 }
 
