@@ -110,6 +110,25 @@ fn addresses_that_are_no_longer_allowed_are_closed() {
 }
 
 #[test]
+fn a_peer_that_is_closed_for_its_address_is_redialled_with_a_warning() {
+    let network = Network::init(2);
+    // Node 0 dials once before node 1 is up and then waits, so the link is node 1's dial.
+    network.set(0, "p2p", "reconnect_interval", "10m");
+    let node = network.run(0);
+    node.wait_for_log("is not reachable");
+    let _other = network.run(1);
+    network.wait_for_links(0, 1);
+    assert_eq!(link(&network, 0, 1)["outbound"], false);
+
+    network.set(0, "p2p", "allow_ips", vec!["127.0.0.9"]);
+    reload_cleanly(&node);
+    let warning = node.wait_for_log("will be redialled because");
+    for part in ["allow_ips", "deny_nodes", &network.p2p(1).to_string(), &id(&network, 1)] {
+        assert!(warning.contains(part), "{warning}");
+    }
+}
+
+#[test]
 fn a_revoked_node_and_a_revoked_client_are_closed() {
     let network = Network::init(3);
     let nodes = run_linked(&network, 3);

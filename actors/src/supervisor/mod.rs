@@ -105,6 +105,25 @@ impl Supervisor {
         self.peer(id).is_some_and(Peer::is_connected)
     }
 
+    /// `allow_ips` guards only the listener, so a peer that it alone bars comes back by our dial.
+    fn warn_if_redialled(&self, id: NodeId) {
+        let Some(stay) = self.members.get(&id).and_then(|member| member.stay.as_ref()) else {
+            return;
+        };
+        if self.check_allowed(&stay.remote, true).is_ok()
+            && self.check_chain(&stay.remote).is_ok()
+            && let Some((address, _)) =
+                self.targets.iter().find(|(_, target)| self.node_at(target) == Some(id))
+        {
+            log::warn!(
+                "{} peer {} is outside allow_ips, but will be redialled because {address} is in \
+                 peers; to keep it out, add {id} to deny_nodes or remove it from peers",
+                self.commons,
+                id.short()
+            );
+        }
+    }
+
     /// Forgets members that nothing refers to, so that passers-by cost no memory.
     fn prune(&mut self, id: NodeId) {
         let is_dialled = self.targets.values().any(|target| target.id == Some(id));
@@ -151,6 +170,7 @@ impl Handler<Reloaded> for Supervisor {
             Some((stay.peer.id(), link, reason.err()?))
         });
         for (id, link, reason) in barred.collect::<Vec<_>>() {
+            self.warn_if_redialled(id);
             if reason.is_final() {
                 self.give_up(id, reason, context);
             } else if let Some(link) = link {
