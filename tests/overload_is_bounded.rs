@@ -218,7 +218,7 @@ fn stalled_handshakes_give_way_whatever_they_sent_and_whoever_shares_their_addre
                 stalled.push(stream);
             }
             Sdk::connect_from(&sim, honest_host, 0).await.unwrap().handshake("honest").await;
-            assert!(sim.elapsed() < Duration::from_millis(3100), "{:?}", sim.elapsed());
+            assert!(sim.elapsed() < Duration::from_millis(5100), "{:?}", sim.elapsed());
             assert_eq!(nodes[0].status().await.unwrap().closes["max_handshakes"], 51);
         });
     }
@@ -246,7 +246,7 @@ fn a_slow_handshake_outlasts_a_flood_from_another_address() {
 fn a_crowd_from_one_address_waits_its_turn_and_all_of_it_gets_in() {
     Simulation::run(8, async |sim| {
         let nodes = small_mesh(&sim, 1, |config| config.max_handshakes(10)).await;
-        sim.link(1, 0).delay(Duration::from_millis(700));
+        sim.link(1, 0).delay(Duration::from_millis(1500));
         let crowd = (0..100).map(|_| async {
             let mut client = Sdk::connect_from(&sim, 1, 0).await.unwrap();
             client.handshake("one of many").await;

@@ -33,8 +33,10 @@ use crate::{
 /// Out of file descriptors, `accept` fails at once and for ever. This keeps it from spinning.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
+/// A process that opens thousands of connections at once can be silent on them for over 3 s. Above
+/// 4 s, a peer's dial would time out behind the start of a flood.
 const GRACE: Grace = Grace {
-    normal: Duration::from_secs(2),
+    normal: Duration::from_secs(4),
     flood_unanswered: Duration::from_millis(100),
     flood_answered: Duration::from_millis(500),
 };

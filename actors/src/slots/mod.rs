@@ -59,13 +59,13 @@ impl Slot {
 
     /// The caller has logged in.
     pub fn note_login(&self) {
-        self.slots.table.lock().note_login();
+        self.slots.table.lock().note_login(self.key);
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.slots.table.lock().release(self.key);
+        self.slots.table.lock().release(self.key, now());
         self.slots.released.notify_one();
     }
 }

@@ -7,8 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A flood is over once nobody has been evicted for this long.
-const FLOOD_MEMORY: Duration = Duration::from_secs(5);
+/// A flood is over once no caller has found the table full for this long.
+const FLOOD_MEMORY: Duration = Duration::from_secs(10);
 /// Evicted sockets that their tasks have yet to close.
 const MAX_CLOSING: usize = 64;
 
@@ -40,6 +40,7 @@ pub(super) enum Room<T> {
 struct Holder<T> {
     arrived: Instant,
     answered: Option<Instant>,
+    has_logged_in: bool,
     value: T,
 }
 
@@ -52,9 +53,9 @@ pub(super) struct Table<T> {
     sources: BTreeMap<IpAddr, BTreeMap<u64, Holder<T>>>,
     /// Each source's number of slots and its oldest caller. The last entry gives way.
     ranking: BTreeSet<(usize, Reverse<u64>, IpAddr)>,
-    /// Recent evictions less logins. Over half of the limit, the port is being flooded.
+    /// Callers that held a scarce slot in vain, less logins. Near the limit, it means a flood.
     stalled: usize,
-    last_eviction: Option<Instant>,
+    last_full: Option<Instant>,
 }
 
 impl<T> Table<T> {
@@ -68,7 +69,7 @@ impl<T> Table<T> {
             sources: BTreeMap::new(),
             ranking: BTreeSet::new(),
             stalled: 0,
-            last_eviction: None,
+            last_full: None,
         }
     }
 
@@ -76,27 +77,33 @@ impl<T> Table<T> {
         self.last_number += 1;
         self.held += 1;
         let key = Key(source_of(address), self.last_number);
-        let holder = Holder { arrived: now, answered: None, value };
+        let holder = Holder { arrived: now, answered: None, has_logged_in: false, value };
         self.update(key.0, |holders| holders.insert(key.1, holder));
         key
     }
 
-    pub fn note_answer(&mut self, Key(source, number): Key, now: Instant) {
-        if let Some(holders) = self.sources.get_mut(&source)
-            && let Some(holder) = holders.get_mut(&number)
-        {
+    pub fn note_answer(&mut self, key: Key, now: Instant) {
+        if let Some(holder) = self.holder(key) {
             holder.answered.get_or_insert(now);
         }
     }
 
-    pub fn note_login(&mut self) {
-        self.stalled = self.stalled.saturating_sub(1);
+    pub fn note_login(&mut self, key: Key) {
+        if let Some(holder) = self.holder(key) {
+            holder.has_logged_in = true;
+        }
     }
 
     /// Call it once for each key, evicted or not.
-    pub fn release(&mut self, key: Key) {
-        if self.remove(key).is_none() {
-            self.closing -= 1;
+    pub fn release(&mut self, key: Key, now: Instant) {
+        match self.remove(key) {
+            None => self.closing -= 1,
+            Some(holder) if holder.has_logged_in => self.stalled = self.stalled.saturating_sub(1),
+            // Or a flood could keep the long grace by hanging up just before it ends.
+            Some(holder) if now >= holder.arrived + self.grace.flood_unanswered => {
+                self.note_stall()
+            }
+            Some(_) => {}
         }
     }
 
@@ -109,7 +116,7 @@ impl<T> Table<T> {
         if self.held < self.limit {
             return Room::Free;
         }
-        if self.last_eviction.is_some_and(|then| now >= then + FLOOD_MEMORY) {
+        if self.last_full.replace(now).is_none_or(|then| now >= then + FLOOD_MEMORY) {
             self.stalled = 0;
         }
         let safe_until = self.safe_until(&self.sources[&source][&oldest]);
@@ -117,13 +124,21 @@ impl<T> Table<T> {
             return Room::Wait(Some(safe_until));
         }
         self.closing += 1;
+        self.note_stall();
+        let holder = self.remove(Key(source, oldest)).expect("the ranking lists only holders");
+        Room::Evicted(holder.value)
+    }
+
+    fn note_stall(&mut self) {
         self.stalled = self.limit.min(self.stalled + 1);
-        self.last_eviction = Some(now);
-        Room::Evicted(self.remove(Key(source, oldest)).expect("the ranking lists only holders"))
+    }
+
+    fn holder(&mut self, Key(source, number): Key) -> Option<&mut Holder<T>> {
+        self.sources.get_mut(&source)?.get_mut(&number)
     }
 
     fn safe_until(&self, holder: &Holder<T>) -> Instant {
-        let is_flooded = self.stalled > self.limit / 2;
+        let is_flooded = self.stalled > self.limit * 3 / 4;
         match holder.answered {
             Some(answered) if is_flooded => answered + self.grace.flood_answered,
             None if is_flooded => holder.arrived + self.grace.flood_unanswered,
@@ -131,10 +146,10 @@ impl<T> Table<T> {
         }
     }
 
-    fn remove(&mut self, Key(source, number): Key) -> Option<T> {
+    fn remove(&mut self, Key(source, number): Key) -> Option<Holder<T>> {
         let holder = self.update(source, |holders| holders.remove(&number))?;
         self.held -= 1;
-        Some(holder.value)
+        Some(holder)
     }
 
     /// Changes one source's holders, and keeps the ranking in step.
@@ -189,7 +204,7 @@ mod tests {
     fn replace(table: &mut Table<usize>, keys: &mut [Key], now: Instant) {
         for (place, key) in keys.iter_mut().enumerate() {
             assert_eq!(table.make_room(now), Room::Evicted(place));
-            table.release(*key);
+            table.release(*key, now);
             *key = table.insert("10.0.0.1".parse().unwrap(), place, now);
         }
     }
@@ -230,9 +245,23 @@ mod tests {
         assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_unanswered)));
         table.note_answer(keys[0], now);
         assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_answered)));
-        table.note_login();
-        table.note_login();
+        table.note_login(keys[3]);
+        table.release(keys[3], now);
+        table.insert("10.0.0.1".parse().unwrap(), 3, now);
         assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.normal)));
+    }
+
+    #[test]
+    fn callers_that_hang_up_within_their_grace_are_a_flood_too() {
+        let start = Instant::now();
+        let (mut table, keys) = full(&["10.0.0.1"; 4], start);
+        assert_eq!(table.make_room(start), Room::Wait(Some(start + GRACE.normal)));
+        let now = start + GRACE.normal / 2;
+        for key in keys {
+            table.release(key, now);
+            table.insert("10.0.0.1".parse().unwrap(), 0, now);
+        }
+        assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_unanswered)));
     }
 
     #[test]
@@ -240,7 +269,7 @@ mod tests {
         let start = Instant::now();
         let (mut table, mut keys) = full(&["10.0.0.1"], start);
         replace(&mut table, &mut keys, start + GRACE.normal);
-        table.release(keys[0]);
+        table.release(keys[0], start + GRACE.normal);
         assert!(table.sources.is_empty() && table.ranking.is_empty());
 
         let later = start + GRACE.normal + FLOOD_MEMORY;
@@ -258,7 +287,7 @@ mod tests {
             table.insert("10.0.0.1".parse().unwrap(), place, now);
         }
         assert_eq!(table.make_room(now), Room::Wait(None));
-        table.release(keys[0]);
+        table.release(keys[0], now);
         assert_eq!(table.make_room(now), Room::Evicted(MAX_CLOSING));
     }
 }
