@@ -1,5 +1,6 @@
 //! Byte streams, and TLS on top of them.
 
+mod observed;
 mod tcp;
 pub(crate) mod tls;
 mod vigil;
@@ -12,6 +13,7 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
+pub(crate) use observed::Observed;
 pub(crate) use tcp::Tcp;
 use tokio::io::{AsyncRead, AsyncWrite};
 pub(crate) use vigil::keep_vigils;
@@ -31,8 +33,13 @@ pub type Unclaimed = Box<dyn FnOnce() -> io::Result<Stream> + Send>;
 pub trait Network: Send + Sync {
     /// Starts listening.
     fn bind(&self, address: SocketAddr) -> io::Result<Box<dyn Acceptor>>;
-    /// Resolves `host:port` afresh, and connects.
-    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>>;
+    /// Resolves `host:port` afresh.
+    fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>>;
+    /// Connects to the first of `addresses` that answers.
+    fn connect(
+        &self,
+        addresses: Vec<SocketAddr>,
+    ) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>>;
 }
 
 /// A listening port.

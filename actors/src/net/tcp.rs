@@ -34,17 +34,23 @@ impl Network for Tcp {
         Ok(Box::new(Listening { address: listener.local_addr()?, listener }))
     }
 
-    fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>> {
-        let address = address.to_owned();
+    fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
+        resolve(address.to_owned()).boxed()
+    }
+
+    fn connect(
+        &self,
+        addresses: Vec<SocketAddr>,
+    ) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>> {
         async move {
             let attempt = |(address, turn)| async move {
                 if turn > 0 {
                     tokio::time::sleep(HEAD_START * turn).await;
                 }
-                Ok((tuned(TcpStream::connect(address).await?)?, address))
+                Ok((tuned(TcpStream::connect(address).await?), address))
             };
-            let addresses = resolve(address).await?.into_iter();
-            let mut attempts: FuturesUnordered<_> = addresses.zip(0..).map(attempt).collect();
+            let mut attempts: FuturesUnordered<_> =
+                addresses.into_iter().zip(0..).map(attempt).collect();
             let mut outcome = Err(io::Error::other("the name has no address"));
             while outcome.is_err()
                 && let Some(next) = attempts.next().await
@@ -82,15 +88,16 @@ impl Acceptor for Listening {
         let (stream, address) = ready!(self.listener.poll_accept(cx))?;
         let stream = stream.into_std()?;
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        Poll::Ready(Ok((Box::new(|| tuned(TcpStream::from_std(stream)?)), address)))
+        Poll::Ready(Ok((Box::new(|| TcpStream::from_std(stream).map(tuned)), address)))
     }
 }
 
-fn tuned(stream: TcpStream) -> io::Result<Stream> {
-    stream.set_nodelay(true)?;
+fn tuned(stream: TcpStream) -> Stream {
+    // Some systems refuse this once the other side has reset, which the first read reports too.
+    let _ = stream.set_nodelay(true);
     // Bytes queued in the kernel are past the reach of priorities, so keep few of them there.
     // Not every kernel has the option, and all else works without it.
     #[cfg(any(target_os = "linux", target_os = "android"))]
     let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(16 * 1024);
-    Ok(Box::new(stream))
+    Box::new(stream)
 }

@@ -36,6 +36,7 @@ struct Inner {
     verifier: Arc<Verifier>,
     certified: Arc<SingleCertAndKey>,
     alpn: Option<&'static [u8]>,
+    dial_groups: Groups,
     client: Arc<ClientConfig>,
 }
 
@@ -84,7 +85,8 @@ impl Endpoint {
             .with_client_cert_resolver(certified.clone());
         client.alpn_protocols.extend(alpn.map(Vec::from));
         client.resumption = Resumption::disabled();
-        Self(Arc::new(Inner { credentials, verifier, certified, alpn, client: Arc::new(client) }))
+        let client = Arc::new(client);
+        Self(Arc::new(Inner { credentials, verifier, certified, alpn, dial_groups, client }))
     }
 
     /// The config to answer `hello` with. Every hello gets one; the ALPN name that the handshake
@@ -128,6 +130,34 @@ impl Endpoint {
     /// Whether another end with our CA file would accept our own certificate at `now`.
     pub fn check_own(&self, now: u64) -> Result<(), TlsFailure> {
         self.0.verifier.verify_own(now).map(drop)
+    }
+
+    /// Whether, revocation lists aside, `other` lets in all that this does.
+    pub fn trusts_no_more_than(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.0.verifier, &other.0.verifier);
+        let is_theirs = |der| theirs.trust.roots.iter().any(|root| root.der() == der);
+        let checks_issuer = |it: &Verifier| it.role == Role::ClientPort { check_issuer: true };
+        let is_our_issuer = |ca| ours.own.is_issued_by(ca) && theirs.own.is_issued_by(ca);
+        ours.trust.roots.iter().all(|root| is_theirs(root.der()))
+            && (!checks_issuer(theirs)
+                || checks_issuer(ours) && theirs.trust.known_cas().any(is_our_issuer))
+    }
+
+    /// Whether this revokes all that `other` does.
+    pub fn has_crls_of(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.0.credentials.trust.crls, &other.0.credentials.trust.crls);
+        theirs.iter().all(|list| ours.iter().any(|own| own.covers(list)))
+    }
+
+    /// The same endpoint, which also refuses what `other` revokes.
+    pub fn with_crls_of(&self, other: &Self) -> Self {
+        let mut credentials = self.0.credentials.clone();
+        for list in &other.0.credentials.trust.crls {
+            if !credentials.trust.crls.iter().any(|own| own.covers(list)) {
+                credentials.trust.crls.push(list.clone());
+            }
+        }
+        Self::new(credentials, self.0.verifier.role, self.0.alpn, self.0.dial_groups)
     }
 
     /// When the path from our certificate to the CA file expires, in Unix seconds. Spare

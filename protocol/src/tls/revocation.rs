@@ -89,6 +89,14 @@ impl RevocationList {
         self.signer.is_some()
     }
 
+    /// Whether it revokes all that `other` does.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        let signers = [self, other].map(|list| list.signer.as_ref().map(Certificate::public_key));
+        self.normal_issuer == other.normal_issuer
+            && (signers[0] == signers[1] || signers[1].is_none())
+            && self.serials.is_superset(&other.serials)
+    }
+
     pub(super) fn names(&self, authority: &Certificate) -> bool {
         self.normal_issuer == *authority.normal_subject()
     }
