@@ -62,7 +62,7 @@ fn each_toml_mistake_is_placed_and_explained() {
         ("cert = 'absent.crt'", ":3: p2p.cert:", "absent.crt: "),
         ("cert = 'node.key'", ":3: p2p.cert:", "expected a CERTIFICATE, but it holds a PRIVATE KEY"),
         ("key = 'sdk/sdk.key'", ":3: p2p.key:", "sdk.key: the key does not match the certificate"),
-        ("cert = 'sdk/sdk.crt'\nkey = 'sdk/sdk.key'", ":3: p2p.cert:", "P-256, which cannot be a node's"),
+        ("cert = 'sdk/sdk.crt'\nkey = 'sdk/sdk.key'", ":3: p2p.cert:", "lacks serverAuth; reissue it"),
         ("ca = 'node.crt'", ":3: p2p.ca:", "is not a CA"),
         ("ca = 'sdk-ca.crt'", ": p2p.cert:", "unknown CA"),
         ("crl = 'config.toml'", ":3: p2p.crl:", "it is not PEM"),

@@ -249,13 +249,21 @@ fn a_claim_to_anothers_listen_port_does_not_hide_its_outage() {
 }
 
 #[test]
-fn the_port_alone_or_the_host_alone_is_no_match() {
-    for address in ["10.0.0.2:30301", "10.0.0.9:30300"] {
+fn behind_nat_a_port_is_a_match_if_no_other_address_has_it() {
+    use LinkState::{Down, Up};
+    let cases: [(&[&str], &[LinkState]); 3] = [
+        (&["10.0.0.9:30300", "10.0.0.8:30301"], &[Up, Down]),
+        (&["10.0.0.9:30300", "10.0.0.8:30300"], &[Up, Down, Down]),
+        // The host alone is no match.
+        (&["10.0.0.2:30301"], &[Up, Down]),
+    ];
+    for (addresses, expected) in cases {
         Simulation::run(6, async |sim| {
-            let node = Probed::start(&sim, 0, sim.config(0).peers([address])).await.node;
+            let node = Probed::start(&sim, 0, sim.config(0).peers(addresses)).await.node;
             let _caller = dial_in_only(&sim, 2).await;
             sleep(seconds(30)).await;
-            assert_eq!(rows(&node).await[1], (address.to_owned(), LinkState::Down));
+            let states: Vec<_> = rows(&node).await.into_iter().map(|(_, state)| state).collect();
+            assert_eq!(states, expected, "{addresses:?}");
         });
     }
 }

@@ -208,18 +208,30 @@ fn client_hello(sim: &Simulation) -> Vec<u8> {
 
 #[test]
 fn stalled_handshakes_give_way_whatever_they_sent_and_whoever_shares_their_address() {
-    for (sent, honest_host) in [(0, 0), (0, 1), (1, 1), (50, 1), (usize::MAX, 1)] {
+    // Host 1 floods. Each case has the bytes that it sends on how many sockets, the honest caller's
+    // host, whether that must wait for the grace, and the evictions.
+    for (sent, sockets, honest_host, waits, evictions) in [
+        (0, 70, 1, false, 0),
+        (0, 130, 1, true, 51),
+        (1, 70, 0, false, 1),
+        (usize::MAX, 70, 0, false, 1),
+        (1, 70, 1, true, 51),
+        (50, 70, 1, true, 51),
+        (usize::MAX, 70, 1, true, 51),
+    ] {
         Simulation::run(8, async |sim| {
             let nodes = small_mesh(&sim, 1, |config| config.max_handshakes(20)).await;
             let (hello, mut stalled) = (client_hello(&sim), Vec::new());
-            for _ in 0..70 {
+            for _ in 0..sockets {
                 let mut stream = sim.connect(1, sim.sdk_address(0)).await.unwrap();
                 stream.write_all(&hello[..sent.min(hello.len())]).await.unwrap();
                 stalled.push(stream);
             }
             Sdk::connect_from(&sim, honest_host, 0).await.unwrap().handshake("honest").await;
-            assert!(sim.elapsed() < Duration::from_millis(5100), "{:?}", sim.elapsed());
-            assert_eq!(nodes[0].status().await.unwrap().closes["max_handshakes"], 51);
+            let most = Duration::from_millis(if waits { 5100 } else { 10 });
+            assert!(sim.elapsed() < most, "{sent} bytes on {sockets}: {:?}", sim.elapsed());
+            let closes = nodes[0].status().await.unwrap().closes;
+            assert_eq!(closes.get("max_handshakes").unwrap_or(&0), &evictions, "{sent} {sockets}");
         });
     }
 }

@@ -293,7 +293,7 @@ fn hole_9_a_client_certificate_cannot_join_and_other_nodes_never_see_the_payload
     Simulation::run(10, async |sim| {
         let nodes = plain_mesh(&sim, 3).await;
         let config = amesh::Config::builder(sim.p2p_address(3), sim.client_credentials(3));
-        assert!(config.build().unwrap_err().to_string().contains("does not allow this use"));
+        assert!(config.build().unwrap_err().to_string().contains("lacks serverAuth"));
 
         let (mut publisher, mut holder) = verified_pair(&sim, 1).await;
         let _unverified = subscriber(&sim, 2, 'b').await;

@@ -1,15 +1,7 @@
 //! The actor that accepts connections on one port.
 
 use std::{
-    fmt,
-    future::poll_fn,
-    io::ErrorKind,
-    net::SocketAddr,
-    panic::AssertUnwindSafe,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    fmt, future::poll_fn, io::ErrorKind, net::SocketAddr, panic::AssertUnwindSafe, sync::Arc,
     time::Duration,
 };
 
@@ -18,7 +10,7 @@ use amesh_protocol::close::{Cause, CloseReason};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::{
     io::AsyncReadExt,
-    sync::{Semaphore, oneshot},
+    sync::{Notify, Semaphore},
     time::timeout,
 };
 
@@ -40,6 +32,9 @@ const GRACE: Grace = Grace {
     flood_unanswered: Duration::from_millis(100),
     flood_answered: Duration::from_millis(500),
 };
+
+/// A caller costs only its socket until its handshake starts, so this many more may wait.
+const WAITING_PER_HANDSHAKE: usize = 4;
 
 /// The label under which evicted handshakes are counted among the closes.
 pub(crate) const EVICTED: &str = "max_handshakes";
@@ -98,7 +93,8 @@ async fn accept(
     mut acceptor: Box<dyn Acceptor>,
     door: Arc<dyn Door>,
 ) {
-    let slots = Slots::new(commons.tuning.max_handshakes, GRACE);
+    let handshakes = Slots::new(commons.tuning.max_handshakes, GRACE);
+    let waiting = Slots::new(commons.tuning.max_handshakes * WAITING_PER_HANDSHAKE, GRACE);
     let unlisted = Arc::new(Semaphore::new(MAX_UNLISTED));
     loop {
         let (unclaimed, address) = match poll_fn(|cx| acceptor.poll_accept(cx)).await {
@@ -123,25 +119,41 @@ async fn accept(
         if let Err(reason) = caller.check_address() {
             match unlisted.clone().try_acquire_owned() {
                 Ok(permit) => commons.workers.spawn(move || async move {
-                    caller.turn_away(unclaimed, &reason).await;
+                    if !matches!(caller.first_byte(unclaimed, UNLISTED_WAIT).await, Ok(None)) {
+                        caller.commons.report_refusal(&caller, &reason);
+                    }
                     drop(permit);
                 }),
                 Err(_) => commons.report_refusal(&caller, &reason),
             }
             continue;
         }
+        let evicted = Arc::new(Notify::new());
+        let evict = {
+            let evicted = evicted.clone();
+            move || evicted.notify_one()
+        };
         // Meanwhile the others wait in the kernel's queue, so a crowd that reconnects gets in.
-        slots.make_room().await;
-        let (evict, evicted) = oneshot::channel();
-        let slot = Arc::new(slots.take(address.ip(), move || {
-            let _ = evict.send(());
-        }));
-        let door = door.clone();
+        let place = waiting.acquire(address.ip(), evict.clone()).await;
+        let (door, handshakes) = (door.clone(), handshakes.clone());
         commons.workers.spawn(move || async move {
+            let admission = async {
+                let patience = caller.commons.tuning.handshake_timeout;
+                match caller.first_byte(unclaimed, patience).await {
+                    Ok(Some((stream, byte))) => {
+                        place.note_success();
+                        let slot = handshakes.acquire(address.ip(), evict).await;
+                        drop(place);
+                        caller.log_in(stream, byte, door, Arc::new(slot)).await;
+                    }
+                    Ok(None) => {}
+                    Err(reason) => caller.commons.report_refusal(&caller, &reason),
+                }
+            };
             tokio::select! {
                 biased;
-                () = caller.log_in(unclaimed, door, &slot) => {}
-                _ = evicted => caller.report_eviction(),
+                () = admission => {}
+                () = evicted.notified() => caller.report_eviction(),
             }
         });
     }
@@ -166,38 +178,36 @@ impl Caller {
         }
     }
 
-    /// Closes the connection at its first byte, which is never parsed.
-    async fn turn_away(&self, unclaimed: Unclaimed, reason: &CloseReason) {
-        if let Ok(mut stream) = unclaimed()
-            && let Ok(Ok(0) | Err(_)) = timeout(UNLISTED_WAIT, stream.read(&mut [0])).await
-        {
-            log::debug!("{} {self} left without sending anything", self.commons);
-        } else {
-            self.commons.report_refusal(self, reason);
+    /// `None` if it left without a word, as health checks and port scans do.
+    async fn first_byte(
+        &self,
+        unclaimed: Unclaimed,
+        patience: Duration,
+    ) -> Result<Option<(Stream, u8)>, CloseReason> {
+        let mut stream = unclaimed().map_err(cannot_accept)?;
+        match timeout(patience, stream.read_u8()).await {
+            Ok(Ok(byte)) => Ok(Some((stream, byte))),
+            Ok(Err(_)) => {
+                log::debug!("{} {self} left without sending anything", self.commons);
+                Ok(None)
+            }
+            Err(_) => Err(Cause::HandshakeTimeout.into()),
         }
     }
 
-    async fn log_in(&self, unclaimed: Unclaimed, door: Arc<dyn Door>, slot: &Arc<Slot>) {
-        let (commons, has_sent) = (&self.commons, Arc::new(AtomicBool::new(false)));
+    async fn log_in(&self, stream: Stream, first_byte: u8, door: Arc<dyn Door>, slot: Arc<Slot>) {
         // The stream outlives the handshake, so it must not keep the slot.
-        let (flag, weak_slot) = (has_sent.clone(), Arc::downgrade(slot));
-        let on_read = move || flag.store(true, Relaxed);
-        let on_write = move || {
+        let (commons, weak_slot) = (&self.commons, Arc::downgrade(&slot));
+        let stream = Observed::new(stream, first_byte, move || {
             if let Some(slot) = weak_slot.upgrade() {
                 slot.note_answer();
             }
-        };
-        let admission = async {
-            let stream = Observed::new(unclaimed().map_err(cannot_accept)?, on_read, on_write);
-            door.admit(Box::new(stream), self.address).await
-        };
-        let Err(reason) = commons.handshake(admission).await else { return slot.note_login() };
-        let is_routine = match reason.cause() {
-            // Port scans, health checks, and nodes that only wanted to see who is here.
-            Cause::Closed | Cause::OwnAddress => true,
-            Cause::Io => !has_sent.load(Relaxed),
-            _ => reason == crossed_dials(),
-        };
+        });
+        let admission = door.admit(Box::new(stream), self.address);
+        let Err(reason) = commons.handshake(admission).await else { return slot.note_success() };
+        // A node may dial only to see who is here.
+        let is_routine = matches!(reason.cause(), Cause::Closed | Cause::OwnAddress)
+            || reason == crossed_dials();
         if is_routine {
             log::debug!("{commons} {self} left before logging in: {reason}");
         } else {

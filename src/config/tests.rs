@@ -7,7 +7,7 @@ use amesh_protocol::tls::{KeyType, PrivateKey};
 use tempfile::TempDir;
 
 use super::*;
-use crate::pki::{Network, Plan, Role, write_network};
+use crate::pki::{Authority, Plan, Role, write_network};
 
 const REFERENCE: &str = include_str!("../../config/amesh.toml");
 
@@ -145,11 +145,11 @@ fn a_reconnect_time_left_at_its_default_gives_way() {
 #[test]
 fn a_seed_gives_the_same_node_in_any_network() {
     let id = |seed| {
-        let network = Network::new(KeyType::Ed25519, KeyType::P256).unwrap();
-        let key = PrivateKey::from_seed(&[seed; 32]);
-        let member = network.authority(Role::Node).member(Role::Node, "node", &key, 1).unwrap();
-        let builder =
-            Config::builder("127.0.0.1:0".parse().unwrap(), member.credentials().unwrap());
+        let ca = Authority::new("CA", PrivateKey::generate(KeyType::Ed25519).unwrap()).unwrap();
+        let (key, name) = (PrivateKey::from_seed(&[seed; 32]), Role::Node.subject("node").unwrap());
+        let certificate = ca.issue(Role::Node, name, key.public_key(), 1).unwrap();
+        let credentials = ca.credentials(&certificate, &key).unwrap();
+        let builder = Config::builder("127.0.0.1:0".parse().unwrap(), credentials);
         builder.build().unwrap().node_id()
     };
     assert_eq!(id(1), id(1));
@@ -175,7 +175,7 @@ fn a_fisco_file_sets_what_it_sets_on_a_fisco_node() {
         [settings.p2p.listen, sdk.listen].map(|it| it.to_string()),
         ["0.0.0.0:1", "[::1]:2"]
     );
-    assert_eq!(sdk.tls.node_id(), None, "the Channel port has the RSA certificate");
+    assert_eq!(sdk.tls.credentials().certificate().public_key().key_type(), Some(KeyType::Rsa));
     assert_eq!(settings.peers, ["[::1]:3", "b.example:4"]);
     assert_eq!(settings.nodes.allow, [allowed.parse().unwrap()]);
     assert_eq!(settings.nodes.deny, [denied.parse().unwrap()]);

@@ -52,7 +52,8 @@ impl PeerDoor {
             return Err(own_id::answer(&self.commons, wire).await);
         }
         if wire.alpn() != Some(LINK_ALPN) {
-            let Some(dialect) = settings.fisco else {
+            // Any other key is a client's, even under the same CA.
+            let Some(dialect) = settings.fisco.filter(|_| remote.id.is_secp256k1()) else {
                 return Err(CloseReason::from(TlsFailure::SdkOnPeerPort).remark(NO_FISCO));
             };
             let joined = fisco::join(&self.commons, &self.supervisor, wire, remote, None, dialect);

@@ -81,7 +81,7 @@ impl Inbound {
         let wire_len = message.len();
         let envelope = Envelope::parse(message).map_err(violation)?;
         if !matches!(envelope.kind, Kind::Request | Kind::Response | Kind::OneWay) {
-            return Err(violation(format_args!("a {:?} on channel {channel:#04x}", envelope.kind)));
+            return Err(violation(format_args!("a {} on channel {channel:#04x}", envelope.kind)));
         }
         self.arrivals.push(channel, envelope, wire_len)
     }

@@ -1,4 +1,4 @@
-//! A stream that reports the first bytes in each direction.
+//! An accepted stream whose first byte has been read, and which reports the first answer.
 
 use std::{
     io::{self, IoSlice},
@@ -14,21 +14,13 @@ type Callback = Option<Box<dyn FnOnce() + Send>>;
 
 pub(crate) struct Observed {
     stream: Stream,
-    on_read: Callback,
+    first_byte: Option<u8>,
     on_write: Callback,
 }
 
 impl Observed {
-    pub fn new(
-        stream: Stream,
-        on_first_read: impl FnOnce() + Send + 'static,
-        on_first_write: impl FnOnce() + Send + 'static,
-    ) -> Self {
-        Self {
-            stream,
-            on_read: Some(Box::new(on_first_read)),
-            on_write: Some(Box::new(on_first_write)),
-        }
+    pub fn new(stream: Stream, first_byte: u8, on_answer: impl FnOnce() + Send + 'static) -> Self {
+        Self { stream, first_byte: Some(first_byte), on_write: Some(Box::new(on_answer)) }
     }
 }
 
@@ -44,12 +36,13 @@ impl AsyncRead for Observed {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        let outcome = Pin::new(&mut self.stream).poll_read(cx, buffer);
-        if buffer.filled().len() > before {
-            call_once(&mut self.on_read);
+        match self.first_byte.take_if(|_| buffer.remaining() > 0) {
+            Some(byte) => {
+                buffer.put_slice(&[byte]);
+                Poll::Ready(Ok(()))
+            }
+            None => Pin::new(&mut self.stream).poll_read(cx, buffer),
         }
-        outcome
     }
 }
 

@@ -17,6 +17,8 @@ type Evict = Box<dyn FnOnce() + Send>;
 pub struct Slots {
     table: Mutex<Table<Evict>>,
     released: Notify,
+    /// Held by the first of the callers that wait. It is fair, so they keep their order.
+    turn: tokio::sync::Mutex<()>,
 }
 
 /// One caller's slot. Drop it when its socket is closed, or has logged in.
@@ -28,7 +30,24 @@ pub struct Slot {
 impl Slots {
     /// `limit` free slots.
     pub fn new(limit: usize, grace: Grace) -> Arc<Self> {
-        Arc::new(Self { table: Mutex::new(Table::new(limit, grace)), released: Notify::new() })
+        let table = Mutex::new(Table::new(limit, grace));
+        Arc::new(Self { table, released: Notify::new(), turn: Default::default() })
+    }
+
+    /// Waits for a slot, evicting a caller if it must. `evict` must make the new holder end.
+    pub async fn acquire(
+        self: &Arc<Self>,
+        address: IpAddr,
+        evict: impl FnOnce() + Send + 'static,
+    ) -> Slot {
+        let preempted = self.table.lock().preempt(address);
+        if let Some(evict_other) = preempted {
+            evict_other();
+            return self.take(address, evict);
+        }
+        let _turn = self.turn.lock().await;
+        self.make_room().await;
+        self.take(address, evict)
     }
 
     /// Returns once a slot is free, evicting a caller if it must. Only one task may wait here.
@@ -44,7 +63,7 @@ impl Slots {
         }
     }
 
-    /// Gives a caller a slot. `evict` must make its connection end.
+    /// Gives a caller a slot, whether or not one is free.
     pub fn take(self: &Arc<Self>, address: IpAddr, evict: impl FnOnce() + Send + 'static) -> Slot {
         let key = self.table.lock().insert(address, Box::new(evict), now());
         Slot { slots: self.clone(), key }
@@ -57,9 +76,9 @@ impl Slot {
         self.slots.table.lock().note_answer(self.key, now());
     }
 
-    /// The caller has logged in.
-    pub fn note_login(&self) {
-        self.slots.table.lock().note_login(self.key);
+    /// The caller has done what the slot was for.
+    pub fn note_success(&self) {
+        self.slots.table.lock().note_success(self.key);
     }
 }
 

@@ -12,6 +12,9 @@ const FLOOD_MEMORY: Duration = Duration::from_secs(10);
 /// Evicted sockets that their tasks have yet to close.
 const MAX_CLOSING: usize = 64;
 
+/// A source with fewer slots than this need not wait for one that has over twice as many.
+const FAIR_SHARE: usize = 4;
+
 /// How long a caller is safe from eviction.
 #[derive(Clone, Copy, Debug)]
 pub struct Grace {
@@ -40,7 +43,7 @@ pub(super) enum Room<T> {
 struct Holder<T> {
     arrived: Instant,
     answered: Option<Instant>,
-    has_logged_in: bool,
+    has_succeeded: bool,
     value: T,
 }
 
@@ -53,7 +56,7 @@ pub(super) struct Table<T> {
     sources: BTreeMap<IpAddr, BTreeMap<u64, Holder<T>>>,
     /// Each source's number of slots and its oldest caller. The last entry gives way.
     ranking: BTreeSet<(usize, Reverse<u64>, IpAddr)>,
-    /// Callers that held a scarce slot in vain, less logins. Near the limit, it means a flood.
+    /// Callers that held a scarce slot in vain, less those that succeeded. Near the limit, it means a flood.
     stalled: usize,
     last_full: Option<Instant>,
 }
@@ -77,7 +80,7 @@ impl<T> Table<T> {
         self.last_number += 1;
         self.held += 1;
         let key = Key(source_of(address), self.last_number);
-        let holder = Holder { arrived: now, answered: None, has_logged_in: false, value };
+        let holder = Holder { arrived: now, answered: None, has_succeeded: false, value };
         self.update(key.0, |holders| holders.insert(key.1, holder));
         key
     }
@@ -88,9 +91,10 @@ impl<T> Table<T> {
         }
     }
 
-    pub fn note_login(&mut self, key: Key) {
+    /// The caller has done what its slot was for, and is not evicted any more.
+    pub fn note_success(&mut self, key: Key) {
         if let Some(holder) = self.holder(key) {
-            holder.has_logged_in = true;
+            holder.has_succeeded = true;
         }
     }
 
@@ -98,7 +102,7 @@ impl<T> Table<T> {
     pub fn release(&mut self, key: Key, now: Instant) {
         match self.remove(key) {
             None => self.closing -= 1,
-            Some(holder) if holder.has_logged_in => self.stalled = self.stalled.saturating_sub(1),
+            Some(holder) if holder.has_succeeded => self.stalled = self.stalled.saturating_sub(1),
             // Or a flood could keep the long grace by hanging up just before it ends.
             Some(holder) if now >= holder.arrived + self.grace.flood_unanswered => {
                 self.note_stall()
@@ -119,14 +123,26 @@ impl<T> Table<T> {
         if self.last_full.replace(now).is_none_or(|then| now >= then + FLOOD_MEMORY) {
             self.stalled = 0;
         }
-        let safe_until = self.safe_until(&self.sources[&source][&oldest]);
-        if now < safe_until {
-            return Room::Wait(Some(safe_until));
+        let holder = &self.sources[&source][&oldest];
+        match self.safe_until(holder) {
+            _ if holder.has_succeeded => Room::Wait(None),
+            safe_until if now < safe_until => Room::Wait(Some(safe_until)),
+            _ => Room::Evicted(self.evict(Key(source, oldest))),
         }
+    }
+
+    /// If the table is full and mostly another source's, evicts its oldest caller without grace.
+    pub fn preempt(&mut self, address: IpAddr) -> Option<T> {
+        let &(most, Reverse(oldest), source) = self.ranking.last()?;
+        let own = self.sources.get(&source_of(address)).map_or(0, BTreeMap::len);
+        let is_due = self.held >= self.limit && own < FAIR_SHARE && most > 2 * own + 1;
+        (is_due && self.closing < MAX_CLOSING).then(|| self.evict(Key(source, oldest)))
+    }
+
+    fn evict(&mut self, key: Key) -> T {
         self.closing += 1;
         self.note_stall();
-        let holder = self.remove(Key(source, oldest)).expect("the ranking lists only holders");
-        Room::Evicted(holder.value)
+        self.remove(key).expect("the ranking lists only holders").value
     }
 
     fn note_stall(&mut self) {
@@ -226,6 +242,19 @@ mod tests {
     }
 
     #[test]
+    fn a_few_callers_of_another_source_need_not_wait_for_the_grace() {
+        let (start, other) = (Instant::now(), "10.0.0.2".parse().unwrap());
+        let (mut table, _) = full(&["10.0.0.1"; 20], start);
+        assert_eq!(table.preempt("10.0.0.1".parse().unwrap()), None);
+        for place in 0..FAIR_SHARE {
+            assert_eq!(table.preempt(other), Some(place));
+            table.insert(other, place, start);
+        }
+        assert_eq!(table.preempt(other), None);
+        assert_eq!(full(&["10.0.0.1", "10.0.0.3"], start).0.preempt(other), None);
+    }
+
+    #[test]
     fn only_the_first_answer_renews_the_grace() {
         let start = Instant::now();
         let (mut table, keys) = full(&["10.0.0.1"], start);
@@ -245,7 +274,7 @@ mod tests {
         assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_unanswered)));
         table.note_answer(keys[0], now);
         assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.flood_answered)));
-        table.note_login(keys[3]);
+        table.note_success(keys[3]);
         table.release(keys[3], now);
         table.insert("10.0.0.1".parse().unwrap(), 3, now);
         assert_eq!(table.make_room(now), Room::Wait(Some(now + GRACE.normal)));

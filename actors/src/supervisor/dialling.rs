@@ -129,6 +129,7 @@ impl Handler<AddPersistent> for Supervisor {
             ));
         }
         self.add_target(address, false, context);
+        self.find_unique_ports();
         Ok(())
     }
 }
@@ -217,6 +218,7 @@ impl Supervisor {
         for address in &settings.peers {
             self.add_target(address.clone(), true, context);
         }
+        self.find_unique_ports();
     }
 
     pub(super) fn drop_targets(

@@ -78,9 +78,14 @@ impl Handler<Login> for Supervisor {
 
     /// Atomic, so that reactors hear the last of a peer's old stay before the first of its new one.
     fn handle(&mut self, login: Login, context: &mut Context<Self>) -> Self::Result {
-        if let Err(reason) = self.check_login(&login) {
-            return AtomicResponse::new(Box::pin(fut::ready(Err(reason))));
-        }
+        // A reload may have come since the TLS handshake.
+        let verdict = self.check_allowed(&login.remote, login.attempt.is_some());
+        let verdict = verdict.and_then(|()| self.check_chain(&login.remote));
+        let expiry = match verdict.and_then(|expiry| self.check_duplicate(&login).map(|()| expiry))
+        {
+            Ok(expiry) => expiry,
+            Err(reason) => return AtomicResponse::new(Box::pin(fut::ready(Err(reason)))),
+        };
         let id = login.remote.id;
         let is_stale = self
             .member(id)
@@ -91,7 +96,7 @@ impl Handler<Login> for Supervisor {
         let ended = fut::wrap_future(futures_util::future::OptionFuture::from(ending));
         AtomicResponse::new(Box::pin(ended.map(move |_, this: &mut Self, context| {
             let packet_size = this.commons.tuning.packet_size.min(login.hello.packet_size as usize);
-            let lease = this.link_up(login, context);
+            let lease = this.link_up(login, expiry, context);
             Ok(Admission { lease, hello: this.hello(id), packet_size })
         })))
     }
@@ -125,8 +130,9 @@ impl Supervisor {
         self.check_id(remote.id)
     }
 
-    pub(super) fn check_chain(&self, remote: &Remote) -> Result<(), CloseReason> {
-        tls::recheck(&self.commons.settings().p2p.tls, &remote.chain).map(drop)
+    /// Returns when its certificate expires.
+    pub(super) fn check_chain(&self, remote: &Remote) -> Result<u64, CloseReason> {
+        Ok(tls::recheck(&self.commons.settings().p2p.tls, &remote.chain)?.expiry)
     }
 
     fn check_id(&self, id: NodeId) -> Result<(), CloseReason> {
@@ -159,10 +165,7 @@ impl Supervisor {
         Ok(())
     }
 
-    fn check_login(&self, login: &Login) -> Result<(), CloseReason> {
-        self.check_allowed(&login.remote, login.attempt.is_some())?;
-        // A reload may have come since the TLS handshake.
-        self.check_chain(&login.remote)?;
+    fn check_duplicate(&self, login: &Login) -> Result<(), CloseReason> {
         let Some(member) = self.members.get(&login.remote.id) else {
             return if login.attempt.is_none() { Ok(()) } else { Err(Cause::Duplicate.into()) };
         };

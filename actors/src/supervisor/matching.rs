@@ -1,10 +1,11 @@
 //! Matches nodes that dial in with configured addresses that no dial has reached.
 //!
-//! The evidence is the IP address that a node came from, which it cannot choose freely, and the
-//! listen port in its hello, which it can. So a match is made only where nothing contradicts it.
+//! The evidence is the listen port in a node's hello, and the IP address that it came from. Behind
+//! NAT only the port is left, which must then be that of one address alone. A node can lie about its
+//! port, so a match is made only where nothing contradicts it.
 //! It affects the status and the log, and the address is still dialled.
 
-use std::net::SocketAddr;
+use std::{collections::BTreeMap, net::SocketAddr};
 
 use actix::prelude::*;
 use amesh_protocol::{close::Cause, identity::NodeId};
@@ -23,6 +24,8 @@ pub(crate) struct Resolved {
 #[derive(Default)]
 pub(super) struct Evidence {
     addresses: Vec<SocketAddr>,
+    /// Its port, if no other address that we dial has it.
+    unique_port: Option<u16>,
     claim: Claim,
 }
 
@@ -40,7 +43,8 @@ impl Evidence {
     /// Whether the peer says that it listens at this address.
     pub fn fits(&self, stay: &Stay) -> bool {
         let claimed = (stay.remote.address.ip().to_canonical(), stay.listen_port);
-        self.addresses.iter().any(|ours| (ours.ip().to_canonical(), ours.port()) == claimed)
+        self.unique_port == Some(stay.listen_port)
+            || self.addresses.iter().any(|ours| (ours.ip().to_canonical(), ours.port()) == claimed)
     }
 
     /// A peer that a dial has found at another address makes no claim.
@@ -68,6 +72,18 @@ impl Handler<Resolved> for Supervisor {
 }
 
 impl Supervisor {
+    /// Call it when the addresses that we dial have changed.
+    pub(super) fn find_unique_ports(&mut self) {
+        let port_of = |address: &str| address.rsplit_once(':')?.1.parse::<u16>().ok();
+        let mut counts = BTreeMap::<_, usize>::new();
+        for address in self.targets.keys() {
+            *counts.entry(port_of(address)).or_default() += 1;
+        }
+        for (address, target) in &mut self.targets {
+            target.evidence.unique_port = port_of(address).filter(|&port| counts[&Some(port)] == 1);
+        }
+    }
+
     /// The node at an address: the one that a dial found there, or else the one that matches it.
     pub(super) fn node_at(&self, target: &Target) -> Option<NodeId> {
         if target.id.is_some() {

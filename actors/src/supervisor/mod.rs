@@ -4,6 +4,7 @@
 //! the channel actors, and lasts across links for as long as both nodes remember it.
 
 mod dialling;
+mod expiry;
 mod lease;
 mod login;
 mod matching;
@@ -25,8 +26,8 @@ pub(crate) use login::{Introduce, Login, Remote, crossed_dials};
 pub(crate) use matching::Resolved;
 
 use crate::{
-    Peer, commons::Commons, connection::ToLink, reactor::Registration, status::PeerStatus,
-    switch::Roster,
+    Peer, clock::ExpiryTimer, commons::Commons, connection::ToLink, reactor::Registration,
+    status::PeerStatus, switch::Roster,
 };
 
 /// Makes a peer leave.
@@ -73,6 +74,7 @@ pub(crate) struct Supervisor {
     targets: BTreeMap<String, dialling::Target>,
     /// Ended stays whose messages may still wait for a reactor.
     unread_stays: Vec<(NodeId, Weak<()>)>,
+    expiry_check: Option<SpawnHandle>,
     has_left: bool,
 }
 
@@ -93,6 +95,7 @@ impl Supervisor {
             members,
             targets,
             unread_stays: Vec::new(),
+            expiry_check: None,
             has_left: false,
         }
     }
@@ -103,6 +106,27 @@ impl Supervisor {
 
     fn is_linked(&self, id: NodeId) -> bool {
         self.peer(id).is_some_and(Peer::is_connected)
+    }
+
+    /// Closes the link to a peer that would not be let in now.
+    fn recheck(&mut self, id: NodeId, context: &mut Context<Self>) {
+        let Some(stay) = self.members.get(&id).and_then(|member| member.stay.as_ref()) else {
+            return;
+        };
+        let allowed = self.check_allowed(&stay.remote, stay.peer.is_outbound());
+        let verdict = allowed.and_then(|()| self.check_chain(&stay.remote));
+        let link = stay.link.as_ref().map(|link| link.mailbox.clone());
+        if let Some(stay) = &mut self.member(id).stay {
+            // A link that is being closed needs no second look.
+            stay.expiry = ExpiryTimer::new(*verdict.as_ref().unwrap_or(&u64::MAX));
+        }
+        let Err(reason) = verdict else { return };
+        self.warn_if_redialled(id);
+        if reason.is_final() {
+            self.give_up(id, reason, context);
+        } else if let Some(link) = link {
+            link.do_send(ToLink::Close(reason));
+        }
     }
 
     /// `allow_ips` guards only the listener, so a peer that it alone bars comes back by our dial.
@@ -161,22 +185,10 @@ impl Handler<Reloaded> for Supervisor {
 
     fn handle(&mut self, _: Reloaded, context: &mut Context<Self>) {
         self.follow_configured_peers(context);
-        let stays = self.members.values().filter_map(|member| member.stay.as_ref());
-        let barred = stays.filter_map(|stay| {
-            let reason = self
-                .check_allowed(&stay.remote, stay.peer.is_outbound())
-                .and_then(|()| self.check_chain(&stay.remote));
-            let link = stay.link.as_ref().map(|link| link.mailbox.clone());
-            Some((stay.peer.id(), link, reason.err()?))
-        });
-        for (id, link, reason) in barred.collect::<Vec<_>>() {
-            self.warn_if_redialled(id);
-            if reason.is_final() {
-                self.give_up(id, reason, context);
-            } else if let Some(link) = link {
-                link.do_send(ToLink::Close(reason));
-            }
+        for id in Vec::from_iter(self.members.keys().copied()) {
+            self.recheck(id, context);
         }
+        self.schedule_expiry_check(context);
     }
 }
 

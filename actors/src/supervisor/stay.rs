@@ -16,6 +16,7 @@ use super::{Lease, Login, Remote, Supervisor, lease::LinkEnded};
 use crate::{
     Peer,
     channel::{ChannelActor, Outbox, Terms, ToChannel},
+    clock::ExpiryTimer,
     connection::ToLink,
     peer::{Gauges, LinkFacts, PeerInner},
     reactor::ReactorEvent,
@@ -27,6 +28,8 @@ pub(super) struct Stay {
     pub their_token: u64,
     /// The other end of the latest link.
     pub remote: Remote,
+    /// Of its certificate.
+    pub expiry: ExpiryTimer,
     pub link: Option<Link>,
     /// By its own word.
     pub listen_port: u16,
@@ -86,7 +89,12 @@ impl Handler<WaitExpired> for Supervisor {
 
 impl Supervisor {
     /// Makes a checked login the peer's link, in its old stay or a new one.
-    pub(super) fn link_up(&mut self, login: Login, context: &mut Context<Self>) -> Lease {
+    pub(super) fn link_up(
+        &mut self,
+        login: Login,
+        expiry: u64,
+        context: &mut Context<Self>,
+    ) -> Lease {
         let Login { remote, hello, dialect, attempt, link: mailbox } = login;
         let (id, address, number) = (remote.id, remote.address, self.commons.next_number());
         let old_stay = self.member(id).stay.take();
@@ -105,6 +113,7 @@ impl Supervisor {
             peer: peer.clone(),
             their_token,
             remote,
+            expiry: ExpiryTimer::new(expiry),
             link,
             listen_port,
             untaken,
@@ -119,6 +128,7 @@ impl Supervisor {
         }
         peer.0.gauges.up.store(true, SeqCst);
         self.rest_targets(id, is_resumed, context);
+        self.schedule_expiry_check(context);
 
         let verb = if is_resumed { "resumed" } else { "joined" };
         log::info!("{} peer {} {verb} at {address}", self.commons, id.short());

@@ -147,7 +147,7 @@ impl Hop {
                     Self::Multicast { to, copy_key, body: checked(body)? }
                 }
             },
-            other => return Err(Malformed(format!("a {other:?} is not an AMOP message"))),
+            other => return Err(Malformed(format!("a {other} is not an AMOP message"))),
         })
     }
 }

@@ -58,6 +58,20 @@ pub enum Kind {
     Pong = 6,
 }
 
+impl std::fmt::Display for Kind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Request => "request",
+            Self::Response => "response",
+            Self::OneWay => "one-way message",
+            Self::Hello => "handshake",
+            Self::HelloReply => "handshake reply",
+            Self::Ping => "ping",
+            Self::Pong => "pong",
+        })
+    }
+}
+
 impl TryFrom<u8> for Kind {
     type Error = EnvelopeError;
 

@@ -71,7 +71,7 @@ impl Hello {
     pub fn from_envelope(envelope: &Envelope) -> Result<Self, Malformed> {
         match envelope.kind {
             Kind::Hello => Self::parse(&envelope.body),
-            other => Err(Malformed(format!("expected a hello, not a {other:?}"))),
+            other => Err(Malformed(format!("expected a hello, not a {other}"))),
         }
     }
 

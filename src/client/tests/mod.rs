@@ -11,7 +11,7 @@ use amesh_protocol::{
         Frame, Kind, Seq,
         control::{Greeter, parse_topics},
     },
-    tls::{Credentials, Endpoint},
+    tls::{Endpoint, KeyType, PrivateKey},
     topic::{join_body, split_body},
 };
 use bytes::{Bytes, BytesMut};
@@ -22,6 +22,7 @@ use tokio::{
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 
 use super::{Builder, Client, Connector, Subscription, Transport};
+use crate::pki::{Authority, Role};
 
 /// A node's listener. Dropping it refuses further connections.
 struct Port {
@@ -33,18 +34,11 @@ struct Port {
 
 impl Port {
     fn new() -> (Self, Builder) {
-        let ca_key = rcgen::KeyPair::generate().unwrap();
-        let mut ca = rcgen::CertificateParams::default();
-        ca.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
-        ca.distinguished_name.push(rcgen::DnType::CommonName, "test CA");
-        let root = ca.self_signed(&ca_key).unwrap().pem();
-        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
-        let mut leaf = rcgen::CertificateParams::default();
-        leaf.is_ca = rcgen::IsCa::ExplicitNoCa;
-        let leaf = leaf.signed_by(&key, &rcgen::Issuer::new(ca, ca_key)).unwrap().pem();
-        let key = key.serialize_pem();
-        let credentials =
-            Credentials::from_pem(leaf.as_ref(), key.as_ref(), root.as_ref()).unwrap();
+        // As on a FISCO node, one secp256k1 certificate serves both sides.
+        let [ca_key, key] = [(); 2].map(|()| PrivateKey::generate(KeyType::Secp256k1).unwrap());
+        let (ca, name) = (Authority::new("CA", ca_key).unwrap(), Role::Node.subject("n").unwrap());
+        let certificate = ca.issue(Role::Node, name, key.public_key(), 1).unwrap();
+        let credentials = ca.credentials(&certificate, &key).unwrap().0;
 
         let (dial, dials) = mpsc::unbounded_channel();
         let connector: Connector = Arc::new(move || {
