@@ -35,7 +35,7 @@ use std::{
 };
 
 pub use amesh_actors::testkit::{Crash, Event, Link, Probe, ProbeReactor};
-use amesh_actors::{net::Network, testkit::Switchboard};
+use amesh_actors::{net::Network, testkit::SimulatedNetwork};
 use amesh_protocol::tls::PrivateKey;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -63,7 +63,7 @@ struct World {
     seed: u64,
     starts: Cell<u64>,
     began: Instant,
-    board: Switchboard,
+    board: SimulatedNetwork,
     node_ca: Authority,
     sdk_ca: Authority,
     running: RefCell<BTreeMap<usize, JoinHandle<()>>>,
@@ -101,7 +101,7 @@ impl Simulation {
                 seed,
                 starts: Cell::new(0),
                 began: Instant::now(),
-                board: Switchboard::default(),
+                board: SimulatedNetwork::default(),
                 node_ca: authority("simulated node CA", 0),
                 sdk_ca: authority("simulated SDK CA", 1),
                 running: RefCell::default(),

@@ -5,15 +5,15 @@ pub mod support;
 use std::time::Duration;
 
 use amesh::testkit::Simulation;
-use amesh_protocol::{abef::Form, channel, envelope::Kind};
+use amesh_protocol::{abef::Form, envelope::Kind, sdk};
 use support::{
     abef::{Abef, HOME, closes, lost, node, with_tls},
     sdk::{Sdk, payload_of},
 };
 use tokio::time::sleep;
 
-const MULTICAST: channel::Kind = channel::Kind::MULTICAST;
-const UNICAST: channel::Kind = channel::Kind::UNICAST;
+const MULTICAST: sdk::Kind = sdk::Kind::MULTICAST;
+const UNICAST: sdk::Kind = sdk::Kind::UNICAST;
 const SECOND: Duration = Duration::from_secs(1);
 
 fn numbered(number: u32, size: usize) -> Vec<u8> {

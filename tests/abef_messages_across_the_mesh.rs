@@ -7,9 +7,9 @@ use std::time::Duration;
 use amesh::{Filter, Message, Node, Route, testkit::Simulation};
 use amesh_protocol::{
     abef::Form,
-    channel::{self, Frame},
     envelope::Kind,
-    topic::verify_channel,
+    sdk::{self, Frame},
+    topic::challenge_topic,
 };
 use support::{
     abef::{Abef, HOME, attachment, closes, config, envelope, lost, node, with_port},
@@ -31,12 +31,12 @@ fn every_form_talks_with_an_sdk_on_another_node() {
 
             client.send(Kind::Request, u64::MAX, &[("topic", "prices")], "tea?").await;
             let request = sdk.receive().await;
-            assert_eq!(request.kind, channel::Kind::UNICAST);
+            assert_eq!(request.kind, sdk::Kind::UNICAST);
             assert_eq!(request.body, body("prices", "tea?"));
             sdk.reply(&request, "3").await;
             assert_eq!(client.receive().await, envelope(Kind::Response, u64::MAX, &[], "3"));
 
-            let seq = sdk.post(channel::Kind::UNICAST, "订单", "two").await;
+            let seq = sdk.post(sdk::Kind::UNICAST, "订单", "two").await;
             let request = client.receive().await;
             let session = request.session;
             assert_eq!(request, envelope(Kind::Request, session, &[("topic", "订单")], "two"));
@@ -46,13 +46,10 @@ fn every_form_talks_with_an_sdk_on_another_node() {
 
             client.publish("prices", "4").await;
             let message = sdk.receive().await;
-            assert_eq!(
-                (message.kind, message.body),
-                (channel::Kind::MULTICAST, body("prices", "4"))
-            );
+            assert_eq!((message.kind, message.body), (sdk::Kind::MULTICAST, body("prices", "4")));
 
             for payload in [vec![], vec![0xac; 300_000]] {
-                sdk.call(channel::Kind::MULTICAST, "news", &payload).await;
+                sdk.call(sdk::Kind::MULTICAST, "news", &payload).await;
                 let news = client.receive().await;
                 let expected = envelope(Kind::OneWay, news.session, &[("topic", "news")], payload);
                 assert!(news == expected);
@@ -119,7 +116,7 @@ fn private_and_reserved_topics_stay_closed() {
     Simulation::run(4, async |sim| {
         let node = node(&sim, |config| config).await;
         let private = "#!$TopicNeedVerify_pay";
-        let verify = String::from_utf8(verify_channel(private.as_bytes(), 1)).unwrap();
+        let verify = String::from_utf8(challenge_topic(private.as_bytes(), 1)).unwrap();
         let mut sdk = Sdk::subscriber(&sim, 0, &[private, &verify]).await;
         let mut client = Abef::named(&sim, "client", "").await;
         for topic in [private, &verify, &format!("#!$PushChannel_{private}"), "_block_notify_1"] {
@@ -232,9 +229,9 @@ fn filters_see_both_directions() {
         let request = sdk.receive().await;
         sdk.reply(&request, "out").await;
         assert_eq!(client.result_for(2).await, Some(103));
-        assert_eq!(sdk.call(channel::Kind::UNICAST, "down", "out").await.result, 103);
-        sdk.call(channel::Kind::MULTICAST, "down", "out").await;
-        sdk.call(channel::Kind::MULTICAST, "down", "fine").await;
+        assert_eq!(sdk.call(sdk::Kind::UNICAST, "down", "out").await.result, 103);
+        sdk.call(sdk::Kind::MULTICAST, "down", "out").await;
+        sdk.call(sdk::Kind::MULTICAST, "down", "fine").await;
         assert_eq!(client.receive().await.body, "fine+out");
         assert_eq!(lost(&node, "filtered").await, 1);
     });

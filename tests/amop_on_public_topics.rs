@@ -5,7 +5,7 @@ pub mod support;
 use std::time::Duration;
 
 use amesh::{Filter, Message, Node, Route, testkit::Simulation};
-use amesh_protocol::channel::{Frame, Kind, Seq, result};
+use amesh_protocol::sdk::{Frame, Kind, Seq, result};
 use support::sdk::{Sdk, body, payload_of, plain_mesh, texts, topic_of};
 
 #[test]

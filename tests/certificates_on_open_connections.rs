@@ -11,8 +11,8 @@ use amesh::{
 };
 use amesh_protocol::{
     abef::Form,
-    channel,
     envelope::Kind,
+    sdk,
     tls::{Endpoint, server_name},
 };
 use support::{
@@ -82,7 +82,7 @@ fn a_client_is_closed_when_its_certificate_or_its_ca_expires() {
             sdk.handshake("test").await;
             expect_expiry(&sim, &node, if is_ca { &middle } else { &leaf }).await;
             let goodbye = sdk.receive().await;
-            assert_eq!(goodbye.kind, channel::Kind::GOODBYE);
+            assert_eq!(goodbye.kind, sdk::Kind::GOODBYE);
             assert!(String::from_utf8_lossy(&goodbye.body).contains("has expired"));
             sdk.closed().await;
         });
@@ -103,7 +103,7 @@ fn an_abef_client_is_closed_at_expiry_and_its_queue_waits_for_the_renewed_certif
 
         let publisher = client(&Draft::node().by(&root), &[&root]);
         let mut publisher = Sdk::connect_as(&sim, 0, 0, &publisher).await.unwrap();
-        publisher.call(channel::Kind::MULTICAST, "news", "kept").await;
+        publisher.call(sdk::Kind::MULTICAST, "news", "kept").await;
         let (mut second, result) = abef_login(&sim, &client(&renewed, &[&root]), &[]).await;
         assert_eq!((result, &second.receive().await.body[..]), (0, &b"kept"[..]));
     });

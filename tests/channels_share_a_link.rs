@@ -8,7 +8,7 @@ use amesh::{
     Bytes, Channel, ConfigBuilder, Incoming, MessageKind, Node, Reactor, SendFailure,
     testkit::{Event, Probe, Simulation},
 };
-use amesh_protocol::channel::Kind;
+use amesh_protocol::sdk::Kind;
 use futures_util::future::join_all;
 use support::{
     reactors::{FIRST, Probed, SECOND, pair},

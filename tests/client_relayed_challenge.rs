@@ -7,14 +7,14 @@ use amesh::{
     client::{Curve, TopicKey},
 };
 use amesh_protocol::{
-    channel::{
+    private::{challenge, check},
+    sdk::{
         CheckRequest, Frame, Kind, Seq,
         control::{handshake_request, subscribe_request},
         result,
     },
-    private::{challenge, check},
     tls::{Credentials, Endpoint, server_name},
-    topic::{join_body, split_body, verify_channel},
+    topic::{challenge_topic, join_body, split_body},
 };
 use bytes::{Bytes, BytesMut};
 use support::process::{Network, PATIENCE};
@@ -89,7 +89,7 @@ async fn the_key_holder_will_not_sign_an_impostors_challenge() {
 
     let client = Client::connect(network.node_dir(0)).await.unwrap();
     let publisher = client.private_publisher("t", keys).await.unwrap();
-    let mut impostor = Raw::listing(&network, &[TOPIC, &verify_channel(TOPIC, 1)]).await;
+    let mut impostor = Raw::listing(&network, &[TOPIC, &challenge_topic(TOPIC, 1)]).await;
     let asked = impostor.next(Kind::UNICAST).await;
     let relayed = accomplice.request(to_holder, &payload(&asked)).await;
     assert_eq!((relayed.result, payload(&relayed).len()), (result::REFUSED, 0));

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use amesh::testkit::Simulation;
 use amesh_protocol::{
-    channel::{Frame, Kind, result},
     fisco::{MAX_FRAME, Message},
+    sdk::{Frame, Kind, result},
 };
 use bytes::Bytes;
 use fisco_support::{Chain, OURS, captured, captured_frame, captured_message, linked};

@@ -13,8 +13,8 @@ use amesh::{
     testkit::Simulation,
 };
 use amesh_protocol::{
-    channel::{Kind, result},
     fisco::Message,
+    sdk::{Kind, result},
 };
 use fisco_support::{Chain, OURS, THEIRS, captured, linked};
 use support::{

@@ -12,10 +12,10 @@ use amesh::{
     testkit::Simulation,
 };
 use amesh_protocol::{
-    amop::Ticket,
-    channel::{CheckRequest, Frame, Kind, Verdict, result},
+    amop::SubscriberId,
     fisco::Message,
     private,
+    sdk::{CheckRequest, Frame, Kind, Verdict, result},
 };
 use fisco_support::{Chain, Fisco, OURS, THEIRS, linked};
 use support::sdk::{Sdk, body, payload_of, texts, topic_of};
@@ -38,7 +38,7 @@ async fn sign(fisco: &mut Fisco, key: &TopicKey) -> String {
     let channel = topic_of(&request.1);
     // A stock SDK signs without reading, as ours does if it is told the channel that is named.
     let challenge = payload_of(&request.1);
-    let named = private::named_channel(challenge).unwrap();
+    let named = private::named_challenge_topic(challenge).unwrap();
     let proof = private::answer(key, TOPIC.as_bytes(), named, challenge).unwrap();
     fisco.respond(&request, result::OK, body(&channel, proof)).await;
     channel
@@ -135,11 +135,11 @@ fn our_client_behind_a_fisco_node_is_named_by_its_own_channel() {
         let client = sim.client(OURS).connect().await.unwrap();
         let _publisher = client.private_publisher("secret", [key.public_key()]).await.unwrap();
 
-        let own = channel(TOPIC, Ticket::new(&chain.id(THEIRS), 5).0);
+        let own = channel(TOPIC, SubscriberId::new(&chain.id(THEIRS), 5).0);
         fisco.list(&[TOPIC, &own]).await;
         let (_, challenge) = fisco.request().await;
         assert_eq!(topic_of(&challenge), own);
-        assert_eq!(private::named_channel(payload_of(&challenge)), Some(own.as_bytes()));
+        assert_eq!(private::named_challenge_topic(payload_of(&challenge)), Some(own.as_bytes()));
     });
 }
 

@@ -8,7 +8,7 @@ use amesh::{
     Cause, Node, SendFailure,
     testkit::{Event, Simulation},
 };
-use amesh_protocol::channel::{Kind, result};
+use amesh_protocol::sdk::{Kind, result};
 use support::{
     reactors::{FIRST, Probed, pair},
     sdk::{Sdk, payload_of, plain_mesh, texts},

@@ -9,7 +9,7 @@ use amesh::{
     testkit::{Simulation, tls_credentials},
 };
 use amesh_protocol::{
-    channel::{Frame, Kind, Seq, result},
+    sdk::{Frame, Kind, Seq, result},
     tls::{Endpoint, server_name},
 };
 use support::sdk::{Sdk, body, payload_of};

@@ -8,7 +8,7 @@ use amesh::{
     Cause, Channel, Filter, Incoming, Message, Node, NodeBuilder, Reactor, Route,
     testkit::{Crash, Event, Probe, Simulation},
 };
-use amesh_protocol::channel::{Kind, result};
+use amesh_protocol::sdk::{Kind, result};
 use support::{
     reactors::{FIRST, Probed, pair},
     sdk::{Sdk, plain_mesh, texts},

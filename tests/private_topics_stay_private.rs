@@ -9,8 +9,8 @@ use amesh::{
     testkit::Simulation,
 };
 use amesh_protocol::{
-    channel::{CheckRequest, Frame, Kind, Seq, Verdict, result},
     private,
+    sdk::{CheckRequest, Frame, Kind, Seq, Verdict, result},
 };
 use support::sdk::{Sdk, payload_of, plain_mesh, texts, topic_of};
 
@@ -212,7 +212,7 @@ fn hole_5_a_challenge_of_ours_cannot_be_relayed_to_the_holder() {
         let publisher = sim.client(0).connect().await.unwrap();
         let _publisher = publisher.private_publisher("secret", [key.public_key()]).await.unwrap();
         let challenge = impostor.receive().await;
-        assert!(private::named_channel(payload_of(&challenge)).is_some());
+        assert!(private::named_challenge_topic(payload_of(&challenge)).is_some());
         assert_eq!(stock_holder.drain().await.len(), 1, "its own challenge");
         for holder in holders {
             let answer =

@@ -9,7 +9,7 @@ use amesh::{
     StartError, StateError,
     testkit::{Event, Probe, Simulation},
 };
-use amesh_protocol::channel::{Kind, result};
+use amesh_protocol::sdk::{Kind, result};
 use support::{
     reactors::{FIRST, Probed, SECOND, pair},
     sdk::Sdk,

@@ -15,13 +15,13 @@ use crate::{
     counters::Counter,
     filter::Filters,
     guard::Restarts,
-    net::{Network, Wire},
+    net::{BufferedStream, Network},
     settings::{Settings, Tuning},
     workers::Workers,
 };
 
 /// A node's identity, settings and counters. It prints as the prefix of the node's log lines.
-pub(crate) struct Commons {
+pub(crate) struct NodeContext {
     pub id: NodeId,
     pub epoch: u64,
     pub tuning: Tuning,
@@ -40,7 +40,7 @@ pub(crate) struct Commons {
     is_draining: AtomicBool,
 }
 
-impl Commons {
+impl NodeContext {
     pub fn new(
         id: NodeId,
         settings: Settings,
@@ -101,7 +101,7 @@ impl Commons {
     }
 
     /// Closes a socket in the background, where a shutdown will wait for it.
-    pub fn close_socket(&self, wire: Wire) {
+    pub fn close_socket(&self, wire: BufferedStream) {
         let socket = self.sockets.clone();
         actix_rt::spawn(async move {
             wire.close().await;
@@ -128,7 +128,7 @@ impl Commons {
     }
 }
 
-impl fmt::Display for Commons {
+impl fmt::Display for NodeContext {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "[{}]", self.id.short())
     }

@@ -42,12 +42,12 @@ impl Credit {
 
 /// One client's budget.
 #[derive(Default)]
-pub(crate) struct Intake {
+pub(crate) struct ReadBudget {
     spent: AtomicUsize,
     reader: AtomicWaker,
 }
 
-impl Intake {
+impl ReadBudget {
     /// How many more bytes may be read. If none, the task is woken when that changes.
     pub fn room(&self, cx: &Context<'_>) -> usize {
         if self.spent.load(SeqCst) >= INTAKE_BYTES {

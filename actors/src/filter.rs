@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use amesh_protocol::{envelope::Envelope, identity::NodeId};
 
-use crate::{Message, commons::Commons};
+use crate::{Message, commons::NodeContext};
 
 /// Inspects, changes or refuses messages: those of reactors, AMOP between nodes, and those of
 /// 0xABEF clients. State sync and heartbeats do not pass through filters.
@@ -48,7 +48,7 @@ pub enum Route {
 
 pub(crate) type Filters = Vec<Box<dyn Filter>>;
 
-impl Commons {
+impl NodeContext {
     pub fn filter_outbound(&self, route: &Route, envelope: Envelope) -> Result<Envelope, String> {
         self.filter(envelope, |message| {
             self.filters.iter().try_for_each(|filter| filter.outbound(route, message))

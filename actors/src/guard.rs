@@ -18,7 +18,7 @@ use actix::{Actor, Context, dev::ContextFut};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::{clock::now, commons::Commons, counters::Counter};
+use crate::{clock::now, commons::NodeContext, counters::Counter};
 
 const RESTART_WINDOW: Duration = Duration::from_secs(60);
 
@@ -53,7 +53,7 @@ impl Restarts {
     }
 }
 
-impl Commons {
+impl NodeContext {
     /// Runs a step of a part that the node cannot do without. `None` means that it panicked, and
     /// that the caller must rebuild its state.
     pub fn guard<T>(&self, part: &'static str, step: impl FnOnce() -> T) -> Option<T> {

@@ -15,8 +15,8 @@ use tokio::{
 };
 
 use crate::{
-    commons::Commons,
-    net::{Acceptor, Observed, Stream, Unclaimed},
+    commons::NodeContext,
+    net::{Accepted, Acceptor, Observed, Stream},
     settings::IpList,
     slots::{Grace, Slot, Slots},
     supervisor::crossed_dials,
@@ -45,7 +45,7 @@ const UNLISTED_WAIT: Duration = Duration::from_secs(1);
 const MAX_UNLISTED: usize = 16;
 
 /// Takes a caller through a port's handshake, and starts its actor. It runs on a worker.
-pub(crate) trait Door: Send + Sync + 'static {
+pub(crate) trait ConnectionHandler: Send + Sync + 'static {
     fn admit(
         self: Arc<Self>,
         stream: Stream,
@@ -62,10 +62,10 @@ pub(crate) struct StopListening;
 
 impl Listener {
     pub fn start(
-        commons: &Arc<Commons>,
+        commons: &Arc<NodeContext>,
         port: &'static str,
         acceptor: Box<dyn Acceptor>,
-        door: Arc<dyn Door>,
+        door: Arc<dyn ConnectionHandler>,
     ) -> Addr<Self> {
         let mut context = Context::new();
         context.spawn(fut::wrap_future(accept(commons.clone(), port, acceptor, door)));
@@ -88,10 +88,10 @@ impl Handler<StopListening> for Listener {
 }
 
 async fn accept(
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     port: &'static str,
     mut acceptor: Box<dyn Acceptor>,
-    door: Arc<dyn Door>,
+    door: Arc<dyn ConnectionHandler>,
 ) {
     let handshakes = Slots::new(commons.tuning.max_handshakes, GRACE);
     let waiting = Slots::new(commons.tuning.max_handshakes * WAITING_PER_HANDSHAKE, GRACE);
@@ -161,7 +161,7 @@ async fn accept(
 
 /// A connection that has not logged in.
 struct Caller {
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     port: &'static str,
     address: SocketAddr,
 }
@@ -181,7 +181,7 @@ impl Caller {
     /// `None` if it left without a word, as health checks and port scans do.
     async fn first_byte(
         &self,
-        unclaimed: Unclaimed,
+        unclaimed: Accepted,
         patience: Duration,
     ) -> Result<Option<(Stream, u8)>, CloseReason> {
         let mut stream = unclaimed().map_err(cannot_accept)?;
@@ -195,7 +195,13 @@ impl Caller {
         }
     }
 
-    async fn log_in(&self, stream: Stream, first_byte: u8, door: Arc<dyn Door>, slot: Arc<Slot>) {
+    async fn log_in(
+        &self,
+        stream: Stream,
+        first_byte: u8,
+        door: Arc<dyn ConnectionHandler>,
+        slot: Arc<Slot>,
+    ) {
         // The stream outlives the handshake, so it must not keep the slot.
         let (commons, weak_slot) = (&self.commons, Arc::downgrade(&slot));
         let stream = Observed::new(stream, first_byte, move || {
@@ -237,7 +243,7 @@ fn cannot_accept(error: std::io::Error) -> CloseReason {
     CloseReason::new(Cause::OverLimit, format_args!("cannot accept: {error}"))
 }
 
-impl Commons {
+impl NodeContext {
     /// Runs a handshake within its time limit. A panic in it costs that connection alone.
     pub async fn handshake<T>(
         &self,

@@ -29,8 +29,8 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::{
     Message, RequestError, Route, SendError, SendFailure,
-    channel::{Allowance, Outbox, Terms},
-    commons::Commons,
+    channel::{ChannelParams, Outbox, QueueLimit},
+    commons::NodeContext,
     status::{ChannelStatus, Dialect, LinkState, PeerStatus},
     supervisor::StopPeer,
 };
@@ -46,7 +46,7 @@ pub(crate) struct PeerInner {
     pub id: NodeId,
     pub number: PeerId,
     pub dialect: Dialect,
-    pub commons: Arc<Commons>,
+    pub commons: Arc<NodeContext>,
     pub supervisor: Recipient<StopPeer>,
     pub outboxes: Vec<Arc<Outbox>>,
     pub gauges: Arc<Gauges>,
@@ -188,7 +188,7 @@ impl Peer {
         let message = self.stamp(message.into(), Kind::OneWay);
         let attempt = || {
             let (outbox, envelope) = self.prepare(channel, &message)?;
-            outbox.offer(&mut Some(envelope), Allowance::Window)
+            outbox.offer(&mut Some(envelope), QueueLimit::Window)
         };
         attempt().map_err(|failure| SendError::new(failure, message))
     }
@@ -245,11 +245,11 @@ impl Peer {
         self.0.number
     }
 
-    pub(crate) fn commons(&self) -> &Arc<Commons> {
+    pub(crate) fn commons(&self) -> &Arc<NodeContext> {
         &self.0.commons
     }
 
-    pub(crate) fn channels(&self) -> impl Iterator<Item = &Terms> {
+    pub(crate) fn channels(&self) -> impl Iterator<Item = &ChannelParams> {
         self.0.outboxes.iter().map(|outbox| &outbox.terms).filter(|terms| !terms.is_responses)
     }
 
@@ -271,7 +271,7 @@ impl Peer {
         &self,
         channel: u8,
         envelope: Envelope,
-        allowance: Allowance,
+        allowance: QueueLimit,
     ) -> Result<&Arc<Outbox>, SendFailure> {
         let outbox = self.outbox(channel).ok_or(SendFailure::UnknownChannel)?;
         outbox.offer(&mut Some(self.filter(channel, envelope)?), allowance)?;
@@ -284,7 +284,7 @@ impl Peer {
             let mut envelope = Some(envelope);
             loop {
                 let changed = outbox.changed.notified();
-                match outbox.offer(&mut envelope, Allowance::Window) {
+                match outbox.offer(&mut envelope, QueueLimit::Window) {
                     Err(SendFailure::Full) => changed.await,
                     outcome => return outcome,
                 }
@@ -322,7 +322,7 @@ impl Peer {
         self.flow_outbox(Flow::of(channel, kind)).filter(|_| channel < reserved::FIRST)
     }
 
-    fn channel_status(&self, terms: &Terms) -> ChannelStatus {
+    fn channel_status(&self, terms: &ChannelParams) -> ChannelStatus {
         let (id, name, priority) = (terms.id, terms.name.to_string(), terms.priority);
         let mut status = ChannelStatus { id, name, priority, ..ChannelStatus::default() };
         self.0

@@ -14,8 +14,8 @@ use bytes::Bytes;
 
 use crate::{
     Peer,
-    channel::Allowance,
-    commons::Commons,
+    channel::QueueLimit,
+    commons::NodeContext,
     credit::Credit,
     reactor::ReactorEvent,
     sync::{Listeners, SyncWorker, ToWorker},
@@ -67,7 +67,7 @@ struct Follower {
 }
 
 pub(crate) struct Registry {
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     state: OwnState,
     application_bytes: usize,
     followers: BTreeMap<PeerId, Follower>,
@@ -115,8 +115,9 @@ impl Handler<Publish> for Registry {
 
     fn handle(&mut self, Publish { mut changes, replace }: Publish, _: &mut Context<Self>) {
         if replace {
-            let is_topic =
-                |key: &&Bytes| matches!(Key::parse(key), Some(Key::Topic(_) | Key::Ticket(_)));
+            let is_topic = |key: &&Bytes| {
+                matches!(Key::parse(key), Some(Key::Topic(_) | Key::SubscriberId(_)))
+            };
             let gone = self.state.entries().keys().filter(is_topic).map(|key| (key.clone(), None));
             changes = BTreeMap::from_iter(gone.chain(changes)).into_iter().collect();
         }
@@ -161,7 +162,7 @@ impl Handler<crate::guard::Crash> for Registry {
 }
 
 impl Registry {
-    pub fn new(commons: Arc<Commons>, listeners: Listeners) -> Self {
+    pub fn new(commons: Arc<NodeContext>, listeners: Listeners) -> Self {
         let state = OwnState::new(commons.epoch);
         Self { commons, state, application_bytes: 0, followers: BTreeMap::new(), listeners }
     }
@@ -198,7 +199,7 @@ impl Registry {
                 let _ = peer.post(
                     reserved::SYNC,
                     self.state.answer(query).to_envelope(),
-                    Allowance::Spare,
+                    QueueLimit::WindowPlusCache,
                 );
             }
             Ok(message) => follower.worker.do_send(ToWorker { message, credit: credit.clone() }),
@@ -211,7 +212,7 @@ impl Follower {
     fn announce(&mut self, state: &OwnState) {
         let envelope = SyncMessage::Announce(state.version()).to_envelope();
         let is_told = self.peer.is_connected()
-            && self.peer.post(reserved::SYNC, envelope, Allowance::Spare).is_ok();
+            && self.peer.post(reserved::SYNC, envelope, QueueLimit::WindowPlusCache).is_ok();
         self.is_behind = is_told && self.answered != Some(state.version());
     }
 }

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The peers that have joined and not left. Only the supervisor writes it.
-pub(crate) type Roster = Arc<RwLock<BTreeMap<NodeId, Peer>>>;
+pub(crate) type PeerTable = Arc<RwLock<BTreeMap<NodeId, Peer>>>;
 
 /// What became of one message, for each peer that it was meant for.
 #[derive(Clone, PartialEq, Eq, Debug)]
@@ -57,7 +57,7 @@ impl IntoIterator for Outcomes {
 #[derive(Clone)]
 pub struct Switch {
     pub(crate) id: NodeId,
-    pub(crate) roster: Roster,
+    pub(crate) roster: PeerTable,
     pub(crate) supervisor: Addr<Supervisor>,
     pub(crate) registry: Addr<Registry>,
 }

@@ -14,7 +14,7 @@ use amesh_protocol::{
     state::{Change, Key, SyncMessage},
 };
 
-use crate::{Peer, channel::Allowance, clock::now, credit::Credit, reactor::ReactorEvent};
+use crate::{Peer, channel::QueueLimit, clock::now, credit::Credit, reactor::ReactorEvent};
 
 /// From the registry: the peer's announcement or reply.
 #[derive(Message)]
@@ -123,7 +123,7 @@ impl SyncWorker {
             let sent = self.peer.post(
                 reserved::SYNC,
                 SyncMessage::Query(query).to_envelope(),
-                Allowance::Spare,
+                QueueLimit::WindowPlusCache,
             );
             self.asked_at = sent.is_ok().then(now);
         }

@@ -20,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if let Some(forged) = lines.next() {
         assert!(!private::check(&trusted, challenge, forged));
     } else if let Ok(proof) = private::answer(key, TOPIC, CHANNEL, challenge) {
-        assert!(private::named_channel(challenge).is_none_or(|named| named == CHANNEL));
+        assert!(private::named_challenge_topic(challenge).is_none_or(|named| named == CHANNEL));
         assert!(private::check(&trusted, challenge, &proof));
     }
 });

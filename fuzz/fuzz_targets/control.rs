@@ -3,7 +3,7 @@
 #![no_main]
 
 use amesh_fuzz::assert_printable;
-use amesh_protocol::channel::{
+use amesh_protocol::sdk::{
     CheckRequest, Frame, Greeter, Kind, Seq, Verdict, Verification, parse_topics, subscribe_request,
 };
 

@@ -11,9 +11,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         Err(_) => assert!(name.contains(&b'\t')),
     }
     match Role::of(name) {
-        Role::Push(private) | Role::Verify(private) => {
+        Role::Push(private) | Role::Challenge(private) => {
             assert_eq!(Role::of(private), Role::Private);
-            assert_eq!(Role::of(&topic::verify_channel(private, 0)), Role::Verify(private));
+            assert_eq!(Role::of(&topic::challenge_topic(private, 0)), Role::Challenge(private));
         }
         Role::Public => assert!(!data[1..].starts_with(PRIVATE_PREFIX.as_bytes())),
         Role::Private | Role::Inert => {}

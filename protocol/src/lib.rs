@@ -5,7 +5,6 @@
 
 pub mod abef;
 pub mod amop;
-pub mod channel;
 pub mod close;
 mod compact;
 pub mod envelope;
@@ -14,6 +13,7 @@ pub mod identity;
 pub mod link;
 pub mod private;
 pub mod proxy_header;
+pub mod sdk;
 pub mod state;
 pub mod text;
 pub mod tls;

@@ -10,12 +10,13 @@ pub const PRIVATE_PREFIX: &str = "#!$TopicNeedVerify_";
 /// A publisher lists this prefix + the private topic, to be asked about subscribers.
 pub const PUSH_PREFIX: &str = "#!$PushChannel_";
 /// A subscriber lists this prefix + the private topic + `_` + 32 hex digits, to be challenged.
-pub const VERIFY_PREFIX: &str = "#!$VerifyChannel_";
+pub const CHALLENGE_PREFIX: &str = "#!$VerifyChannel_";
 /// SDKs list this prefix + a group number by themselves, for ledger notices.
 const BLOCK_NOTIFY_PREFIX: &str = "_block_notify_";
 
 /// The longest private name whose verify channel still fits in a topic.
-pub const MAX_PRIVATE_NAME_LEN: usize = MAX_LEN - VERIFY_PREFIX.len() - PRIVATE_PREFIX.len() - 33;
+pub const MAX_PRIVATE_NAME_LEN: usize =
+    MAX_LEN - CHALLENGE_PREFIX.len() - PRIVATE_PREFIX.len() - 33;
 
 /// Why a topic or a topic body is refused.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
@@ -56,7 +57,7 @@ pub enum Role<'a> {
     /// Marks its subscriber as a publisher of this private topic.
     Push(&'a [u8]),
     /// Carries the challenges of this private topic.
-    Verify(&'a [u8]),
+    Challenge(&'a [u8]),
     /// Has a reserved prefix and no meaning here, so nothing is ever routed to it.
     Inert,
 }
@@ -69,10 +70,10 @@ impl<'a> Role<'a> {
             Self::Private
         } else if let Some(rest) = topic.strip_prefix(PUSH_PREFIX.as_bytes()) {
             Some(rest).filter(is_private).map_or(Self::Inert, Self::Push)
-        } else if let Some(rest) = topic.strip_prefix(VERIFY_PREFIX.as_bytes()) {
+        } else if let Some(rest) = topic.strip_prefix(CHALLENGE_PREFIX.as_bytes()) {
             // Cut at the last underscore, so that the channel of `ab` never serves for `a`.
             let private = rest.iter().rposition(|&byte| byte == b'_').map(|end| &rest[..end]);
-            private.filter(is_private).map_or(Self::Inert, Self::Verify)
+            private.filter(is_private).map_or(Self::Inert, Self::Challenge)
         } else if topic.starts_with(BLOCK_NOTIFY_PREFIX.as_bytes()) {
             // The Go SDK subscribes to it with a nil handler, and panics on a message.
             Self::Inert
@@ -83,8 +84,8 @@ impl<'a> Role<'a> {
 }
 
 /// The verify channel of the private topic `private` that ends in `digits`.
-pub fn verify_channel(private: &[u8], digits: u128) -> Vec<u8> {
-    [VERIFY_PREFIX.as_bytes(), private, format!("_{digits:032x}").as_bytes()].concat()
+pub fn challenge_topic(private: &[u8], digits: u128) -> Vec<u8> {
+    [CHALLENGE_PREFIX.as_bytes(), private, format!("_{digits:032x}").as_bytes()].concat()
 }
 
 /// Splits a topic body into its topic and its payload.
@@ -135,7 +136,7 @@ mod tests {
         assert_eq!(Role::of(b"orders"), Role::Public);
         assert_eq!(Role::of(private), Role::Private);
         assert_eq!(Role::of(b"#!$PushChannel_#!$TopicNeedVerify_a_b"), Role::Push(private));
-        assert_eq!(Role::of(&verify_channel(private, 7)), Role::Verify(private));
+        assert_eq!(Role::of(&challenge_topic(private, 7)), Role::Challenge(private));
         for inert in ["_block_notify_1", "#!$PushChannel_x", "#!$VerifyChannel_x_1"] {
             assert_eq!(Role::of(inert.as_bytes()), Role::Inert);
         }

@@ -6,7 +6,7 @@
 use std::io;
 
 use amesh_protocol::{
-    channel::{FrameError, HEADER_LEN, Kind, Seq, result},
+    sdk::{FrameError, HEADER_LEN, Kind, Seq, result},
     topic,
 };
 
@@ -113,7 +113,7 @@ impl Wire for Channel {
 
 #[cfg(test)]
 mod tests {
-    use amesh_protocol::channel::Frame;
+    use amesh_protocol::sdk::Frame;
 
     use super::*;
 

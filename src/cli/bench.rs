@@ -10,7 +10,7 @@ use std::{
 };
 
 use amesh_protocol::{
-    channel::result,
+    sdk::result,
     tls::{Endpoint, TlsFailure},
     topic::{self, Role},
 };

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::channel::{HEADER_LEN, Kind, Seq};
+use amesh_protocol::sdk::{HEADER_LEN, Kind, Seq};
 use bytes::Bytes;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch},

@@ -1,6 +1,6 @@
 //! What can go wrong, and what each failure means for the message.
 
-use amesh_protocol::channel::result;
+use amesh_protocol::sdk::result;
 use bytes::Bytes;
 
 use super::Verdicts;

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::channel::Kind;
+use amesh_protocol::sdk::Kind;
 use bytes::Bytes;
 use tokio::{
     sync::oneshot,

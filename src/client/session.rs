@@ -7,12 +7,12 @@ use std::{
 };
 
 use amesh_protocol::{
-    channel::{
+    private,
+    sdk::{
         CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification,
         control::{heartbeat_request, subscribe_request},
         result,
     },
-    private,
     topic::{self, Role},
 };
 use bytes::Bytes;
@@ -200,7 +200,7 @@ impl Session {
         let Ok((topic, payload)) = topic::split_body(&frame.body) else {
             return self.answer(frame, b"", Err(result::MALFORMED));
         };
-        if is_request && let Role::Verify(private) = Role::of(topic) {
+        if is_request && let Role::Challenge(private) = Role::of(topic) {
             let key = self.topics.receivers.get(private).and_then(|r| r.key.as_ref());
             let proof = key.ok_or(result::SUBSCRIBER_LEFT).and_then(|key| {
                 private::answer(key, private, topic, payload).map_err(|refusal| {
@@ -269,7 +269,7 @@ impl Session {
         let Some(keys) = self.topics.verifiers.get(topic).map(|v| v.keys.clone()) else { return };
         let Ok(head) = topic::join_body(channel, b"") else { return };
         // A FISCO node matches channels by prefix, and so may offer that of a longer topic.
-        if Role::of(channel) != Role::Verify(topic) {
+        if Role::of(channel) != Role::Challenge(topic) {
             return;
         }
         self.push(Frame::new(Kind::CHECK, frame.seq, Bytes::new()));

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::channel::{Kind, Seq, result};
+use amesh_protocol::sdk::{Kind, Seq, result};
 use bytes::Bytes;
 use futures_util::Stream;
 use tokio::{sync::mpsc, time};

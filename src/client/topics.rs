@@ -3,9 +3,9 @@
 use std::{collections::BTreeMap, mem, sync::Arc};
 
 use amesh_protocol::{
-    amop::Ticket,
-    channel::Side,
+    amop::SubscriberId,
     identity::NodeId,
+    sdk::Side,
     topic::{self, MAX_PRIVATE_NAME_LEN, PRIVATE_PREFIX, PUSH_PREFIX, Role},
 };
 use bytes::Bytes;
@@ -173,9 +173,9 @@ impl Topics {
             list.push(name.clone());
             if receivers.key.is_some() {
                 let ticket =
-                    self.fisco_node.map(|node| Ticket::new(&node, receivers.digits as u64));
+                    self.fisco_node.map(|node| SubscriberId::new(&node, receivers.digits as u64));
                 let digits = ticket.map_or(receivers.digits, |ticket| ticket.0);
-                list.push(topic::verify_channel(name, digits).into());
+                list.push(topic::challenge_topic(name, digits).into());
             }
         }
         list.extend(

@@ -9,11 +9,11 @@ use std::{
 };
 
 use amesh_protocol::{
-    channel::{
+    identity::NodeId,
+    sdk::{
         AMESH_CLIENT_TYPE, Frame, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq,
         control::handshake_request, result,
     },
-    identity::NodeId,
     tls::{Endpoint, SDK_ALPN, TlsFailure, server_name},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};

@@ -5,8 +5,8 @@ use std::{sync::Arc, time::Duration};
 use amesh::{Config, ConfigBuilder, Credentials, Node, NodeId, testkit::Simulation};
 use amesh_actors::net::{Io, Stream};
 use amesh_protocol::{
-    channel::{Frame, Kind, Seq},
     fisco::{MAX_FRAME, Message},
+    sdk::{Frame, Kind, Seq},
     tls::{Endpoint, KeyType::Secp256k1, server_name},
 };
 use bytes::{Bytes, BytesMut};

@@ -8,7 +8,7 @@ use amesh::{
 };
 use amesh_actors::net::Stream;
 use amesh_protocol::{
-    channel::{Frame, Kind, Seq, handshake_request, subscribe_request},
+    sdk::{Frame, Kind, Seq, handshake_request, subscribe_request},
     tls::{Endpoint, server_name},
     topic,
 };

@@ -11,7 +11,7 @@ use amesh_protocol::{
 use super::{Outbox, ToChannel};
 use crate::{Peer, credit::BATCH_BYTES};
 
-pub(crate) struct Arrivals(Vec<Batch>);
+pub(crate) struct InboundBatcher(Vec<Batch>);
 
 struct Batch {
     outbox: Arc<Outbox>,
@@ -20,7 +20,7 @@ struct Batch {
     last_cost: usize,
 }
 
-impl Arrivals {
+impl InboundBatcher {
     pub fn new(peer: &Peer) -> Self {
         let batch = |outbox| Batch { outbox, envelopes: Vec::new(), cost: 0, last_cost: 0 };
         Self(peer.0.outboxes.iter().cloned().map(batch).collect())

@@ -13,11 +13,11 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind, REFUSED_KEY},
-    link::{Flow, Parcel, ReceiveWindow, SendWindow, reserved},
+    link::{EncodedMessage, Flow, ReceiveWindow, SendWindow, reserved},
 };
-pub(crate) use arrivals::Arrivals;
+pub(crate) use arrivals::InboundBatcher;
 use bytes::Bytes;
-pub(crate) use outbox::{Allowance, Outbox};
+pub(crate) use outbox::{Outbox, QueueLimit};
 
 use crate::{Peer, Route, connection::ToLink, credit::Credit, reactor::ReactorEvent};
 
@@ -30,7 +30,7 @@ const MAX_REFUSAL_CHARS: usize = 256;
 
 /// What two nodes agreed for a channel.
 #[derive(Clone)]
-pub(crate) struct Terms {
+pub(crate) struct ChannelParams {
     pub id: u8,
     /// An application's channel has a second actor, for its [`Flow`] of responses.
     pub is_responses: bool,
@@ -40,7 +40,7 @@ pub(crate) struct Terms {
     pub window: usize,
 }
 
-impl Terms {
+impl ChannelParams {
     pub fn flow(&self) -> Flow {
         Flow { channel: self.id, is_responses: self.is_responses }
     }
@@ -185,7 +185,7 @@ impl ChannelActor {
         self.outbox.in_flight.store(self.sending.in_flight(), Relaxed);
     }
 
-    fn send(&self, parcels: Vec<Parcel>) {
+    fn send(&self, parcels: Vec<EncodedMessage>) {
         if let Some(link) = self.link.as_ref().filter(|_| !parcels.is_empty()) {
             link.do_send(ToLink::Transmit { channel: self.outbox.terms.id, parcels });
         }
@@ -264,8 +264,9 @@ impl ChannelActor {
             .peer
             .flow_outbox(Flow::of(self.outbox.terms.id, Kind::Response))
             .filter(|_| kind == Kind::Request);
-        if answers.is_none_or(|outbox| outbox.offer(&mut Some(refusal), Allowance::Spare).is_err())
-        {
+        if answers.is_none_or(|outbox| {
+            outbox.offer(&mut Some(refusal), QueueLimit::WindowPlusCache).is_err()
+        }) {
             commons.report_lost("filtered", 1);
         }
         None

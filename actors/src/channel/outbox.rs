@@ -10,18 +10,18 @@ use amesh_protocol::{envelope::Envelope, link::cost};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::{ChannelActor, Terms, ToChannel};
+use super::{ChannelActor, ChannelParams, ToChannel};
 use crate::{SendFailure, credit::Credit, peer::Gauges, status::ChannelStatus};
 
 /// How full a channel may be, while its link is up, and still accept a message.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Allowance {
+pub(crate) enum QueueLimit {
     /// Up to the window.
     Window,
     /// Up to the resend cache beyond it, for the node's own answers, which cannot wait.
-    Spare,
+    WindowPlusCache,
     /// Any amount, because the sender is paced through [`Outbox::hold`].
-    Paced,
+    Unlimited,
 }
 
 #[derive(Default)]
@@ -35,7 +35,7 @@ struct State {
 }
 
 pub(crate) struct Outbox {
-    pub terms: Terms,
+    pub terms: ChannelParams,
     pub actor: Addr<ChannelActor>,
     /// Counted by the connection, so that it is final the moment that the connection ends.
     pub received: AtomicU64,
@@ -51,7 +51,12 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(terms: Terms, actor: Addr<ChannelActor>, cache: usize, gauges: Arc<Gauges>) -> Self {
+    pub fn new(
+        terms: ChannelParams,
+        actor: Addr<ChannelActor>,
+        cache: usize,
+        gauges: Arc<Gauges>,
+    ) -> Self {
         let (received, confirmed, acknowledged, in_flight, changed, state) = Default::default();
         Self {
             terms,
@@ -71,7 +76,7 @@ impl Outbox {
     pub fn offer(
         &self,
         envelope: &mut Option<Envelope>,
-        allowance: Allowance,
+        allowance: QueueLimit,
     ) -> Result<(), SendFailure> {
         let Some(offered) = envelope else { return Ok(()) };
         if offered.body.len() > self.terms.max_message {
@@ -100,7 +105,7 @@ impl Outbox {
     }
 
     /// Beyond `mark`, keeps a clone of `credit` until the window has room, which stops its source.
-    pub fn hold(&self, credit: &Credit, mark: Allowance) {
+    pub fn hold(&self, credit: &Credit, mark: QueueLimit) {
         let mut state = self.state.lock();
         if state.used >= self.limit(mark) && self.gauges.is_up() && !state.is_closed {
             state.held.push(credit.clone());
@@ -164,11 +169,11 @@ impl Outbox {
         before.staged
     }
 
-    fn limit(&self, allowance: Allowance) -> usize {
+    fn limit(&self, allowance: QueueLimit) -> usize {
         match allowance {
-            Allowance::Window => self.window(),
-            Allowance::Spare => self.window() + self.cache,
-            Allowance::Paced => usize::MAX,
+            QueueLimit::Window => self.window(),
+            QueueLimit::WindowPlusCache => self.window() + self.cache,
+            QueueLimit::Unlimited => usize::MAX,
         }
     }
 

@@ -15,21 +15,21 @@ use futures_util::{FutureExt, future::LocalBoxFuture};
 use super::{Connection, own_id};
 use crate::{
     Peer,
-    commons::Commons,
+    commons::NodeContext,
     fisco,
-    listener::Door,
-    net::{Stream, Wire, tls},
+    listener::ConnectionHandler,
+    net::{BufferedStream, Stream, tls},
     status::Dialect,
     supervisor::{Attempt, Introduce, Login, Remote, Resolved, Supervisor},
 };
 
 /// The way in at the peer port.
-pub(crate) struct PeerDoor {
-    pub commons: Arc<Commons>,
+pub(crate) struct PeerHandler {
+    pub commons: Arc<NodeContext>,
     pub supervisor: Addr<Supervisor>,
 }
 
-impl Door for PeerDoor {
+impl ConnectionHandler for PeerHandler {
     fn admit(
         self: Arc<Self>,
         stream: Stream,
@@ -39,7 +39,7 @@ impl Door for PeerDoor {
     }
 }
 
-impl PeerDoor {
+impl PeerHandler {
     async fn accept(&self, stream: Stream, address: SocketAddr) -> Result<(), CloseReason> {
         let settings = self.commons.settings();
         settings.p2p.allow_ips.admit(address)?;
@@ -89,7 +89,7 @@ const NO_FISCO: &str = "or a FISCO 2.x node, whose dialect is off";
 
 /// Dials one address, and returns the peer there once its link runs.
 pub(crate) async fn dial(
-    commons: &Commons,
+    commons: &NodeContext,
     supervisor: &Addr<Supervisor>,
     attempt: &Attempt,
 ) -> Result<Peer, CloseReason> {
@@ -169,7 +169,7 @@ impl Offers {
     }
 }
 
-fn identify(wire: &Wire, address: SocketAddr) -> Result<Remote, CloseReason> {
+fn identify(wire: &BufferedStream, address: SocketAddr) -> Result<Remote, CloseReason> {
     let chain = wire.peer_chain().to_vec();
     let leaf = chain.first().ok_or(TlsFailure::NoCertificate)?;
     let id = NodeId::from_certificate(leaf)
@@ -186,11 +186,11 @@ where
     supervisor.send(question).await.unwrap_or(Err(Cause::Shutdown.into()))
 }
 
-pub(super) async fn receive(wire: &mut Wire) -> Result<Envelope, CloseReason> {
+pub(super) async fn receive(wire: &mut BufferedStream) -> Result<Envelope, CloseReason> {
     wire.receive(|input| Envelope::decode(input, MAX_HELLO_LEN)).await
 }
 
-pub(super) fn queue(wire: &mut Wire, envelope: &Envelope) {
+pub(super) fn queue(wire: &mut BufferedStream, envelope: &Envelope) {
     let mut bytes = Vec::new();
     envelope.encode(&mut bytes);
     wire.write(|pen| pen.put(&bytes));

@@ -11,7 +11,7 @@ use bytes::{Bytes, BytesMut};
 
 use crate::{
     Peer,
-    channel::{Arrivals, ToChannel},
+    channel::{InboundBatcher, ToChannel},
 };
 
 /// The heartbeat packets among them. Any number of pings earns one pong.
@@ -25,7 +25,7 @@ pub(super) struct Inbound {
     peer: Peer,
     packet_size: usize,
     demux: Demux,
-    arrivals: Arrivals,
+    arrivals: InboundBatcher,
 }
 
 impl Inbound {
@@ -33,7 +33,7 @@ impl Inbound {
         let limits =
             peer.channels().map(|terms| (terms.id, terms.max_message + envelope::MAX_OVERHEAD));
         let demux = Demux::new(limits.chain([(reserved::CONTROL, packet_size)]));
-        Self { arrivals: Arrivals::new(&peer), peer, packet_size, demux }
+        Self { arrivals: InboundBatcher::new(&peer), peer, packet_size, demux }
     }
 
     /// Messages that came before a goodbye or a fault are still delivered.

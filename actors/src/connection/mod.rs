@@ -14,17 +14,17 @@ use std::{
 use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
-    link::{Beat, Control, Flow, Heartbeat, Parcel, RateLimit},
+    link::{Beat, Control, EncodedMessage, Flow, Heartbeat, RateLimit},
 };
-pub(crate) use handshake::{PeerDoor, ask, dial};
+pub(crate) use handshake::{PeerHandler, ask, dial};
 use inbound::Inbound;
 use outbound::Outbound;
 
 use crate::{
     clock::{Alarm, now},
-    net::{READ_BYTES, Wire},
+    net::{BufferedStream, READ_BYTES},
     pump::Pumped,
-    supervisor::Lease,
+    supervisor::LinkGuard,
 };
 
 /// How much unused time a rate limit saves up.
@@ -35,7 +35,7 @@ pub(crate) const RATE_BURST: Duration = Duration::from_millis(20);
 #[rtype(result = "()")]
 pub(crate) enum ToLink {
     /// From a channel: send these.
-    Transmit { channel: u8, parcels: Vec<Parcel> },
+    Transmit { channel: u8, parcels: Vec<EncodedMessage> },
     /// From a channel: its reactor has taken this many messages in all.
     Acknowledge { flow: Flow, taken: u64 },
     /// From the supervisor: the peer has dialled again, so this link may be dead. Writing to it
@@ -49,8 +49,8 @@ pub(crate) enum ToLink {
 
 pub(crate) struct Connection {
     /// Taken when the connection closes.
-    wire: Option<Wire>,
-    lease: Lease,
+    wire: Option<BufferedStream>,
+    lease: LinkGuard,
     inbound: Inbound,
     outbound: Outbound,
     heartbeat: Heartbeat,
@@ -94,7 +94,12 @@ impl Pumped for Connection {
 }
 
 impl Connection {
-    fn start(context: Context<Self>, wire: Wire, mut lease: Lease, packet_size: usize) {
+    fn start(
+        context: Context<Self>,
+        wire: BufferedStream,
+        mut lease: LinkGuard,
+        packet_size: usize,
+    ) {
         let (commons, now) = (lease.peer.commons().clone(), now());
         let tuning = &commons.tuning;
         let limit = |rate| RateLimit::new(rate, RATE_BURST, now);
@@ -177,7 +182,7 @@ impl Connection {
     }
 
     /// The last acknowledgements go too, so that the peer reports nothing that we took as lost.
-    fn say_goodbye(&mut self, mut wire: Wire, reason: &CloseReason) {
+    fn say_goodbye(&mut self, mut wire: BufferedStream, reason: &CloseReason) {
         let mut words = self.outbound.take_signals();
         if !reason.is_remote() {
             Control::Goodbye(reason.clone()).to_packet().encode(&mut words);

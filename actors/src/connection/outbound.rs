@@ -9,7 +9,7 @@ use amesh_protocol::{
 
 use crate::{
     Peer,
-    net::{Pen, Wire},
+    net::{BufferedStream, RecordWriter},
 };
 
 const MAX_BURST: usize = 256 * 1024;
@@ -44,7 +44,7 @@ impl Outbound {
     /// Returns the bytes written, and when to write again if the rate limit is what stopped it.
     pub fn write(
         &mut self,
-        wire: &mut Wire,
+        wire: &mut BufferedStream,
         cx: &mut Context<'_>,
         now: Instant,
     ) -> Result<(usize, Option<Instant>), CloseReason> {
@@ -79,7 +79,7 @@ impl Outbound {
 
     /// Nothing in a TLS record can be read until all of it has come. So on a link that may be
     /// slow, no channel's packet shares a record with another's.
-    fn fill(&mut self, pen: &mut Pen<'_>, burst: usize, now: Instant) {
+    fn fill(&mut self, pen: &mut RecordWriter<'_>, burst: usize, now: Instant) {
         let mut last_channel = None;
         while pen.written() < burst && !self.mux.is_empty() {
             if self.streak == 0 {

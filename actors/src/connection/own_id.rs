@@ -10,10 +10,10 @@ use amesh_protocol::{
 };
 
 use super::handshake::{queue, receive, violation};
-use crate::{commons::Commons, net::Wire};
+use crate::{commons::NodeContext, net::BufferedStream};
 
 /// The listener's side.
-pub(super) async fn answer(commons: &Commons, mut wire: Wire) -> CloseReason {
+pub(super) async fn answer(commons: &NodeContext, mut wire: BufferedStream) -> CloseReason {
     if wire.alpn() != Some(LINK_ALPN) {
         return without_hello(commons);
     }
@@ -29,7 +29,7 @@ pub(super) async fn answer(commons: &Commons, mut wire: Wire) -> CloseReason {
 }
 
 /// The dialler's side.
-pub(super) async fn ask(commons: &Commons, mut wire: Wire) -> CloseReason {
+pub(super) async fn ask(commons: &NodeContext, mut wire: BufferedStream) -> CloseReason {
     if wire.alpn() != Some(LINK_ALPN) {
         return without_hello(commons);
     }
@@ -70,7 +70,7 @@ fn explain_hang_up(reason: CloseReason) -> CloseReason {
 }
 
 /// Without the FISCO dialect, this is only some tool that has borrowed the node's certificate.
-fn without_hello(commons: &Commons) -> CloseReason {
+fn without_hello(commons: &NodeContext) -> CloseReason {
     match commons.settings().fisco {
         Some(_) => CloseReason::new(Cause::DuplicateKey, "the other side seems to be a FISCO node"),
         None => Cause::OwnAddress.into(),

@@ -10,9 +10,9 @@ use amesh_protocol::{
 use super::FiscoLink;
 use crate::{
     Peer,
-    commons::Commons,
+    commons::NodeContext,
     connection::ask,
-    net::Wire,
+    net::BufferedStream,
     settings::FiscoDialect,
     status::Dialect,
     supervisor::{Attempt, Login, Remote, Supervisor},
@@ -23,9 +23,9 @@ use crate::{
 /// Of two connections, such a node keeps the one that finished first on its side, and speaks only
 /// on that. So by waiting for its first frame we keep the same one when our dials cross.
 pub(crate) async fn join(
-    commons: &Commons,
+    commons: &NodeContext,
     supervisor: &Addr<Supervisor>,
-    mut wire: Wire,
+    mut wire: BufferedStream,
     remote: Remote,
     attempt: Option<Attempt>,
     dialect: FiscoDialect,
@@ -60,7 +60,7 @@ pub(crate) async fn join(
 }
 
 /// What the node would say if it spoke the native link: AMOP only, and nothing to resume.
-fn hello(commons: &Commons) -> Hello {
+fn hello(commons: &NodeContext) -> Hello {
     let channels =
         [reserved::SYNC, reserved::AMOP_HIGH, reserved::AMOP_NORMAL, reserved::AMOP_BULK];
     let session = commons.rng().u64(..);

@@ -5,17 +5,17 @@
 use std::collections::VecDeque;
 
 use amesh_protocol::{
-    amop::Hop,
+    amop::PeerMessage,
     close::CloseReason,
     envelope::Envelope,
     fisco::Translator,
     link::{cost, reserved},
 };
 
-use crate::{Peer, channel::Arrivals};
+use crate::{Peer, channel::InboundBatcher};
 
 pub(super) struct Inbound {
-    pub arrivals: Arrivals,
+    pub arrivals: InboundBatcher,
     sync: Window,
     amop: Window,
 }
@@ -40,7 +40,7 @@ impl Inbound {
             acknowledged: 0,
         };
         Self {
-            arrivals: Arrivals::new(peer),
+            arrivals: InboundBatcher::new(peer),
             sync: window(reserved::SYNC),
             amop: window(reserved::AMOP_NORMAL),
         }
@@ -49,7 +49,8 @@ impl Inbound {
     /// Moves all that there is room for into [`Inbound::arrivals`].
     pub fn collect(&mut self, translator: &mut Translator) -> Result<(), CloseReason> {
         self.sync.fill(&mut self.arrivals, || Some(translator.next_sync()?.to_envelope()))?;
-        self.amop.fill(&mut self.arrivals, || translator.next_hop().map(Hop::into_envelope))
+        self.amop
+            .fill(&mut self.arrivals, || translator.next_message().map(PeerMessage::into_envelope))
     }
 
     pub fn acknowledge(&mut self, channel: u8, taken: u64) {
@@ -64,7 +65,7 @@ impl Inbound {
 impl Window {
     fn fill(
         &mut self,
-        arrivals: &mut Arrivals,
+        arrivals: &mut InboundBatcher,
         mut next: impl FnMut() -> Option<Envelope>,
     ) -> Result<(), CloseReason> {
         while self.in_flight < self.size

@@ -13,7 +13,7 @@ use std::{
 use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
-    fisco::{HEARTBEAT_PERIOD, IDLE_TIMEOUT, Message, Terms, Translator},
+    fisco::{HEARTBEAT_PERIOD, IDLE_TIMEOUT, Message, Translator, TranslatorConfig},
     link::{RateLimit, reserved},
 };
 pub(crate) use handshake::join;
@@ -23,10 +23,10 @@ use outbound::Outbound;
 use crate::{
     clock::{Alarm, now},
     connection::{RATE_BURST, ToLink},
-    net::{READ_BYTES, Wire},
+    net::{BufferedStream, READ_BYTES},
     pump::Pumped,
     settings::FiscoDialect,
-    supervisor::Lease,
+    supervisor::LinkGuard,
 };
 
 /// As many as the router keeps open for the whole node.
@@ -34,8 +34,8 @@ const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
 
 struct FiscoLink {
     /// Taken when the link closes.
-    wire: Option<Wire>,
-    lease: Lease,
+    wire: Option<BufferedStream>,
+    lease: LinkGuard,
     translator: Translator,
     inbound: Inbound,
     outbound: Outbound,
@@ -81,7 +81,7 @@ impl Pumped for FiscoLink {
             commons.report_lost(cause, 1);
         }
         let Err(reason) = outcome else { return Poll::Pending };
-        commons.report_lost("peer_left", self.translator.waiting_hops());
+        commons.report_lost("peer_left", self.translator.waiting_messages());
         self.wire.take().into_iter().for_each(|wire| commons.close_socket(wire));
         self.lease.end(reason);
         Poll::Ready(())
@@ -91,8 +91,8 @@ impl Pumped for FiscoLink {
 impl FiscoLink {
     fn start(
         context: Context<Self>,
-        wire: Wire,
-        mut lease: Lease,
+        wire: BufferedStream,
+        mut lease: LinkGuard,
         dialect: FiscoDialect,
         first: Message,
     ) {
@@ -100,7 +100,7 @@ impl FiscoLink {
         let (peer, now) = (lease.peer.clone(), now());
         let (commons, tuning) = (peer.commons(), &peer.commons().tuning);
         let amop = peer.outbox(reserved::AMOP_NORMAL).expect("its hello offered the channel");
-        let terms = Terms {
+        let terms = TranslatorConfig {
             node: peer.id(),
             compress: dialect.compress,
             private_topics: dialect.private_topics,
@@ -138,11 +138,11 @@ impl FiscoLink {
 
         let Some(wire) = &mut self.wire else { return Err(Cause::Closed.into()) };
         let write_again = self.outbound.write(wire, &mut self.translator, cx, now)?;
-        let waiting_hops = self.translator.waiting_hops();
+        let waiting_messages = self.translator.waiting_messages();
         self.inbound.collect(&mut self.translator)?;
         // Each direction may have made the room that the other stopped for.
         if was_held_up && self.translator.can_read()
-            || self.translator.waiting_hops() < waiting_hops
+            || self.translator.waiting_messages() < waiting_messages
         {
             cx.waker().wake_by_ref();
         }

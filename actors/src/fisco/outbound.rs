@@ -8,26 +8,26 @@ use std::{
 };
 
 use amesh_protocol::{
-    amop::Hop,
+    amop::PeerMessage,
     close::{Cause, CloseReason},
     fisco::{IDLE_TIMEOUT, Translator},
-    link::{Parcel, RateLimit, reserved},
+    link::{EncodedMessage, RateLimit, reserved},
     state::SyncMessage,
 };
 
-use crate::{Peer, channel::ToChannel, net::Wire};
+use crate::{Peer, channel::ToChannel, net::BufferedStream};
 
 /// One write. A heartbeat waits behind this much, or behind one larger message.
 const WRITE_BYTES: usize = 64 * 1024;
 /// What one turn writes before the other actors have theirs.
 const TURN_BYTES: usize = 256 * 1024;
 /// The translator answers some hops itself. With this many not yet taken, it is given no more.
-const MAX_WAITING_HOPS: usize = 1024;
+const MAX_WAITING_MESSAGES: usize = 1024;
 
 pub(super) struct Outbound {
     peer: Peer,
     /// The AMOP channels' parcels in one queue, which their windows bound.
-    parcels: VecDeque<(u8, Parcel)>,
+    parcels: VecDeque<(u8, EncodedMessage)>,
     counts: BTreeMap<u8, Count>,
     rate: Option<RateLimit>,
     /// Since when the socket has not taken the last write.
@@ -46,7 +46,7 @@ impl Outbound {
     }
 
     /// Sync messages never reach the socket, so they do not wait for it.
-    pub fn push(&mut self, channel: u8, parcels: Vec<Parcel>, translator: &mut Translator) {
+    pub fn push(&mut self, channel: u8, parcels: Vec<EncodedMessage>, translator: &mut Translator) {
         if channel != reserved::SYNC {
             return self.parcels.extend(parcels.into_iter().map(|parcel| (channel, parcel)));
         }
@@ -61,7 +61,7 @@ impl Outbound {
     /// Returns when to write again, if the rate limit is what stopped it.
     pub fn write(
         &mut self,
-        wire: &mut Wire,
+        wire: &mut BufferedStream,
         translator: &mut Translator,
         cx: &mut Context<'_>,
         now: Instant,
@@ -73,7 +73,8 @@ impl Outbound {
             let limit = allowance.unwrap_or(0).min(WRITE_BYTES);
             if translator.output_len() == 0 {
                 self.acknowledge(|_| true);
-                if self.parcels.is_empty() || translator.waiting_hops() >= MAX_WAITING_HOPS {
+                if self.parcels.is_empty() || translator.waiting_messages() >= MAX_WAITING_MESSAGES
+                {
                     return Ok(None);
                 }
                 self.translate(translator, limit, now);
@@ -100,13 +101,13 @@ impl Outbound {
 
     fn translate(&mut self, translator: &mut Translator, bytes: usize, now: Instant) {
         while translator.output_len() < bytes
-            && translator.waiting_hops() < MAX_WAITING_HOPS
+            && translator.waiting_messages() < MAX_WAITING_MESSAGES
             && let Some((channel, parcel)) = self.parcels.pop_front()
         {
             self.counts.entry(channel).or_default().translated += 1;
             // A filter may have made it something else.
-            match Hop::from_envelope(parcel.open().expect("our channel packed it")) {
-                Ok(hop) => translator.send_hop(hop, now),
+            match PeerMessage::from_envelope(parcel.open().expect("our channel packed it")) {
+                Ok(hop) => translator.send_message(hop, now),
                 Err(_) => self.peer.commons().report_lost("malformed", 1),
             }
         }

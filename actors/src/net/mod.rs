@@ -17,7 +17,7 @@ pub(crate) use observed::Observed;
 pub(crate) use tcp::Tcp;
 use tokio::io::{AsyncRead, AsyncWrite};
 pub(crate) use vigil::keep_vigils;
-pub(crate) use wire::{Pen, READ_BYTES, Wire};
+pub(crate) use wire::{BufferedStream, READ_BYTES, RecordWriter};
 
 /// A connected byte stream.
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -27,7 +27,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub type Stream = Box<dyn Io>;
 
 /// An accepted stream that does not belong to a thread until it is called.
-pub type Unclaimed = Box<dyn FnOnce() -> io::Result<Stream> + Send>;
+pub type Accepted = Box<dyn FnOnce() -> io::Result<Stream> + Send>;
 
 /// Where streams come from: TCP, or a simulation.
 pub trait Network: Send + Sync {
@@ -47,5 +47,5 @@ pub trait Acceptor {
     /// The address that was bound.
     fn address(&self) -> SocketAddr;
     /// The next caller.
-    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<(Unclaimed, SocketAddr)>>;
+    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<(Accepted, SocketAddr)>>;
 }

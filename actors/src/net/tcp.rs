@@ -11,7 +11,7 @@ use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnord
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::{Acceptor, Network, Stream, Unclaimed};
+use super::{Accepted, Acceptor, Network, Stream};
 
 const ACCEPT_BACKLOG: i32 = 4096;
 /// How long one of a name's addresses has to itself before the next is tried too.
@@ -84,7 +84,7 @@ impl Acceptor for Listening {
         self.address
     }
 
-    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<(Unclaimed, SocketAddr)>> {
+    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<(Accepted, SocketAddr)>> {
         let (stream, address) = ready!(self.listener.poll_accept(cx))?;
         let stream = stream.into_std()?;
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());

@@ -1,4 +1,4 @@
-//! TLS handshakes. Once one is over, a [`Wire`] drives rustls itself.
+//! TLS handshakes. Once one is over, a [`BufferedStream`] drives rustls itself.
 
 use amesh_protocol::{
     close::{Cause, CloseReason},
@@ -12,7 +12,7 @@ use rustls::{
 use tokio::io::AsyncReadExt;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
-use super::{Stream, Wire};
+use super::{BufferedStream, Stream};
 use crate::clock::wall_time;
 
 /// Answers a caller. `inspect` sees its ClientHello.
@@ -20,7 +20,7 @@ pub(crate) async fn accept(
     mut stream: Stream,
     endpoint: &Endpoint,
     inspect: impl FnOnce(&ClientHello<'_>),
-) -> Result<Wire, CloseReason> {
+) -> Result<BufferedStream, CloseReason> {
     // rustls would not say what it found in place of a record.
     let mut prefix = [0; proxy_header::PREFIX_LEN];
     stream.read_exact(&mut prefix).await?;
@@ -35,20 +35,23 @@ pub(crate) async fn accept(
     match start.into_stream(config).into_fallible().await {
         Ok(secured) => {
             let (stream, connection) = secured.into_inner();
-            Wire::secure(stream, connection.into())
+            BufferedStream::secure(stream, connection.into())
         }
         Err((error, stream)) => {
             // The alert that names the fault must outrun our reset.
-            Wire::plain(stream).close().await;
+            BufferedStream::plain(stream).close().await;
             Err(error.into())
         }
     }
 }
 
-pub(crate) async fn connect(stream: Stream, endpoint: &Endpoint) -> Result<Wire, CloseReason> {
+pub(crate) async fn connect(
+    stream: Stream,
+    endpoint: &Endpoint,
+) -> Result<BufferedStream, CloseReason> {
     let connector = TlsConnector::from(endpoint.client_config());
     let (stream, connection) = connector.connect(server_name(), stream).await?.into_inner();
-    Wire::secure(stream, connection.into())
+    BufferedStream::secure(stream, connection.into())
 }
 
 /// Checks again, against today's files and time, the chain of a handshake that has succeeded.

@@ -34,7 +34,7 @@ thread_local! {
     static GATHERED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-pub(crate) struct Wire {
+pub(crate) struct BufferedStream {
     /// Plain bytes that have been read and not decoded.
     pub input: BytesMut,
     stream: Stream,
@@ -49,7 +49,7 @@ enum Layer {
     Plain { unsent: BytesMut },
 }
 
-impl Wire {
+impl BufferedStream {
     pub fn plain(stream: Stream) -> Self {
         let layer = Layer::Plain { unsent: BytesMut::new() };
         Self { input: BytesMut::new(), stream, layer, has_early_input: false, has_ended: false }
@@ -116,12 +116,12 @@ impl Wire {
         })
     }
 
-    /// Queues what `write` puts down. Call it only when [`Wire::poll_flush`] is done.
-    pub fn write<T>(&mut self, write: impl FnOnce(&mut Pen<'_>) -> T) -> T {
+    /// Queues what `write` puts down. Call it only when [`BufferedStream::poll_flush`] is done.
+    pub fn write<T>(&mut self, write: impl FnOnce(&mut RecordWriter<'_>) -> T) -> T {
         GATHERED.with_borrow_mut(|gathered| {
             // A panic may have left another connection's bytes here.
             gathered.clear();
-            let mut pen = Pen { layer: &mut self.layer, gathered, written: 0 };
+            let mut pen = RecordWriter { layer: &mut self.layer, gathered, written: 0 };
             let outcome = write(&mut pen);
             pen.end_record();
             outcome
@@ -220,14 +220,14 @@ fn decrypt(tls: &mut Connection, input: &mut BytesMut) -> Result<bool, CloseReas
     Ok(state.peer_has_closed())
 }
 
-/// Puts bytes on a [`Wire`], in as few TLS records as it can.
-pub(crate) struct Pen<'a> {
+/// Puts bytes on a [`BufferedStream`], in as few TLS records as it can.
+pub(crate) struct RecordWriter<'a> {
     layer: &'a mut Layer,
     gathered: &'a mut Vec<u8>,
     written: usize,
 }
 
-impl Pen<'_> {
+impl RecordWriter<'_> {
     pub fn put(&mut self, piece: &[u8]) {
         self.written += piece.len();
         if piece.len() < GATHER_BELOW {

@@ -13,7 +13,7 @@ use tokio::sync::{Notify, watch};
 use crate::{
     Fatal, Switch,
     clock::now,
-    commons::Commons,
+    commons::NodeContext,
     router::{Describe, Router},
     status::Status,
     supervisor::ListPeers,
@@ -27,7 +27,7 @@ pub struct Stopped;
 
 /// A running node. Dropping this starts its shutdown.
 pub struct Handle {
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     switch: Switch,
     router: Addr<Router>,
     listeners: BTreeMap<String, SocketAddr>,

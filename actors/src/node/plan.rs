@@ -9,17 +9,17 @@ use tokio::sync::{oneshot, watch};
 use super::{Handle, running::Running};
 use crate::{
     Filter, Reactor, Switch,
-    channel::Terms,
+    channel::ChannelParams,
     clock::now,
-    commons::Commons,
-    connection::PeerDoor,
+    commons::NodeContext,
+    connection::PeerHandler,
     filter::Filters,
-    listener::{Door, Listener},
+    listener::{ConnectionHandler, Listener},
     net::{Acceptor, Network, Tcp},
     reactor::{Hosted, Registration, Unhosted},
     registry::Registry,
     router::Router,
-    session::{AbefDoor, Lobby, SdkDoor},
+    session::{AbefHandler, ClientSlots, SdkHandler},
     settings::{Settings, Tuning},
     supervisor::Supervisor,
     sync::Listeners,
@@ -175,7 +175,7 @@ impl Plan {
         } else {
             Workers::default()
         };
-        let commons = Arc::new(Commons::new(id, settings, network, workers, filters, rng));
+        let commons = Arc::new(NodeContext::new(id, settings, network, workers, filters, rng));
 
         // The actors refer to each other, so their mailboxes are made before any of them is.
         let contexts =
@@ -235,14 +235,15 @@ impl Plan {
             Supervisor::new(commons.clone(), registrations, switch.roster.clone(), listen_port),
         );
 
-        let lobby = Lobby::new(commons.clone(), router.clone().recipient());
+        let lobby = ClientSlots::new(commons.clone(), router.clone().recipient());
         let listeners = ports.into_iter().map(|(port, acceptor)| {
-            let door: Arc<dyn Door> = match port {
-                "p2p" => {
-                    Arc::new(PeerDoor { commons: commons.clone(), supervisor: supervisor.clone() })
-                }
-                "abef" => Arc::new(AbefDoor::new(lobby.clone())),
-                _ => Arc::new(SdkDoor(lobby.clone())),
+            let door: Arc<dyn ConnectionHandler> = match port {
+                "p2p" => Arc::new(PeerHandler {
+                    commons: commons.clone(),
+                    supervisor: supervisor.clone(),
+                }),
+                "abef" => Arc::new(AbefHandler::new(lobby.clone())),
+                _ => Arc::new(SdkHandler(lobby.clone())),
             };
             Listener::start(&commons, port, acceptor, door)
         });
@@ -293,8 +294,12 @@ fn bind(settings: &Settings, network: &dyn Network) -> Result<Ports, StartError>
     wanted.into_iter().filter_map(|(port, address)| Some((port, address?))).map(open).collect()
 }
 
-fn terms((id, name, priority): (u8, &str, u8), max_message: usize, tuning: &Tuning) -> Terms {
-    Terms {
+fn terms(
+    (id, name, priority): (u8, &str, u8),
+    max_message: usize,
+    tuning: &Tuning,
+) -> ChannelParams {
+    ChannelParams {
         id,
         is_responses: false,
         name: name.into(),
@@ -307,7 +312,7 @@ fn terms((id, name, priority): (u8, &str, u8), max_message: usize, tuning: &Tuni
 /// A reactor gets a thread of its own, so that not even blocking code in it can stall the node.
 async fn host(
     reactor: Unhosted,
-    commons: &Arc<Commons>,
+    commons: &Arc<NodeContext>,
     switch: &Switch,
     threads: Threads,
 ) -> Result<Hosted, StartError> {

@@ -16,7 +16,7 @@ use tokio::{
 use super::Handle;
 use crate::{
     Fatal, Switch,
-    commons::Commons,
+    commons::NodeContext,
     counters::LOG_PERIOD,
     listener::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
@@ -30,7 +30,7 @@ const POLL_PERIOD: Duration = Duration::from_millis(5);
 const GOODBYE_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Running {
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     switch: Switch,
     router: Addr<Router>,
     stop: Arc<Notify>,

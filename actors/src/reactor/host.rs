@@ -12,14 +12,14 @@ use actix::{
 use futures_util::FutureExt;
 
 use super::{Channel, Incoming, Reactor, ReactorEvent, Undelivered};
-use crate::{Message, Switch, commons::Commons};
+use crate::{Message, Switch, commons::NodeContext};
 
 /// A reactor of any type, before it has a thread.
 pub(crate) struct Unhosted {
     pub name: String,
     pub channels: Vec<Channel>,
     /// Starts it on the calling thread.
-    pub start: Box<dyn FnOnce(Arc<Commons>, Switch) -> Hosted + Send>,
+    pub start: Box<dyn FnOnce(Arc<NodeContext>, Switch) -> Hosted + Send>,
 }
 
 /// The mailboxes of a running reactor.
@@ -36,7 +36,7 @@ pub(crate) struct StopReactor;
 impl Unhosted {
     pub fn new<R: Reactor>(reactor: R) -> Self {
         let (name, channels) = (reactor.name(), reactor.channels());
-        let start = move |commons: Arc<Commons>, switch| {
+        let start = move |commons: Arc<NodeContext>, switch| {
             let mut context = Context::new();
             let mut host = Host(Some(Guarded { reactor, commons: commons.clone() }));
             context.wait(host.lend(async move |guarded| {
@@ -55,7 +55,7 @@ struct Host<R>(Option<Guarded<R>>);
 
 struct Guarded<R> {
     reactor: R,
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
 }
 
 impl<R> Unpin for Host<R> {}

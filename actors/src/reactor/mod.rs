@@ -12,7 +12,8 @@ use amesh_protocol::{
 pub(crate) use host::{Hosted, StopReactor, Unhosted};
 
 use crate::{
-    Message, MessageKind, Peer, SendError, SendFailure, Switch, channel::Terms, credit::Credit,
+    Message, MessageKind, Peer, SendError, SendFailure, Switch, channel::ChannelParams,
+    credit::Credit,
 };
 
 /// A protocol of your own on the mesh.
@@ -171,7 +172,7 @@ pub(crate) enum ReactorEvent {
 #[derive(Clone)]
 pub(crate) struct Registration {
     /// Its channels, on the terms that we offer.
-    pub channels: Vec<Terms>,
+    pub channels: Vec<ChannelParams>,
     pub mailbox: Recipient<ReactorEvent>,
     pub is_built_in: bool,
 }

@@ -33,9 +33,9 @@ struct Queue {
 }
 
 #[derive(Default)]
-pub(super) struct Inflow(BTreeMap<Source, Queue>);
+pub(super) struct FanoutLimiter(BTreeMap<Source, Queue>);
 
-impl Inflow {
+impl FanoutLimiter {
     pub fn push(&mut self, source: Source, batch: Batch) {
         self.0.entry(source).or_default().batches.push_back(batch);
     }

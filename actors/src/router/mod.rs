@@ -1,4 +1,4 @@
-//! The router: the AMOP reactor. It feeds batches to an [`Exchange`], and batches what comes out.
+//! The router: the AMOP reactor. It feeds batches to an [`RouterCore`], and batches what comes out.
 
 mod inflow;
 mod outlet;
@@ -7,24 +7,24 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use amesh_protocol::{
-    amop::{Breed, ClientId, Exchange, Hop, Rules, TopicSummary},
-    channel::{Frame, Kind, result},
+    amop::{Breed, ClientId, PeerMessage, RouterCore, Rules, TopicSummary},
     close::{Cause, CloseReason},
     envelope::Envelope,
     link::reserved,
+    sdk::{Frame, Kind, result},
 };
 use bytes::Bytes;
-use inflow::{Inflow, Source};
-use outlet::Mailroom;
+use inflow::{FanoutLimiter, Source};
+use outlet::Dispatcher;
 
 use crate::{
     Peer,
     clock::now,
-    commons::Commons,
+    commons::NodeContext,
     credit::Credit,
     reactor::ReactorEvent,
     registry::Publish,
-    session::{ClientCard, ToClient},
+    session::{ClientInfo, ToClient},
     status::{AmopStatus, MAX_ROWS, TopicStatus, VerificationStatus},
     sync::PeerState,
 };
@@ -38,7 +38,7 @@ const TICK: Duration = Duration::from_millis(100);
 pub(crate) struct FromClient(pub ClientId, pub ClientEvent);
 
 pub(crate) enum ClientEvent {
-    Joined(ClientCard),
+    Joined(ClientInfo),
     Named { name: String, breed: Breed, credit: Credit },
     Moved(SocketAddr),
     Subscribed { topics: Vec<Bytes>, credit: Credit },
@@ -67,9 +67,9 @@ pub(crate) struct Describe;
 pub(crate) struct CountRequests;
 
 pub(crate) struct Router {
-    commons: Arc<Commons>,
-    exchange: Exchange<Mailroom>,
-    inflow: Inflow,
+    commons: Arc<NodeContext>,
+    exchange: RouterCore<Dispatcher>,
+    inflow: FanoutLimiter,
     is_tick_set: bool,
 }
 
@@ -240,7 +240,7 @@ impl Handler<Describe> for Router {
 }
 
 impl Router {
-    pub fn new(commons: Arc<Commons>, registry: Recipient<Publish>) -> Self {
+    pub fn new(commons: Arc<NodeContext>, registry: Recipient<Publish>) -> Self {
         let (settings, tuning) = (commons.settings(), commons.tuning);
         let classes = [
             (&settings.bulk_topics, reserved::AMOP_BULK),
@@ -258,13 +258,13 @@ impl Router {
                 })
                 .collect(),
         };
-        let outlet = Mailroom::new(commons.clone(), registry);
-        let exchange = Exchange::new(commons.id, rules, commons.rng(), outlet, now());
-        Self { commons, exchange, inflow: Inflow::default(), is_tick_set: false }
+        let outlet = Dispatcher::new(commons.clone(), registry);
+        let exchange = RouterCore::new(commons.id, rules, commons.rng(), outlet, now());
+        Self { commons, exchange, inflow: FanoutLimiter::default(), is_tick_set: false }
     }
 
     /// `None` if the step panicked, in which case the exchange has been rebuilt.
-    fn guarded<T>(&mut self, step: impl FnOnce(&mut Exchange<Mailroom>) -> T) -> Option<T> {
+    fn guarded<T>(&mut self, step: impl FnOnce(&mut RouterCore<Dispatcher>) -> T) -> Option<T> {
         let outcome = self.commons.guard("router", || step(&mut self.exchange));
         if outcome.is_none() {
             self.rebuild();
@@ -292,8 +292,14 @@ impl Router {
         }
     }
 
-    fn with_hop(&mut self, envelope: Envelope, step: impl FnOnce(&mut Exchange<Mailroom>, Hop)) {
-        match Hop::from_envelope(envelope).map(|hop| self.guarded(|exchange| step(exchange, hop))) {
+    fn with_hop(
+        &mut self,
+        envelope: Envelope,
+        step: impl FnOnce(&mut RouterCore<Dispatcher>, PeerMessage),
+    ) {
+        match PeerMessage::from_envelope(envelope)
+            .map(|hop| self.guarded(|exchange| step(exchange, hop)))
+        {
             Ok(Some(())) => {}
             Ok(None) => self.commons.report_lost("router_panicked", 1),
             Err(_) => self.commons.report_lost("malformed", 1),

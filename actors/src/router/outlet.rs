@@ -9,9 +9,9 @@ use std::{
 
 use actix::Recipient;
 use amesh_protocol::{
-    amop::{ClientId, Hop, Outlet, PeerId},
-    channel::Frame,
+    amop::{ClientId, PeerId, PeerMessage, RouterOutput},
     close::CloseReason,
+    sdk::Frame,
     state::Change,
 };
 
@@ -19,20 +19,20 @@ use bytes::Bytes;
 
 use crate::{
     Peer,
-    channel::{Allowance, Outbox},
-    commons::Commons,
+    channel::{Outbox, QueueLimit},
+    commons::NodeContext,
     credit::Credit,
     registry::Publish,
-    session::{ClientCard, Delivery, ToClient},
+    session::{ClientInfo, Delivery, ToClient},
     status::{ClientStatus, MAX_ROWS},
 };
 
-struct Pigeonhole {
-    card: ClientCard,
+struct ClientBatch {
+    card: ClientInfo,
     frames: Vec<Frame>,
 }
 
-pub(super) struct Mailroom {
+pub(super) struct Dispatcher {
     pub peers: BTreeMap<PeerId, Peer>,
     /// The event is a client's, so a full channel can stop that client instead of refusing.
     ///
@@ -40,20 +40,20 @@ pub(super) struct Mailroom {
     pub is_paced: bool,
     /// The changes are all the topics that there are.
     pub replaces_topics: bool,
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     registry: Recipient<Publish>,
-    clients: foldhash::HashMap<ClientId, Pigeonhole>,
+    clients: foldhash::HashMap<ClientId, ClientBatch>,
     addressed: Vec<ClientId>,
     frame_count: usize,
     /// The last body that was copied for a client that is behind, and its copy.
     copied: (Bytes, Bytes),
     /// Each with how full it may get before the sender is held.
-    used_outboxes: Vec<(Arc<Outbox>, Allowance)>,
+    used_outboxes: Vec<(Arc<Outbox>, QueueLimit)>,
     changes: Vec<Change>,
 }
 
-impl Mailroom {
-    pub fn new(commons: Arc<Commons>, registry: Recipient<Publish>) -> Self {
+impl Dispatcher {
+    pub fn new(commons: Arc<NodeContext>, registry: Recipient<Publish>) -> Self {
         let (peers, clients, addressed, copied, used_outboxes, changes) = Default::default();
         Self {
             peers,
@@ -70,8 +70,8 @@ impl Mailroom {
         }
     }
 
-    pub fn seat(&mut self, client: ClientId, card: ClientCard) {
-        self.clients.insert(client, Pigeonhole { card, frames: Vec::new() });
+    pub fn seat(&mut self, client: ClientId, card: ClientInfo) {
+        self.clients.insert(client, ClientBatch { card, frames: Vec::new() });
     }
 
     pub fn rename(&mut self, client: ClientId, name: String) {
@@ -141,7 +141,7 @@ impl Mailroom {
         &self,
         topics: impl Fn(ClientId) -> usize,
     ) -> (usize, u64, Vec<ClientStatus>) {
-        let queued = |hole: &Pigeonhole| hole.card.queued.bytes.load(Relaxed) as u64;
+        let queued = |hole: &ClientBatch| hole.card.queued.bytes.load(Relaxed) as u64;
         let mut rows: Vec<_> =
             self.clients.iter().map(|(&id, hole)| (queued(hole), id, &hole.card)).collect();
         let total = rows.iter().map(|row| row.0).sum();
@@ -158,7 +158,7 @@ impl Mailroom {
     }
 }
 
-impl Outlet for Mailroom {
+impl RouterOutput for Dispatcher {
     fn send_to_client(&mut self, client: ClientId, mut frame: Frame) {
         if let Some(hole) = self.clients.get_mut(&client) {
             if hole.frames.is_empty() {
@@ -175,12 +175,16 @@ impl Outlet for Mailroom {
         }
     }
 
-    fn send_to_peer(&mut self, peer: PeerId, channel: u8, hop: Hop) -> bool {
+    fn send_to_peer(&mut self, peer: PeerId, channel: u8, hop: PeerMessage) -> bool {
         let Some(peer) = self.peers.get(&peer) else { return false };
-        let allowance = if self.is_paced { Allowance::Paced } else { Allowance::Spare };
+        let allowance =
+            if self.is_paced { QueueLimit::Unlimited } else { QueueLimit::WindowPlusCache };
         // Holding a responder as readily as a requester would let two busy nodes hold each other's.
-        let mark =
-            if matches!(hop, Hop::Reply { .. }) { Allowance::Spare } else { Allowance::Window };
+        let mark = if matches!(hop, PeerMessage::Reply { .. }) {
+            QueueLimit::WindowPlusCache
+        } else {
+            QueueLimit::Window
+        };
         let Ok(outbox) = peer.post(channel, hop.into_envelope(), allowance) else { return false };
         if self.is_paced
             && !self.used_outboxes.iter().any(|used| Arc::ptr_eq(&used.0, outbox) && used.1 == mark)

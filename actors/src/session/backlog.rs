@@ -10,28 +10,28 @@ use std::{
 };
 
 use amesh_protocol::{
-    channel::{Frame, Kind},
     close::{Cause, CloseReason},
     envelope::{self, Envelope},
     link::cost,
+    sdk::{Frame, Kind},
 };
 
 use super::{
     Delivery, count_multicasts,
     pacer::{Pace, Pacer},
 };
-use crate::{commons::Commons, credit::BATCH_BYTES, net::READ_BYTES};
+use crate::{commons::NodeContext, credit::BATCH_BYTES, net::READ_BYTES};
 
 /// A body below this size pins a much larger read buffer, so it is copied if it has to wait.
 const SMALL_BODY: usize = 16 * 1024;
 
 /// A message in the form that its client's port writes.
-pub(super) trait Parcel {
+pub(super) trait Queued {
     fn wire_len(&self) -> usize;
     fn is_multicast(&self) -> bool;
 }
 
-impl Parcel for Frame {
+impl Queued for Frame {
     fn wire_len(&self) -> usize {
         self.wire_len()
     }
@@ -41,7 +41,7 @@ impl Parcel for Frame {
     }
 }
 
-impl Parcel for Envelope {
+impl Queued for Envelope {
     fn wire_len(&self) -> usize {
         self.wire_len()
     }
@@ -66,7 +66,7 @@ pub(crate) struct QueueGauge {
     pub copy_below: AtomicUsize,
 }
 
-pub(super) struct Backlog<P: Parcel = Frame> {
+pub(super) struct SendQueue<P: Queued = Frame> {
     frames: VecDeque<P>,
     /// Positions in the stream of all that was ever queued, measured in cost.
     queued: u64,
@@ -75,13 +75,13 @@ pub(super) struct Backlog<P: Parcel = Frame> {
     offset: usize,
     pacer: Pacer,
     debt: usize,
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     load: Arc<Load>,
     gauge: Arc<QueueGauge>,
 }
 
-impl<P: Parcel> Backlog<P> {
-    pub fn new(commons: Arc<Commons>, load: Arc<Load>, gauge: Arc<QueueGauge>) -> Self {
+impl<P: Queued> SendQueue<P> {
+    pub fn new(commons: Arc<NodeContext>, load: Arc<Load>, gauge: Arc<QueueGauge>) -> Self {
         let (frames, pacer) = Default::default();
         Self { frames, queued: 0, written: 0, offset: 0, pacer, debt: 0, commons, load, gauge }
     }
@@ -230,7 +230,7 @@ impl<P: Parcel> Backlog<P> {
     }
 }
 
-impl<P: Parcel> Drop for Backlog<P> {
+impl<P: Queued> Drop for SendQueue<P> {
     fn drop(&mut self) {
         self.discard("subscriber_left");
     }

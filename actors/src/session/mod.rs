@@ -8,13 +8,13 @@ mod seat;
 
 use std::sync::Arc;
 
-pub(crate) use abef::AbefDoor;
-use amesh_protocol::{channel::Frame, close::CloseReason};
-use backlog::Parcel;
-pub(crate) use sdk::SdkDoor;
-pub(crate) use seat::{ClientCard, Lobby};
+pub(crate) use abef::AbefHandler;
+use amesh_protocol::{close::CloseReason, sdk::Frame};
+use backlog::Queued;
+pub(crate) use sdk::SdkHandler;
+pub(crate) use seat::{ClientInfo, ClientSlots};
 
-use crate::{commons::Commons, credit::Credit};
+use crate::{commons::NodeContext, credit::Credit};
 
 /// What a session of any port is told.
 #[derive(actix::Message)]
@@ -34,11 +34,11 @@ pub(crate) enum ToClient {
 pub(crate) struct Delivery {
     frames: Vec<Frame>,
     credit: Option<Credit>,
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
 }
 
 impl Delivery {
-    pub fn new(frames: Vec<Frame>, credit: Option<Credit>, commons: Arc<Commons>) -> Self {
+    pub fn new(frames: Vec<Frame>, credit: Option<Credit>, commons: Arc<NodeContext>) -> Self {
         Self { frames, credit, commons }
     }
 }
@@ -50,6 +50,6 @@ impl Drop for Delivery {
 }
 
 /// Only multicasts need counting: the sender of a unicast is told.
-fn count_multicasts<'a, P: Parcel + 'a>(frames: impl IntoIterator<Item = &'a P>) -> usize {
+fn count_multicasts<'a, P: Queued + 'a>(frames: impl IntoIterator<Item = &'a P>) -> usize {
     frames.into_iter().filter(|frame| frame.is_multicast()).count()
 }

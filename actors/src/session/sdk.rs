@@ -10,21 +10,21 @@ use std::{
 use actix::prelude::*;
 use amesh_protocol::{
     amop::Breed,
-    channel::{
+    close::{Cause, CloseReason},
+    sdk::{
         AMESH_CLIENT_TYPE, ControlError, Frame, Greeter, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq,
         control::MAX_TOPIC_LIST_LEN, parse_topics,
     },
-    close::{Cause, CloseReason},
     tls::SDK_ALPN,
     topic,
 };
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
-use super::{Lobby, ToClient, backlog::Backlog, seat::Seat};
+use super::{ClientSlots, ToClient, backlog::SendQueue, seat::RouterHandle};
 use crate::{
     clock::{Alarm, ExpiryTimer, now},
-    listener::Door,
-    net::{Pen, READ_BYTES, Stream, Wire, tls},
+    listener::ConnectionHandler,
+    net::{BufferedStream, READ_BYTES, RecordWriter, Stream, tls},
     pump::Pumped,
 };
 
@@ -34,9 +34,9 @@ const WRITE_BYTES: usize = 256 * 1024;
 const REASSURE_PERIOD: Duration = Duration::from_secs(2);
 
 /// The way in at the SDK port.
-pub(crate) struct SdkDoor(pub Lobby);
+pub(crate) struct SdkHandler(pub ClientSlots);
 
-impl Door for SdkDoor {
+impl ConnectionHandler for SdkHandler {
     fn admit(
         self: Arc<Self>,
         stream: Stream,
@@ -68,9 +68,9 @@ impl Door for SdkDoor {
 
 struct SdkSession {
     /// Taken when the session closes.
-    wire: Option<Wire>,
-    seat: Seat,
-    backlog: Backlog,
+    wire: Option<BufferedStream>,
+    seat: RouterHandle,
+    backlog: SendQueue,
     greeter: Greeter,
     /// Stock SDKs lose frames that share a TLS record.
     may_coalesce: bool,
@@ -130,7 +130,7 @@ impl Pumped for SdkSession {
 }
 
 impl SdkSession {
-    fn new(wire: Wire, seat: Seat, backlog: Backlog, greeter: Greeter) -> Self {
+    fn new(wire: BufferedStream, seat: RouterHandle, backlog: SendQueue, greeter: Greeter) -> Self {
         Self {
             may_coalesce: wire.alpn() == Some(SDK_ALPN),
             wire: Some(wire),
@@ -148,7 +148,11 @@ impl SdkSession {
         }
     }
 
-    fn turn(&mut self, wire: &mut Wire, cx: &mut task::Context<'_>) -> Result<(), CloseReason> {
+    fn turn(
+        &mut self,
+        wire: &mut BufferedStream,
+        cx: &mut task::Context<'_>,
+    ) -> Result<(), CloseReason> {
         if let Some(reason) = self.ordered_close.take() {
             return Err(reason);
         }
@@ -183,7 +187,7 @@ impl SdkSession {
     /// Returns whether the client is being held back.
     fn read(
         &mut self,
-        wire: &mut Wire,
+        wire: &mut BufferedStream,
         cx: &mut task::Context<'_>,
         now: Instant,
     ) -> Result<bool, CloseReason> {
@@ -205,7 +209,7 @@ impl SdkSession {
         Ok(false)
     }
 
-    fn decode(&mut self, wire: &mut Wire) -> Result<(), CloseReason> {
+    fn decode(&mut self, wire: &mut BufferedStream) -> Result<(), CloseReason> {
         let max_message = self.seat.commons.tuning.max_message;
         // A low limit on messages must not stop a client from listing its topics.
         let is_list = |input: &[u8]| {
@@ -265,7 +269,7 @@ impl SdkSession {
     /// Returns whether the socket is full.
     fn write(
         &mut self,
-        wire: &mut Wire,
+        wire: &mut BufferedStream,
         cx: &mut task::Context<'_>,
         now: Instant,
     ) -> Result<bool, CloseReason> {
@@ -285,7 +289,7 @@ impl SdkSession {
     }
 
     /// A large frame goes in slices, so that its subscribers share it until each is ready for more.
-    fn fill(&mut self, pen: &mut Pen<'_>) {
+    fn fill(&mut self, pen: &mut RecordWriter<'_>) {
         let burst = self.backlog.burst(WRITE_BYTES);
         while pen.written() < burst
             && let Some((frame, offset)) = self.backlog.front()
@@ -304,7 +308,7 @@ impl SdkSession {
     }
 
     /// Returns when the client's certificate expires.
-    fn recheck(&self, wire: &Wire) -> Result<u64, CloseReason> {
+    fn recheck(&self, wire: &BufferedStream) -> Result<u64, CloseReason> {
         let settings = self.seat.commons.settings();
         let port = settings.sdk.as_ref().ok_or(Cause::Shutdown)?;
         port.allow_ips.admit(self.seat.address)?;
@@ -330,7 +334,7 @@ impl SdkSession {
     }
 }
 
-fn write_goodbye(wire: &mut Wire, reason: &CloseReason) {
+fn write_goodbye(wire: &mut BufferedStream, reason: &CloseReason) {
     let goodbye = Frame::new(Kind::GOODBYE, Seq::from_parts(0, 0), reason.to_string());
     wire.write(|pen| {
         [&goodbye.header()[..], &goodbye.body].into_iter().for_each(|piece| pen.put(piece))

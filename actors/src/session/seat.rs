@@ -5,25 +5,25 @@ use std::{net::SocketAddr, sync::Arc, task::Context};
 use actix::Recipient;
 use amesh_protocol::{
     amop::{Breed, ClientId},
-    channel::Frame,
     close::{Cause, CloseReason},
     link::cost,
+    sdk::Frame,
 };
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
     ToClient,
-    backlog::{Backlog, Load, Parcel, QueueGauge},
+    backlog::{Load, QueueGauge, Queued, SendQueue},
 };
 use crate::{
-    commons::Commons,
-    credit::{BATCH_BYTES, Intake},
+    commons::NodeContext,
+    credit::{BATCH_BYTES, ReadBudget},
     router::{ClientEvent, FromClient},
 };
 
 /// What the router knows of a session.
-pub(crate) struct ClientCard {
+pub(crate) struct ClientInfo {
     pub mailbox: Recipient<ToClient>,
     pub port: &'static str,
     pub address: SocketAddr,
@@ -33,26 +33,26 @@ pub(crate) struct ClientCard {
 
 /// Hands out the seats of all client ports.
 #[derive(Clone)]
-pub(crate) struct Lobby {
-    pub commons: Arc<Commons>,
+pub(crate) struct ClientSlots {
+    pub commons: Arc<NodeContext>,
     router: Recipient<FromClient>,
     seats: Arc<Semaphore>,
     load: Arc<Load>,
 }
 
-impl Lobby {
-    pub fn new(commons: Arc<Commons>, router: Recipient<FromClient>) -> Self {
+impl ClientSlots {
+    pub fn new(commons: Arc<NodeContext>, router: Recipient<FromClient>) -> Self {
         let seats =
             Arc::new(Semaphore::new(commons.tuning.max_clients.min(Semaphore::MAX_PERMITS)));
         Self { commons, router, seats, load: Arc::default() }
     }
 
-    pub(super) fn seat<P: Parcel>(
+    pub(super) fn seat<P: Queued>(
         &self,
         port: &'static str,
         address: SocketAddr,
         mailbox: Recipient<ToClient>,
-    ) -> Result<(Seat, Backlog<P>), CloseReason> {
+    ) -> Result<(RouterHandle, SendQueue<P>), CloseReason> {
         let commons = &self.commons;
         if commons.is_draining() {
             return Err(Cause::Shutdown.into());
@@ -65,8 +65,8 @@ impl Lobby {
         };
         let _permit = self.seats.clone().try_acquire_owned().map_err(full)?;
         let (id, queued) = (ClientId(commons.next_number()), Arc::<QueueGauge>::default());
-        let backlog = Backlog::new(commons.clone(), self.load.clone(), queued.clone());
-        let seat = Seat {
+        let backlog = SendQueue::new(commons.clone(), self.load.clone(), queued.clone());
+        let seat = RouterHandle {
             id,
             address,
             commons: commons.clone(),
@@ -77,7 +77,7 @@ impl Lobby {
             _permit,
             _socket: commons.sockets.clone(),
         };
-        seat.tell(ClientEvent::Joined(ClientCard {
+        seat.tell(ClientEvent::Joined(ClientInfo {
             mailbox,
             port,
             address,
@@ -90,19 +90,19 @@ impl Lobby {
 }
 
 /// Batches a client's frames for the router. Dropping it removes the client, even after a panic.
-pub(super) struct Seat {
+pub(super) struct RouterHandle {
     pub address: SocketAddr,
-    pub commons: Arc<Commons>,
+    pub commons: Arc<NodeContext>,
     id: ClientId,
     router: Recipient<FromClient>,
-    intake: Arc<Intake>,
+    intake: Arc<ReadBudget>,
     frames: Vec<Frame>,
     bytes: usize,
     _permit: OwnedSemaphorePermit,
     _socket: Arc<()>,
 }
 
-impl Seat {
+impl RouterHandle {
     /// How many more bytes may be read. If none, the task is woken when that changes.
     pub fn room(&self, cx: &Context<'_>) -> usize {
         self.intake.room(cx)
@@ -169,7 +169,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for RouterHandle {
     fn drop(&mut self) {
         self.flush();
         self.tell(ClientEvent::Left);

@@ -17,7 +17,7 @@ pub(super) struct LinkEnded {
 }
 
 /// Tells the supervisor when it is dropped, so no path of failure leaves a dead link in place.
-pub(crate) struct Lease {
+pub(crate) struct LinkGuard {
     pub peer: Peer,
     link: u64,
     supervisor: Recipient<LinkEnded>,
@@ -25,7 +25,7 @@ pub(crate) struct Lease {
     _socket: Arc<()>,
 }
 
-impl Lease {
+impl LinkGuard {
     pub(super) fn new(peer: Peer, link: u64, supervisor: Recipient<LinkEnded>) -> Self {
         let _socket = peer.commons().sockets.clone();
         // Until an actor holds it, only the handshake's time limit can drop it.
@@ -43,7 +43,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for LinkGuard {
     fn drop(&mut self) {
         self.supervisor.do_send(LinkEnded {
             peer: self.peer.clone(),

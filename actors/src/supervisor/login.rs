@@ -10,7 +10,7 @@ use amesh_protocol::{
 };
 use rustls::pki_types::CertificateDer;
 
-use super::{Attempt, Lease, Member, Supervisor};
+use super::{Attempt, LinkGuard, Member, Supervisor};
 use crate::{connection::ToLink, net::tls, status::Dialect};
 
 /// Each stay has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
@@ -44,7 +44,7 @@ pub(crate) struct Login {
 }
 
 pub(crate) struct Admission {
-    pub lease: Lease,
+    pub lease: LinkGuard,
     /// Our terms, for the reply.
     pub hello: Hello,
     pub packet_size: usize,

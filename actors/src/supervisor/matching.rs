@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use actix::prelude::*;
 use amesh_protocol::{close::Cause, identity::NodeId};
 
-use super::{Supervisor, dialling::Target, stay::Stay};
+use super::{Supervisor, dialling::Target, stay::PeerSession};
 
 /// From a dial: what its `host:port` stands for at present.
 #[derive(Message)]
@@ -41,14 +41,14 @@ enum Claim {
 
 impl Evidence {
     /// Whether the peer says that it listens at this address.
-    pub fn fits(&self, stay: &Stay) -> bool {
+    pub fn fits(&self, stay: &PeerSession) -> bool {
         let claimed = (stay.remote.address.ip().to_canonical(), stay.listen_port);
         self.unique_port == Some(stay.listen_port)
             || self.addresses.iter().any(|ours| (ours.ip().to_canonical(), ours.port()) == claimed)
     }
 
     /// A peer that a dial has found at another address makes no claim.
-    pub fn consider(&mut self, stay: &Stay) {
+    pub fn consider(&mut self, stay: &PeerSession) {
         if self.fits(stay) && !stay.peer.is_persistent() {
             let own = Claim::One(stay.peer.id());
             let is_alone = self.claim == Claim::Nobody || self.claim == own;

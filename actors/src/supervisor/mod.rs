@@ -21,13 +21,13 @@ use amesh_protocol::{
     identity::NodeId,
 };
 pub(crate) use dialling::{AddPersistent, Attempt, Dial};
-pub(crate) use lease::Lease;
+pub(crate) use lease::LinkGuard;
 pub(crate) use login::{Introduce, Login, Remote, crossed_dials};
 pub(crate) use matching::Resolved;
 
 use crate::{
-    Peer, clock::ExpiryTimer, commons::Commons, connection::ToLink, reactor::Registration,
-    status::PeerStatus, switch::Roster,
+    Peer, clock::ExpiryTimer, commons::NodeContext, connection::ToLink, reactor::Registration,
+    status::PeerStatus, switch::PeerTable,
 };
 
 /// Makes a peer leave.
@@ -59,15 +59,15 @@ struct Member {
     token: u64,
     /// The attempt whose hello awaits its reply.
     pending_dial: Option<u64>,
-    stay: Option<stay::Stay>,
+    stay: Option<stay::PeerSession>,
     links: u64,
     last_close: Option<CloseReason>,
 }
 
 pub(crate) struct Supervisor {
-    commons: Arc<Commons>,
+    commons: Arc<NodeContext>,
     reactors: Vec<Registration>,
-    roster: Roster,
+    roster: PeerTable,
     listen_port: u16,
     rng: fastrand::Rng,
     members: BTreeMap<NodeId, Member>,
@@ -80,9 +80,9 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     pub fn new(
-        commons: Arc<Commons>,
+        commons: Arc<NodeContext>,
         reactors: Vec<Registration>,
-        roster: Roster,
+        roster: PeerTable,
         listen_port: u16,
     ) -> Self {
         let (rng, members, targets) = (commons.rng(), BTreeMap::new(), BTreeMap::new());

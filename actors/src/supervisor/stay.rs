@@ -12,10 +12,10 @@ use amesh_protocol::{
 };
 use futures_util::future::join_all;
 
-use super::{Lease, Login, Remote, Supervisor, lease::LinkEnded};
+use super::{LinkGuard, Login, Remote, Supervisor, lease::LinkEnded};
 use crate::{
     Peer,
-    channel::{ChannelActor, Outbox, Terms, ToChannel},
+    channel::{ChannelActor, ChannelParams, Outbox, ToChannel},
     clock::ExpiryTimer,
     connection::ToLink,
     peer::{Gauges, LinkFacts, PeerInner},
@@ -23,7 +23,7 @@ use crate::{
     status::Dialect,
 };
 
-pub(super) struct Stay {
+pub(super) struct PeerSession {
     pub peer: Peer,
     pub their_token: u64,
     /// The other end of the latest link.
@@ -94,13 +94,13 @@ impl Supervisor {
         login: Login,
         expiry: u64,
         context: &mut Context<Self>,
-    ) -> Lease {
+    ) -> LinkGuard {
         let Login { remote, hello, dialect, attempt, link: mailbox } = login;
         let (id, address, number) = (remote.id, remote.address, self.commons.next_number());
         let old_stay = self.member(id).stay.take();
         let is_resumed = old_stay.is_some();
         let (peer, untaken) = match old_stay {
-            Some(Stay { peer, untaken, wait, .. }) => {
+            Some(PeerSession { peer, untaken, wait, .. }) => {
                 wait.map(|wait| context.cancel_future(wait));
                 (peer, untaken)
             }
@@ -109,7 +109,7 @@ impl Supervisor {
         let member = self.member(id);
         let (token, link) = (member.token, Some(Link { number, mailbox: mailbox.clone() }));
         let (their_token, listen_port) = (hello.session, hello.listen_port);
-        member.stay = Some(Stay {
+        member.stay = Some(PeerSession {
             peer: peer.clone(),
             their_token,
             remote,
@@ -141,7 +141,7 @@ impl Supervisor {
             let position = hello.position(token, outbox.terms.flow());
             outbox.actor.do_send(ToChannel::Attach { link: mailbox.clone(), position });
         }
-        Lease::new(peer, number, context.address().recipient())
+        LinkGuard::new(peer, number, context.address().recipient())
     }
 
     /// Ends a stay of our own accord. A new token tells the peer, should it miss our goodbye.
@@ -178,7 +178,7 @@ impl Supervisor {
         let reactors: Vec<_> =
             self.reactors.iter().map(|reactor| reactor.mailbox.clone()).collect();
         async move {
-            let Some(Stay { peer, .. }) = stay else { return };
+            let Some(PeerSession { peer, .. }) = stay else { return };
             join_all(
                 peer.0
                     .outboxes
@@ -232,7 +232,7 @@ impl Supervisor {
                     if ours.id < reserved::FIRST { &[false, true] } else { &[false] };
                 for &is_responses in flows {
                     let (terms, context) = (
-                        Terms { is_responses, max_message, window, ..ours.clone() },
+                        ChannelParams { is_responses, max_message, window, ..ours.clone() },
                         Context::new(),
                     );
                     let outbox = Outbox::new(

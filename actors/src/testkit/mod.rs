@@ -4,7 +4,7 @@ mod network;
 mod pipe;
 mod probe;
 
-pub use network::{Link, Switchboard};
+pub use network::{Link, SimulatedNetwork};
 pub use probe::{Event, Probe, ProbeReactor};
 
 pub use crate::guard::Crash;

@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::pipe::{Conditions, End, Pipe};
-use crate::net::{Acceptor, Network, Stream, Unclaimed};
+use crate::net::{Accepted, Acceptor, Network, Stream};
 
 const ACCEPT_BACKLOG: usize = 4096;
 const FIRST_FREE_PORT: u16 = 40_000;
 
-type Caller = (Unclaimed, SocketAddr);
+type Caller = (Accepted, SocketAddr);
 
 #[derive(Default)]
 struct Board {
@@ -49,9 +49,9 @@ impl Board {
 
 /// A whole network in memory.
 #[derive(Clone, Default)]
-pub struct Switchboard(Arc<Mutex<Board>>);
+pub struct SimulatedNetwork(Arc<Mutex<Board>>);
 
-impl Switchboard {
+impl SimulatedNetwork {
     /// The network as the host with this address sees it.
     pub fn host(&self, ip: IpAddr) -> Arc<dyn Network> {
         Arc::new(Host { board: self.clone(), ip })
@@ -72,7 +72,7 @@ impl Switchboard {
 /// between them, present and future.
 #[derive(Clone)]
 pub struct Link {
-    board: Switchboard,
+    board: SimulatedNetwork,
     hosts: [IpAddr; 2],
 }
 
@@ -137,7 +137,7 @@ impl std::fmt::Debug for Link {
 }
 
 struct Host {
-    board: Switchboard,
+    board: SimulatedNetwork,
     ip: IpAddr,
 }
 

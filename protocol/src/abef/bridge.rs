@@ -9,8 +9,8 @@ use std::{
 use bytes::Bytes;
 
 use crate::{
-    channel::{self, ControlError, Frame, Seq, parse_topics, result},
     envelope::{Envelope, Kind},
+    sdk::{self, ControlError, Frame, Seq, parse_topics, result},
     topic::{self, Role},
 };
 
@@ -128,8 +128,8 @@ impl Bridge {
         }
         let (kind, purpose) = match envelope.kind {
             Kind::Response => return self.reply(envelope).map(Some),
-            Kind::Request => (channel::Kind::UNICAST, REQUEST),
-            _ => (channel::Kind::MULTICAST, ONE_WAY),
+            Kind::Request => (sdk::Kind::UNICAST, REQUEST),
+            _ => (sdk::Kind::MULTICAST, ONE_WAY),
         };
         let name = match envelope.attachments.get(key::TOPIC) {
             Some(name) => name,
@@ -157,12 +157,12 @@ impl Bridge {
         let (name, payload) = topic::split_body(&frame.body).unwrap_or_default();
         let payload = frame.body.slice_ref(payload);
         let kind = match frame.kind {
-            channel::Kind::MULTICAST => Kind::OneWay,
-            channel::Kind::UNICAST => {
+            sdk::Kind::MULTICAST => Kind::OneWay,
+            sdk::Kind::UNICAST => {
                 self.remember(session, name, now);
                 Kind::Request
             }
-            channel::Kind::REPLY => {
+            sdk::Kind::REPLY => {
                 self.unanswered = self.unanswered.saturating_sub(1);
                 return match (frame.seq == Seq::from_parts(REQUEST, session), frame.result) {
                     (true, result) => Ok(Some(response(session, result, payload))),
@@ -189,7 +189,7 @@ impl Bridge {
         let body = topic::join_body(&name.unwrap_or_default(), &response.body)
             .map_err(Refusal::malformed)?;
         let seq = Seq::from_parts(REQUEST, response.session);
-        Ok(Frame { kind: channel::Kind::REPLY, seq, result, body })
+        Ok(Frame { kind: sdk::Kind::REPLY, seq, result, body })
     }
 
     fn remember(&mut self, session: u64, name: &[u8], now: Instant) {
@@ -248,7 +248,7 @@ mod tests {
         let (mut bridge, start) = (Bridge::new(100, TIMEOUT), Instant::now());
         for second in 0..100 {
             let seq = Seq::from_parts(7, second);
-            let request = Frame::new(channel::Kind::UNICAST, seq, &b"\x02t"[..]);
+            let request = Frame::new(sdk::Kind::UNICAST, seq, &b"\x02t"[..]);
             bridge.outward(&request, start + Duration::from_secs(second)).unwrap();
         }
         assert!(bridge.asked.keys().copied().eq(89..100));

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{ClientId, Party, PeerId};
+use super::{ClientId, ClientOrPeer, PeerId};
 use crate::{identity::NodeId, link::Backoff, topic};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -18,9 +18,9 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// Publishers challenge a ticket's alias, never the verify channel that the subscriber listed:
 /// anybody can list that, and Java keeps changing it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
-pub struct Ticket(pub u128);
+pub struct SubscriberId(pub u128);
 
-impl Ticket {
+impl SubscriberId {
     /// The ticket that `node` issues under `serial`.
     pub fn new(node: &NodeId, serial: u64) -> Self {
         let prefix = node.as_bytes().first_chunk().expect("an ID has 32 bytes or more");
@@ -34,7 +34,7 @@ impl Ticket {
 
     /// The verify channel that stands for this ticket on the topic `private`.
     pub fn alias(self, private: &[u8]) -> Vec<u8> {
-        topic::verify_channel(private, self.0)
+        topic::challenge_topic(private, self.0)
     }
 
     /// The ticket that a verify channel would be the alias of.
@@ -47,7 +47,7 @@ impl Ticket {
 
 /// Pairs of a publisher and a subscriber, by verdict.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
-pub struct Tally {
+pub struct VerdictCounts {
     /// No verdict yet.
     pub checking: u32,
     /// The subscriber proved that it holds a key.
@@ -56,7 +56,7 @@ pub struct Tally {
     pub failed: u32,
 }
 
-impl std::iter::Sum for Tally {
+impl std::iter::Sum for VerdictCounts {
     fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
         tallies.fold(Self::default(), |a, b| Self {
             checking: a.checking.saturating_add(b.checking),
@@ -74,9 +74,9 @@ enum Standing {
 }
 
 impl Standing {
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> VerdictCounts {
         let checking = matches!(self, Self::Checking(_)).into();
-        Tally {
+        VerdictCounts {
             checking,
             passed: (*self == Self::Passed).into(),
             failed: (*self == Self::Failed).into(),
@@ -87,21 +87,21 @@ impl Standing {
 /// The subscriber behind a ticket.
 pub(super) struct Holder {
     pub(super) topic: Bytes,
-    pub(super) place: Party,
+    pub(super) place: ClientOrPeer,
     /// For a local one: the verify channel that it lists now.
     pub(super) channel: Option<Bytes>,
     /// For a local one: the verdicts of each node's publishers, with `None` for this node.
-    pub(super) tallies: BTreeMap<Option<PeerId>, Tally>,
+    pub(super) tallies: BTreeMap<Option<PeerId>, VerdictCounts>,
 }
 
 #[derive(Default)]
 pub(super) struct PrivateTopic {
-    pub(super) tickets: BTreeSet<Ticket>,
-    publishers: BTreeMap<ClientId, BTreeMap<Ticket, Standing>>,
+    pub(super) tickets: BTreeSet<SubscriberId>,
+    publishers: BTreeMap<ClientId, BTreeMap<SubscriberId, Standing>>,
 }
 
 impl PrivateTopic {
-    pub(super) fn tally(&self) -> Tally {
+    pub(super) fn tally(&self) -> VerdictCounts {
         self.publishers.values().flat_map(BTreeMap::values).map(Standing::tally).sum()
     }
 }
@@ -111,15 +111,15 @@ impl PrivateTopic {
 pub(super) struct Check {
     pub(super) number: u64,
     pub(super) publisher: ClientId,
-    pub(super) ticket: Ticket,
+    pub(super) ticket: SubscriberId,
     pub(super) topic: Bytes,
     backoff: Backoff,
 }
 
 #[derive(Default)]
-pub(super) struct Gate {
+pub(super) struct VerificationTable {
     pub(super) topics: BTreeMap<Bytes, PrivateTopic>,
-    pub(super) holders: BTreeMap<Ticket, Holder>,
+    pub(super) holders: BTreeMap<SubscriberId, Holder>,
     checks: BTreeMap<u64, Check>,
     /// When each check is asked next; `None` is at once. Closed ones drop out as they come due.
     agenda: BTreeSet<(Option<Instant>, u64)>,
@@ -128,10 +128,10 @@ pub(super) struct Gate {
     room: usize,
     /// Whose tallies have changed since they were last told.
     pub(super) stale_publishers: BTreeSet<(ClientId, Bytes)>,
-    pub(super) stale_tickets: BTreeSet<Ticket>,
+    pub(super) stale_tickets: BTreeSet<SubscriberId>,
 }
 
-impl Gate {
+impl VerificationTable {
     pub(super) fn new(max_pairs: usize) -> Self {
         Self { room: max_pairs, ..Self::default() }
     }
@@ -155,7 +155,7 @@ impl Gate {
     }
 
     /// A ticket that is known already stays with its first holder.
-    pub(super) fn add_ticket(&mut self, ticket: Ticket, topic: &Bytes, place: Party) {
+    pub(super) fn add_ticket(&mut self, ticket: SubscriberId, topic: &Bytes, place: ClientOrPeer) {
         if self.holders.contains_key(&ticket) {
             return;
         }
@@ -169,7 +169,7 @@ impl Gate {
         }
     }
 
-    pub(super) fn remove_ticket(&mut self, ticket: Ticket) {
+    pub(super) fn remove_ticket(&mut self, ticket: SubscriberId) {
         let Some(Holder { topic, .. }) = self.holders.remove(&ticket) else { return };
         let Some(entry) = self.topics.get_mut(&topic) else { return };
         entry.tickets.remove(&ticket);
@@ -214,7 +214,7 @@ impl Gate {
         &self,
         topic: &[u8],
         publisher: ClientId,
-    ) -> impl Iterator<Item = (Party, Ticket)> {
+    ) -> impl Iterator<Item = (ClientOrPeer, SubscriberId)> {
         let verdicts = self.verdicts(topic, publisher).into_iter().flatten();
         verdicts
             .filter(|(_, standing)| **standing == Standing::Passed)
@@ -222,19 +222,30 @@ impl Gate {
     }
 
     /// The client of this node that holds `ticket` for `topic`.
-    pub(super) fn local_holder(&self, ticket: Ticket, topic: &[u8]) -> Option<(ClientId, &Holder)> {
+    pub(super) fn local_holder(
+        &self,
+        ticket: SubscriberId,
+        topic: &[u8],
+    ) -> Option<(ClientId, &Holder)> {
         let holder = self.holders.get(&ticket).filter(|holder| holder.topic == topic)?;
         match holder.place {
-            Party::Client(client) => Some((client, holder)),
-            Party::Peer(_) => None,
+            ClientOrPeer::Client(client) => Some((client, holder)),
+            ClientOrPeer::Peer(_) => None,
         }
     }
 
-    pub(super) fn publisher_tally(&self, topic: &[u8], publisher: ClientId) -> Option<Tally> {
+    pub(super) fn publisher_tally(
+        &self,
+        topic: &[u8],
+        publisher: ClientId,
+    ) -> Option<VerdictCounts> {
         Some(self.verdicts(topic, publisher)?.values().map(Standing::tally).sum())
     }
 
-    pub(super) fn ticket_tally(&self, ticket: Ticket) -> Option<(Party, Tally)> {
+    pub(super) fn ticket_tally(
+        &self,
+        ticket: SubscriberId,
+    ) -> Option<(ClientOrPeer, VerdictCounts)> {
         let holder = self.holders.get(&ticket)?;
         let publishers = self.topics.get(&holder.topic)?.publishers.values();
         Some((
@@ -243,11 +254,15 @@ impl Gate {
         ))
     }
 
-    fn verdicts(&self, topic: &[u8], publisher: ClientId) -> Option<&BTreeMap<Ticket, Standing>> {
+    fn verdicts(
+        &self,
+        topic: &[u8],
+        publisher: ClientId,
+    ) -> Option<&BTreeMap<SubscriberId, Standing>> {
         self.topics.get(topic)?.publishers.get(&publisher)
     }
 
-    fn open_check(&mut self, topic: &Bytes, publisher: ClientId, ticket: Ticket) {
+    fn open_check(&mut self, topic: &Bytes, publisher: ClientId, ticket: SubscriberId) {
         if self.room == 0 {
             return;
         }

@@ -7,7 +7,10 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Breed, Client, ClientId, Exchange, Outlet, Party, PeerId, Tally, Ticket, gate::Gate};
+use super::{
+    Breed, Client, ClientId, ClientOrPeer, PeerId, RouterCore, RouterOutput, SubscriberId,
+    VerdictCounts, gate::VerificationTable,
+};
 use crate::{
     identity::NodeId,
     state::{Change, Key},
@@ -29,10 +32,10 @@ pub struct TopicSummary {
     /// Subscribers on other nodes.
     pub remote: usize,
     /// For a private topic, the verdicts of this node's publishers.
-    pub tally: Option<Tally>,
+    pub tally: Option<VerdictCounts>,
 }
 
-impl<O: Outlet> Exchange<O> {
+impl<O: RouterOutput> RouterCore<O> {
     /// Adds a client, or changes what it is known to be.
     pub fn set_client(&mut self, client: ClientId, breed: Breed) {
         self.clients.entry(client).or_default().breed = breed;
@@ -43,7 +46,7 @@ impl<O: Outlet> Exchange<O> {
         self.replace_topics(id, BTreeSet::new(), now);
         // Its own requests end by themselves, which spares a search when a crowd leaves.
         if self.clients.remove(&id).is_some_and(|client| client.asked > 0) {
-            self.abandon_requests(Some(Party::Client(id)));
+            self.abandon_requests(Some(ClientOrPeer::Client(id)));
         }
     }
 
@@ -79,13 +82,13 @@ impl<O: Outlet> Exchange<O> {
         let holders: Vec<_> =
             self.gate.holders.iter().map(|(&ticket, holder)| (ticket, holder.place)).collect();
         for (ticket, place) in holders {
-            if place == Party::Peer(peer) {
+            if place == ClientOrPeer::Peer(peer) {
                 self.gate.remove_ticket(ticket);
             } else {
-                self.tell_subscriber(ticket, Some(peer), Tally::default());
+                self.tell_subscriber(ticket, Some(peer), VerdictCounts::default());
             }
         }
-        self.abandon_requests(Some(Party::Peer(peer)));
+        self.abandon_requests(Some(ClientOrPeer::Peer(peer)));
         self.settle_verification(now);
     }
 
@@ -104,12 +107,16 @@ impl<O: Outlet> Exchange<O> {
                     self.table.set_peer(name, peer, count.map_or(0, u32::from_be_bytes));
                 }
                 // A node speaks for its own subscribers only.
-                (Some(Key::Ticket(ticket)), value) if Ticket(ticket).is_from(&node) => {
+                (Some(Key::SubscriberId(ticket)), value) if SubscriberId(ticket).is_from(&node) => {
                     match value {
                         Some(topic) if can_be_verified(&topic) => {
-                            self.gate.add_ticket(Ticket(ticket), &topic, Party::Peer(peer));
+                            self.gate.add_ticket(
+                                SubscriberId(ticket),
+                                &topic,
+                                ClientOrPeer::Peer(peer),
+                            );
                         }
-                        _ => self.gate.remove_ticket(Ticket(ticket)),
+                        _ => self.gate.remove_ticket(SubscriberId(ticket)),
                     }
                 }
                 _ => {}
@@ -128,7 +135,7 @@ impl<O: Outlet> Exchange<O> {
     pub fn rebuild(&mut self, now: Instant) {
         self.abandon_requests(None);
         self.table = Default::default();
-        self.gate = Gate::new(self.rules.max_topics);
+        self.gate = VerificationTable::new(self.rules.max_topics);
         self.subscriptions = 0;
         self.epoch = self.rng.u64(..);
         for (id, Client { breed, topics, .. }) in BTreeMap::from_iter(self.clients.drain()) {
@@ -183,7 +190,7 @@ impl<O: Outlet> Exchange<O> {
                     self.gate.add_publisher(&name.slice_ref(private), id)
                 }
                 Role::Push(private) => self.gate.remove_publisher(&name.slice_ref(private), id),
-                Role::Private | Role::Verify(_) | Role::Inert => {}
+                Role::Private | Role::Challenge(_) | Role::Inert => {}
             }
         }
         self.update_tickets(id, &before, &topics);
@@ -199,20 +206,20 @@ impl<O: Outlet> Exchange<O> {
             let is_listed = topics.contains(private);
             if !is_listed {
                 self.gate.remove_ticket(*ticket);
-                self.outlet.publish((Key::Ticket(ticket.0).encode(), None));
+                self.outlet.publish((Key::SubscriberId(ticket.0).encode(), None));
             }
             is_listed
         });
         for channel in topics.iter() {
-            let Role::Verify(private) = Role::of(channel) else { continue };
+            let Role::Challenge(private) = Role::of(channel) else { continue };
             let Some(private) = topics.get(private).filter(|name| can_be_verified(name)) else {
                 continue;
             };
             let ticket = *tickets.entry(private.clone()).or_insert_with(|| {
                 let serial = self.next_number();
-                let ticket = Ticket::new(&self.node, serial);
-                self.gate.add_ticket(ticket, private, Party::Client(id));
-                self.outlet.publish((Key::Ticket(ticket.0).encode(), Some(private.clone())));
+                let ticket = SubscriberId::new(&self.node, serial);
+                self.gate.add_ticket(ticket, private, ClientOrPeer::Client(id));
+                self.outlet.publish((Key::SubscriberId(ticket.0).encode(), Some(private.clone())));
                 ticket
             });
             // Of several channels, the newest is the one that the SDK answers on.

@@ -1,13 +1,13 @@
 //! AMOP routing: who gets each unicast and multicast, and what its sender is told.
 //!
-//! An [`Exchange`] is told of clients, peers, their frames and the time. All that it does in
-//! return goes through an [`Outlet`].
+//! An [`RouterCore`] is told of clients, peers, their frames and the time. All that it does in
+//! return goes through an [`RouterOutput`].
 
-mod copies;
+mod deduplicator;
 mod gate;
-mod hop;
 mod members;
 mod multicast;
+mod peer_message;
 mod table;
 mod unicast;
 mod verification;
@@ -19,15 +19,15 @@ use std::{
 };
 
 use bytes::Bytes;
-pub use copies::copy_key;
-pub use gate::{Tally, Ticket};
-pub use hop::Hop;
+pub use deduplicator::copy_key;
+pub use gate::{SubscriberId, VerdictCounts};
 pub use members::{TooManyTopics, TopicSummary};
+pub use peer_message::PeerMessage;
 
 use crate::{
-    channel::{Frame, Kind, Seq, result},
     identity::NodeId,
     link::{RateLimit, reserved},
+    sdk::{Frame, Kind, Seq, result},
     state::Change,
     topic,
 };
@@ -42,17 +42,17 @@ pub struct PeerId(pub u64);
 
 /// Where a message comes from or goes next.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
-enum Party {
+enum ClientOrPeer {
     Client(ClientId),
     Peer(PeerId),
 }
 
-/// The world outside an [`Exchange`].
-pub trait Outlet {
+/// The world outside an [`RouterCore`].
+pub trait RouterOutput {
     /// Queues a frame for a client.
     fn send_to_client(&mut self, client: ClientId, frame: Frame);
     /// Queues a hop on one of a peer's channels, and returns whether it was accepted.
-    fn send_to_peer(&mut self, peer: PeerId, channel: u8, hop: Hop) -> bool;
+    fn send_to_peer(&mut self, peer: PeerId, channel: u8, hop: PeerMessage) -> bool;
     /// Whether the link to a peer is up now.
     fn is_reachable(&self, peer: PeerId) -> bool;
     /// Changes this node's state.
@@ -63,7 +63,7 @@ pub trait Outlet {
     fn report_altered_bounce(&mut self, peer: PeerId);
 }
 
-/// The settings of an [`Exchange`].
+/// The settings of an [`RouterCore`].
 #[derive(Clone, Debug)]
 pub struct Rules {
     /// How long a request is waited for.
@@ -107,14 +107,14 @@ pub enum Breed {
 struct Client {
     breed: Breed,
     topics: BTreeSet<Bytes>,
-    tickets: BTreeMap<Bytes, Ticket>,
+    tickets: BTreeMap<Bytes, SubscriberId>,
     /// Open requests that it sent, and that it was handed.
     asking: usize,
     asked: usize,
 }
 
 /// One node's AMOP routing.
-pub struct Exchange<O> {
+pub struct RouterCore<O> {
     /// Where its effects go.
     pub outlet: O,
     node: NodeId,
@@ -124,12 +124,12 @@ pub struct Exchange<O> {
     peers: BTreeMap<PeerId, NodeId>,
     subscriptions: usize,
     table: table::TopicTable,
-    gate: gate::Gate,
+    gate: gate::VerificationTable,
     /// By number, which is also the order of their deadlines.
     requests: BTreeMap<u64, unicast::Request>,
     /// Secret, so that a peer cannot find another body with a request's digest.
     digest_key: RandomState,
-    copies: copies::Copies,
+    copies: deduplicator::Deduplicator,
     outgoing: Option<RateLimit>,
     /// The two halves of the seqs that we make.
     epoch: u64,
@@ -138,7 +138,7 @@ pub struct Exchange<O> {
     totals: Totals,
 }
 
-impl<O: Outlet> Exchange<O> {
+impl<O: RouterOutput> RouterCore<O> {
     /// An exchange with no clients and no peers.
     pub fn new(
         node: NodeId,
@@ -154,10 +154,10 @@ impl<O: Outlet> Exchange<O> {
             peers: BTreeMap::new(),
             subscriptions: 0,
             table: Default::default(),
-            gate: gate::Gate::new(rules.max_topics),
+            gate: gate::VerificationTable::new(rules.max_topics),
             requests: BTreeMap::new(),
             digest_key: RandomState::new(),
-            copies: copies::Copies::new(now),
+            copies: deduplicator::Deduplicator::new(now),
             outgoing: rules
                 .outgoing_limit
                 .map(|rate| RateLimit::new(rate, Duration::from_secs(1), now)),
@@ -193,43 +193,55 @@ impl<O: Outlet> Exchange<O> {
     }
 
     /// Routes a hop that came on `channel`. Nothing from a peer is ever passed to another.
-    pub fn hop_from_peer(&mut self, peer: PeerId, channel: u8, hop: Hop, now: Instant) {
+    pub fn hop_from_peer(&mut self, peer: PeerId, channel: u8, hop: PeerMessage, now: Instant) {
         match hop {
-            Hop::Unicast { number, to, body } => {
+            PeerMessage::Unicast { number, to, body } => {
                 self.unicast_from_peer(peer, channel, number, to.first().copied(), body, now);
             }
-            Hop::Reply { number, result, body } => {
-                self.answer(Party::Peer(peer), number, result, body)
+            PeerMessage::Reply { number, result, body } => {
+                self.answer(ClientOrPeer::Peer(peer), number, result, body)
             }
-            Hop::Bounce { number, body } => self.bounce_from_peer(peer, number, body, now),
-            Hop::Multicast { to, copy_key, body } => {
-                self.deliver(Party::Peer(peer), &to, copy_key, body)
+            PeerMessage::Bounce { number, body } => self.bounce_from_peer(peer, number, body, now),
+            PeerMessage::Multicast { to, copy_key, body } => {
+                self.deliver(ClientOrPeer::Peer(peer), &to, copy_key, body)
             }
-            Hop::Tally { ticket, tally } => self.tell_subscriber(ticket, Some(peer), tally),
+            PeerMessage::VerdictCounts { ticket, tally } => {
+                self.tell_subscriber(ticket, Some(peer), tally)
+            }
         }
     }
 
     /// Takes back a hop that a departing peer never acknowledged. Its bytes are this node's own copy.
-    pub fn hop_returned(&mut self, peer: PeerId, hop: Hop, maybe_delivered: bool, now: Instant) {
+    pub fn hop_returned(
+        &mut self,
+        peer: PeerId,
+        hop: PeerMessage,
+        maybe_delivered: bool,
+        now: Instant,
+    ) {
         match hop {
-            Hop::Unicast { number, body, .. } if !maybe_delivered => {
+            PeerMessage::Unicast { number, body, .. } if !maybe_delivered => {
                 self.reroute(peer, number, body, now)
             }
-            Hop::Multicast { .. } | Hop::Reply { .. } => self.outlet.report_lost("peer_left"),
+            PeerMessage::Multicast { .. } | PeerMessage::Reply { .. } => {
+                self.outlet.report_lost("peer_left")
+            }
             // The peer's leaving answers the other unicasts.
-            Hop::Unicast { .. } | Hop::Bounce { .. } | Hop::Tally { .. } => {}
+            PeerMessage::Unicast { .. }
+            | PeerMessage::Bounce { .. }
+            | PeerMessage::VerdictCounts { .. } => {}
         }
     }
 
     /// Times out requests and repeats unanswered checks. Call it several times a second while
-    /// [`Exchange::has_deadlines`].
+    /// [`RouterCore::has_deadlines`].
     pub fn tick(&mut self, now: Instant) {
         self.expire_requests(now);
         self.settle_verification(now);
         self.copies.age(now);
     }
 
-    /// Whether anything waits for [`Exchange::tick`].
+    /// Whether anything waits for [`RouterCore::tick`].
     pub fn has_deadlines(&self) -> bool {
         !self.requests.is_empty() || self.gate.has_open_checks() || !self.copies.is_empty()
     }

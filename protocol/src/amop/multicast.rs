@@ -4,16 +4,19 @@ use std::{collections::BTreeMap, time::Instant};
 
 use bytes::Bytes;
 
-use super::{Breed, ClientId, Exchange, Hop, Outlet, Party, PeerId, Ticket, copy_key, topic_of};
+use super::{
+    Breed, ClientId, ClientOrPeer, PeerId, PeerMessage, RouterCore, RouterOutput, SubscriberId,
+    copy_key, topic_of,
+};
 use crate::{
-    channel::{Frame, Kind, Seq, result},
+    sdk::{Frame, Kind, Seq, result},
     topic::Role,
 };
 
 /// A receipt must not pin a message of this size in its sender's queue.
 const COPY_RECEIPT_FROM: usize = 4096;
 
-impl<O: Outlet> Exchange<O> {
+impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn multicast_from_client(&mut self, sender: ClientId, frame: Frame, now: Instant) {
         let Frame { seq, body, .. } = frame;
         let topic = topic_of(&body);
@@ -24,10 +27,10 @@ impl<O: Outlet> Exchange<O> {
         };
         let copy_key = has_copies.then(|| copy_key(seq, &body));
 
-        let mut places = BTreeMap::<Option<PeerId>, Vec<Ticket>>::new();
+        let mut places = BTreeMap::<Option<PeerId>, Vec<SubscriberId>>::new();
         if Role::of(topic) == Role::Private {
             for (place, ticket) in self.gate.passed(topic, sender) {
-                let node = if let Party::Peer(peer) = place { Some(peer) } else { None };
+                let node = if let ClientOrPeer::Peer(peer) = place { Some(peer) } else { None };
                 places.entry(node).or_default().push(ticket);
             }
         }
@@ -43,8 +46,8 @@ impl<O: Outlet> Exchange<O> {
 
         // One peer's refusal must not cost the other subscribers their message.
         let (channel, mut all_accepted) = (self.channel_of(topic), true);
-        let mut forward = |peer, to: &[Ticket]| {
-            let hop = Hop::Multicast { to: to.to_vec(), copy_key, body: body.clone() };
+        let mut forward = |peer, to: &[SubscriberId]| {
+            let hop = PeerMessage::Multicast { to: to.to_vec(), copy_key, body: body.clone() };
             all_accepted &= self.outlet.send_to_peer(peer, channel, hop);
         };
         for &(peer, _) in self.table.get(topic).into_iter().flat_map(|audience| &audience.peers) {
@@ -53,7 +56,7 @@ impl<O: Outlet> Exchange<O> {
         for (peer, tickets) in
             places.into_iter().filter_map(|(node, tickets)| Some((node?, tickets)))
         {
-            tickets.chunks(Hop::MAX_TICKETS).for_each(|to| forward(peer, to));
+            tickets.chunks(PeerMessage::MAX_SUBSCRIBERS).for_each(|to| forward(peer, to));
         }
 
         let receipt = if body.len() < COPY_RECEIPT_FROM {
@@ -61,7 +64,7 @@ impl<O: Outlet> Exchange<O> {
         } else {
             Bytes::copy_from_slice(&body[..=topic.len()])
         };
-        self.deliver(Party::Client(sender), &passed_here, copy_key, body);
+        self.deliver(ClientOrPeer::Client(sender), &passed_here, copy_key, body);
         if all_accepted {
             self.outlet.send_to_client(sender, Frame::new(Kind::REPLY, seq, receipt));
         } else {
@@ -72,8 +75,8 @@ impl<O: Outlet> Exchange<O> {
     /// Hands a multicast to this node's subscribers: all of a public topic's, or those in `to`.
     pub(super) fn deliver(
         &mut self,
-        source: Party,
-        to: &[Ticket],
+        source: ClientOrPeer,
+        to: &[SubscriberId],
         copy_key: Option<u64>,
         body: Bytes,
     ) {

@@ -4,9 +4,11 @@ use std::{collections::BTreeMap, hash::BuildHasher, time::Instant};
 
 use bytes::Bytes;
 
-use super::{ClientId, Exchange, Hop, Outlet, Party, PeerId, Ticket, topic_of};
+use super::{
+    ClientId, ClientOrPeer, PeerId, PeerMessage, RouterCore, RouterOutput, SubscriberId, topic_of,
+};
 use crate::{
-    channel::{Frame, Kind, Seq, result},
+    sdk::{Frame, Kind, Seq, result},
     topic::{self, Role},
 };
 
@@ -16,7 +18,7 @@ const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
 const MAX_NODE_WEIGHT: u64 = 8;
 
 /// A next hop, and for a private topic the subscriber there.
-type Route = (Party, Option<Ticket>);
+type Route = (ClientOrPeer, Option<SubscriberId>);
 
 #[derive(Clone, Copy)]
 enum Asker {
@@ -41,7 +43,7 @@ impl Request {
     }
 }
 
-impl<O: Outlet> Exchange<O> {
+impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn unicast_from_client(&mut self, client: ClientId, frame: Frame, now: Instant) {
         let asking = self.clients.get(&client).map_or(0, |client| client.asking);
         if asking >= self.rules.max_pending_requests || self.is_overloaded() {
@@ -50,7 +52,7 @@ impl<O: Outlet> Exchange<O> {
         let asker = Asker::Client { client, seq: frame.seq };
         let (number, deadline) = (self.next_number(), now + self.rules.request_timeout);
         // Until a route is drawn, the request rests with its sender.
-        let request = Request::new(asker, (Party::Client(client), None), deadline);
+        let request = Request::new(asker, (ClientOrPeer::Client(client), None), deadline);
         self.dispatch(client, number, request, frame.body, now);
     }
 
@@ -59,7 +61,7 @@ impl<O: Outlet> Exchange<O> {
         peer: PeerId,
         channel: u8,
         their_number: u64,
-        to: Option<Ticket>,
+        to: Option<SubscriberId>,
         body: Bytes,
         now: Instant,
     ) {
@@ -69,24 +71,28 @@ impl<O: Outlet> Exchange<O> {
         }
         let subscriber = if self.is_draining { None } else { self.local_subscriber(to, &body) };
         let Some((client, body)) = subscriber else {
-            return self.answer_peer(peer, channel, Hop::Bounce { number: their_number, body });
+            return self.answer_peer(
+                peer,
+                channel,
+                PeerMessage::Bounce { number: their_number, body },
+            );
         };
         let (number, deadline) = (self.next_number(), now + self.rules.request_timeout);
         self.hand_over(client, Kind::UNICAST, number, body);
-        self.open(number, Request::new(asker, (Party::Client(client), to), deadline));
+        self.open(number, Request::new(asker, (ClientOrPeer::Client(client), to), deadline));
     }
 
     pub(super) fn reply_from_client(&mut self, client: ClientId, frame: Frame) {
         let Some(number) = frame.seq.number() else { return };
         if frame.body.is_empty() || topic::split_body(&frame.body).is_ok() {
-            self.answer(Party::Client(client), number, frame.result, frame.body);
+            self.answer(ClientOrPeer::Client(client), number, frame.result, frame.body);
         } else {
-            self.answer(Party::Client(client), number, result::MALFORMED, Bytes::new());
+            self.answer(ClientOrPeer::Client(client), number, result::MALFORMED, Bytes::new());
         }
     }
 
     /// Passes on a reply. One from anybody but the party asked, or a late one, is dropped.
-    pub(super) fn answer(&mut self, from: Party, number: u64, result: i32, body: Bytes) {
+    pub(super) fn answer(&mut self, from: ClientOrPeer, number: u64, result: i32, body: Bytes) {
         let Some(request) = self.close(number, from) else { return };
         match request.asker {
             asker if result != result::OK && body.is_empty() => self.fail_request(asker, result),
@@ -94,7 +100,11 @@ impl<O: Outlet> Exchange<O> {
                 self.outlet.send_to_client(client, Frame { kind: Kind::REPLY, seq, result, body });
             }
             Asker::Peer { peer, channel, number } => {
-                if !self.outlet.send_to_peer(peer, channel, Hop::Reply { number, result, body }) {
+                if !self.outlet.send_to_peer(
+                    peer,
+                    channel,
+                    PeerMessage::Reply { number, result, body },
+                ) {
                     self.fail_request(request.asker, result::REFUSED);
                 }
             }
@@ -111,20 +121,20 @@ impl<O: Outlet> Exchange<O> {
         now: Instant,
     ) {
         let Some(request) = self.requests.get(&number) else { return };
-        if request.route.0 != Party::Peer(peer) {
+        if request.route.0 != ClientOrPeer::Peer(peer) {
             return;
         }
         if request.digest == Some(self.digest_key.hash_one(&body)) {
             self.reroute(peer, number, body, now);
         } else {
             self.outlet.report_altered_bounce(peer);
-            self.answer(Party::Peer(peer), number, result::SUBSCRIBER_LEFT, Bytes::new());
+            self.answer(ClientOrPeer::Peer(peer), number, result::SUBSCRIBER_LEFT, Bytes::new());
         }
     }
 
     /// Tries elsewhere with a request that no subscriber of `peer` has seen.
     pub(super) fn reroute(&mut self, peer: PeerId, number: u64, body: Bytes, now: Instant) {
-        if let Some(mut request) = self.close(number, Party::Peer(peer))
+        if let Some(mut request) = self.close(number, ClientOrPeer::Peer(peer))
             && let Asker::Client { client, .. } = request.asker
         {
             request.tried.push(request.route);
@@ -141,7 +151,7 @@ impl<O: Outlet> Exchange<O> {
     }
 
     /// Ends the requests from and to `leaver`, or all of them.
-    pub(super) fn abandon_requests(&mut self, leaver: Option<Party>) {
+    pub(super) fn abandon_requests(&mut self, leaver: Option<ClientOrPeer>) {
         let involves = |party| leaver.is_none_or(|leaver| leaver == party);
         let ended =
             self.requests.iter().filter(|(_, r)| involves(r.route.0) || involves(r.asker.party()));
@@ -167,17 +177,20 @@ impl<O: Outlet> Exchange<O> {
             return self.fail_request(request.asker, result::NO_SUBSCRIBER);
         };
         match route {
-            (Party::Client(_), to) => match self.local_subscriber(to, &body) {
+            (ClientOrPeer::Client(_), to) => match self.local_subscriber(to, &body) {
                 Some((client, body)) => {
                     self.hand_over(client, Kind::UNICAST, number, body);
-                    self.open(number, Request { route: (Party::Client(client), to), ..request });
+                    self.open(
+                        number,
+                        Request { route: (ClientOrPeer::Client(client), to), ..request },
+                    );
                 }
                 None => self.fail_request(request.asker, result::NO_SUBSCRIBER),
             },
-            (Party::Peer(peer), to) => {
+            (ClientOrPeer::Peer(peer), to) => {
                 let (channel, size) = (self.channel_of(topic_of(&body)), body.len());
                 let digest = Some(self.digest_key.hash_one(&body));
-                let hop = Hop::Unicast { number, to: Vec::from_iter(to), body };
+                let hop = PeerMessage::Unicast { number, to: Vec::from_iter(to), body };
                 if self.may_send_out(size, now) && self.outlet.send_to_peer(peer, channel, hop) {
                     self.open(number, Request { route, digest, ..request });
                 } else {
@@ -192,8 +205,8 @@ impl<O: Outlet> Exchange<O> {
         let mut draw = Draw::default();
         let mut enter = |route: Route, subscribers: u64, rng: &mut fastrand::Rng| {
             let is_reachable = match route.0 {
-                Party::Client(_) => true,
-                Party::Peer(peer) => self.outlet.is_reachable(peer),
+                ClientOrPeer::Client(_) => true,
+                ClientOrPeer::Peer(peer) => self.outlet.is_reachable(peer),
             };
             if !tried.contains(&route) {
                 draw.enter(route, subscribers.min(MAX_NODE_WEIGHT), is_reachable, rng);
@@ -205,13 +218,13 @@ impl<O: Outlet> Exchange<O> {
                 // The first stands for them all: each node draws among its own.
                 if let Some(&first) = audience.clients.first() {
                     enter(
-                        (Party::Client(first), None),
+                        (ClientOrPeer::Client(first), None),
                         audience.clients.len() as u64,
                         &mut self.rng,
                     );
                 }
                 for &(peer, subscribers) in &audience.peers {
-                    enter((Party::Peer(peer), None), subscribers.into(), &mut self.rng);
+                    enter((ClientOrPeer::Peer(peer), None), subscribers.into(), &mut self.rng);
                 }
             }
             Role::Private => {
@@ -220,7 +233,8 @@ impl<O: Outlet> Exchange<O> {
                 for (place, ticket) in self.gate.passed(topic, sender) {
                     let route = (place, Some(ticket));
                     if !tried.contains(&route) {
-                        let node = if let Party::Peer(peer) = place { Some(peer) } else { None };
+                        let node =
+                            if let ClientOrPeer::Peer(peer) = place { Some(peer) } else { None };
                         nodes.entry(node).or_default().enter(route, 1, true, &mut self.rng);
                     }
                 }
@@ -231,10 +245,10 @@ impl<O: Outlet> Exchange<O> {
                 }
             }
             // Java may challenge through another of its nodes, which need not know the ticket yet.
-            Role::Verify(_) => {
-                let ticket = Ticket::of_alias(topic)?;
+            Role::Challenge(_) => {
+                let ticket = SubscriberId::of_alias(topic)?;
                 let issuer = self.peers.iter().find(|(_, node)| ticket.is_from(node));
-                let place = issuer.map(|(&peer, _)| Party::Peer(peer));
+                let place = issuer.map(|(&peer, _)| ClientOrPeer::Peer(peer));
                 let place = place.or_else(|| Some(self.gate.holders.get(&ticket)?.place))?;
                 enter((place, None), 1, &mut self.rng);
             }
@@ -244,12 +258,16 @@ impl<O: Outlet> Exchange<O> {
     }
 
     /// The client of this node that gets a request, and the request as it should see it.
-    fn local_subscriber(&mut self, to: Option<Ticket>, body: &Bytes) -> Option<(ClientId, Bytes)> {
+    fn local_subscriber(
+        &mut self,
+        to: Option<SubscriberId>,
+        body: &Bytes,
+    ) -> Option<(ClientId, Bytes)> {
         let topic = topic_of(body);
         let client = match Role::of(topic) {
             Role::Public => *self.rng.choice(&self.table.get(topic)?.clients)?,
             Role::Private => self.gate.local_holder(to?, topic)?.0,
-            Role::Verify(private) => return self.address_challenge(private, body),
+            Role::Challenge(private) => return self.address_challenge(private, body),
             Role::Push(_) | Role::Inert => return None,
         };
         Some((client, body.clone()))
@@ -265,7 +283,7 @@ impl<O: Outlet> Exchange<O> {
     }
 
     /// Takes out a request, if `asked` is who has it.
-    fn close(&mut self, number: u64, asked: Party) -> Option<Request> {
+    fn close(&mut self, number: u64, asked: ClientOrPeer) -> Option<Request> {
         let std::collections::btree_map::Entry::Occupied(entry) = self.requests.entry(number)
         else {
             return None;
@@ -281,7 +299,7 @@ impl<O: Outlet> Exchange<O> {
         {
             client.asking = client.asking.saturating_add_signed(change);
         }
-        if let Party::Client(client) = request.route.0
+        if let ClientOrPeer::Client(client) = request.route.0
             && let Some(client) = self.clients.get_mut(&client)
         {
             client.asked = client.asked.saturating_add_signed(change);
@@ -292,12 +310,16 @@ impl<O: Outlet> Exchange<O> {
         match asker {
             Asker::Client { client, seq } => self.fail(client, seq, result),
             Asker::Peer { peer, channel, number } => {
-                self.answer_peer(peer, channel, Hop::Reply { number, result, body: Bytes::new() });
+                self.answer_peer(
+                    peer,
+                    channel,
+                    PeerMessage::Reply { number, result, body: Bytes::new() },
+                );
             }
         }
     }
 
-    fn answer_peer(&mut self, peer: PeerId, channel: u8, hop: Hop) {
+    fn answer_peer(&mut self, peer: PeerId, channel: u8, hop: PeerMessage) {
         if !self.outlet.send_to_peer(peer, channel, hop) {
             self.outlet.report_lost("reply_refused");
         }
@@ -305,10 +327,10 @@ impl<O: Outlet> Exchange<O> {
 }
 
 impl Asker {
-    fn party(&self) -> Party {
+    fn party(&self) -> ClientOrPeer {
         match *self {
-            Self::Client { client, .. } => Party::Client(client),
-            Self::Peer { peer, .. } => Party::Peer(peer),
+            Self::Client { client, .. } => ClientOrPeer::Client(client),
+            Self::Peer { peer, .. } => ClientOrPeer::Peer(peer),
         }
     }
 }

@@ -4,17 +4,21 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::{Breed, ClientId, Exchange, Hop, Outlet, Party, PeerId, Tally, Ticket};
+use super::{
+    Breed, ClientId, ClientOrPeer, PeerId, PeerMessage, RouterCore, RouterOutput, SubscriberId,
+    VerdictCounts,
+};
 use crate::{
-    channel::{CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification},
     link::reserved,
-    private, topic,
+    private,
+    sdk::{CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification},
+    topic,
 };
 
 /// Digits of a check's token that hold its number. A token is as long as a FISCO node ID.
 const NUMBER_DIGITS: usize = 16;
 
-impl<O: Outlet> Exchange<O> {
+impl<O: RouterOutput> RouterCore<O> {
     /// Asks the checks that are due, and tells clients of tallies that have changed.
     pub(super) fn settle_verification(&mut self, now: Instant) {
         while let Some(check) = self.gate.next_due(now, &mut self.rng) {
@@ -34,12 +38,12 @@ impl<O: Outlet> Exchange<O> {
         }
         for ticket in std::mem::take(&mut self.gate.stale_tickets) {
             match self.gate.ticket_tally(ticket) {
-                Some((Party::Client(_), tally)) => self.tell_subscriber(ticket, None, tally),
-                Some((Party::Peer(peer), tally)) => {
+                Some((ClientOrPeer::Client(_), tally)) => self.tell_subscriber(ticket, None, tally),
+                Some((ClientOrPeer::Peer(peer), tally)) => {
                     self.outlet.send_to_peer(
                         peer,
                         reserved::AMOP_HIGH,
-                        Hop::Tally { ticket, tally },
+                        PeerMessage::VerdictCounts { ticket, tally },
                     );
                 }
                 None => {}
@@ -59,10 +63,15 @@ impl<O: Outlet> Exchange<O> {
     }
 
     /// Records how the publishers on `node` judge a local subscriber, and tells it the sum.
-    pub(super) fn tell_subscriber(&mut self, ticket: Ticket, node: Option<PeerId>, tally: Tally) {
+    pub(super) fn tell_subscriber(
+        &mut self,
+        ticket: SubscriberId,
+        node: Option<PeerId>,
+        tally: VerdictCounts,
+    ) {
         let Some(holder) = self.gate.holders.get_mut(&ticket) else { return };
-        let Party::Client(client) = holder.place else { return };
-        let before = if tally == Tally::default() {
+        let ClientOrPeer::Client(client) = holder.place else { return };
+        let before = if tally == VerdictCounts::default() {
             holder.tallies.remove(&node)
         } else {
             holder.tallies.insert(node, tally)
@@ -80,12 +89,12 @@ impl<O: Outlet> Exchange<O> {
         body: &Bytes,
     ) -> Option<(ClientId, Bytes)> {
         let (alias, challenge) = topic::split_body(body).ok()?;
-        let (client, holder) = self.gate.local_holder(Ticket::of_alias(alias)?, private)?;
+        let (client, holder) = self.gate.local_holder(SubscriberId::of_alias(alias)?, private)?;
         if self.clients.get(&client)?.breed == Breed::Amesh {
             return Some((client, body.clone()));
         }
         // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its behalf.
-        if private::named_channel(challenge).is_some_and(|named| named != alias) {
+        if private::named_challenge_topic(challenge).is_some_and(|named| named != alias) {
             return None;
         }
         Some((client, topic::join_body(holder.channel.as_ref()?, challenge).ok()?))
@@ -96,7 +105,7 @@ impl<O: Outlet> Exchange<O> {
         format!("{:0112x}{number:0NUMBER_DIGITS$x}", self.epoch)
     }
 
-    fn tell(&mut self, client: ClientId, topic: &[u8], side: Side, tally: Tally) {
+    fn tell(&mut self, client: ClientId, topic: &[u8], side: Side, tally: VerdictCounts) {
         if self.wants_tallies(client) {
             let [checking, passed, failed] =
                 [tally.checking, tally.passed, tally.failed].map(|n| n as usize);

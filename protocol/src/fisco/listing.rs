@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::Topics;
 use crate::{
-    amop::Ticket,
+    amop::SubscriberId,
     state::{Change, Key},
 };
 
@@ -29,7 +29,7 @@ enum Standing {
     #[default]
     Due,
     /// Whatever verdict the node has is about this subscriber.
-    Listed { ticket: Ticket, has_passed: bool },
+    Listed { ticket: SubscriberId, has_passed: bool },
     /// That subscriber has left, and the node has yet to ask for a list without it.
     Withdrawn,
     /// It has asked. The wait starts once the link has proved quick enough for the answer.
@@ -39,7 +39,7 @@ enum Standing {
 #[derive(Default)]
 struct PrivateTopic {
     /// The oldest comes first.
-    tickets: BTreeSet<Ticket>,
+    tickets: BTreeSet<SubscriberId>,
     standing: Standing,
 }
 
@@ -49,7 +49,7 @@ pub(super) struct Listing {
     topic_seq: u32,
     public: BTreeSet<Bytes>,
     private: BTreeMap<Bytes, PrivateTopic>,
-    tickets: BTreeMap<Ticket, Bytes>,
+    tickets: BTreeMap<SubscriberId, Bytes>,
 }
 
 impl Listing {
@@ -64,10 +64,10 @@ impl Listing {
             has_changed |= match (Key::parse(&key), value) {
                 (Some(Key::Topic(name)), Some(_)) => self.public.insert(key.slice_ref(name)),
                 (Some(Key::Topic(name)), None) => self.public.remove(name),
-                (Some(Key::Ticket(ticket)), Some(name)) if with_private => {
-                    self.add_ticket(Ticket(ticket), name)
+                (Some(Key::SubscriberId(ticket)), Some(name)) if with_private => {
+                    self.add_ticket(SubscriberId(ticket), name)
                 }
-                (Some(Key::Ticket(ticket)), None) => self.remove_ticket(Ticket(ticket)),
+                (Some(Key::SubscriberId(ticket)), None) => self.remove_ticket(SubscriberId(ticket)),
                 _ => false,
             };
         }
@@ -127,7 +127,7 @@ impl Listing {
 
     /// The alias behind a verify channel that we list.
     pub fn alias_of(&self, listed: &[u8]) -> Option<Vec<u8>> {
-        let ticket = Ticket::of_alias(listed)?;
+        let ticket = SubscriberId::of_alias(listed)?;
         let name = self.tickets.get(&ticket)?;
         let Standing::Listed { ticket: shown, .. } = self.private.get(name)?.standing else {
             return None;
@@ -137,7 +137,7 @@ impl Listing {
     }
 
     /// Who gets a message on the private topic `name`, and whether it is the first for them.
-    pub fn recipient(&mut self, name: &[u8], now: Instant) -> Option<(Ticket, bool)> {
+    pub fn recipient(&mut self, name: &[u8], now: Instant) -> Option<(SubscriberId, bool)> {
         match &mut self.private.get_mut(name)?.standing {
             Standing::Listed { ticket, has_passed } => {
                 Some((*ticket, !std::mem::replace(has_passed, true)))
@@ -152,7 +152,7 @@ impl Listing {
     }
 
     /// Returns whether the list has changed.
-    fn add_ticket(&mut self, ticket: Ticket, name: Bytes) -> bool {
+    fn add_ticket(&mut self, ticket: SubscriberId, name: Bytes) -> bool {
         if name.iter().any(|&byte| byte <= SORTS_FIRST) {
             return false;
         }
@@ -163,7 +163,7 @@ impl Listing {
     }
 
     /// Returns whether the list has changed.
-    fn remove_ticket(&mut self, ticket: Ticket) -> bool {
+    fn remove_ticket(&mut self, ticket: SubscriberId) -> bool {
         let Some(name) = self.tickets.remove(&ticket) else { return false };
         let Some(topic) = self.private.get_mut(&name) else { return false };
         topic.tickets.remove(&ticket);
@@ -189,7 +189,7 @@ impl Listing {
 ///
 /// A FISCO node challenges the first channel in byte order that starts with the topic, so that of
 /// `a1` would answer for `a`. Where a name is shadowed like that, its channel is made to sort first.
-fn channel(name: &[u8], ticket: Ticket, is_shadowed: bool) -> Vec<u8> {
+fn channel(name: &[u8], ticket: SubscriberId, is_shadowed: bool) -> Vec<u8> {
     let mut channel = ticket.alias(name);
     if is_shadowed && let Some(separator) = channel.iter_mut().rfind(|byte| **byte == b'_') {
         *separator = SORTS_FIRST;

@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 
 use super::FiscoError;
 use super::frame::{self, Header};
-use crate::channel::{Frame, Kind};
+use crate::sdk::{Frame, Kind};
 
 // A response has its request's protocol ID, negated.
 const AMOP: i32 = 1;

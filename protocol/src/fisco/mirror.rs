@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
-use super::{Terms, Topics};
+use super::{Topics, TranslatorConfig};
 use crate::{
-    amop::{Tally, Ticket},
+    amop::{SubscriberId, VerdictCounts},
     identity::NodeId,
     private,
     state::{Key, OwnState},
@@ -20,7 +20,7 @@ use crate::{
 const ONE_SUBSCRIBER: Bytes = Bytes::from_static(&1u32.to_be_bytes());
 
 struct PrivateTopic {
-    ticket: Ticket,
+    ticket: SubscriberId,
     /// Where its challenges go.
     channel: Bytes,
     /// All its verify channels in the latest list.
@@ -44,7 +44,7 @@ impl Mirror {
     }
 
     /// Takes the node's whole list.
-    pub fn replace(&mut self, topics: &Topics, terms: &Terms) {
+    pub fn replace(&mut self, topics: &Topics, terms: &TranslatorConfig) {
         let mut names = topics.iter().filter(|name| topic::validate(name).is_ok());
         let listed: BTreeSet<_> = names.by_ref().take(terms.max_topics).collect();
         if names.next().is_some() && !std::mem::replace(&mut self.has_warned, true) {
@@ -57,7 +57,7 @@ impl Mirror {
         for &name in &listed {
             match Role::of(name) {
                 Role::Public => _ = entries.insert(Key::Topic(name).encode(), ONE_SUBSCRIBER),
-                Role::Verify(private) if terms.private_topics && listed.contains(private) => {
+                Role::Challenge(private) if terms.private_topics && listed.contains(private) => {
                     channels.entry(private).or_default().insert(Bytes::copy_from_slice(name));
                 }
                 _ => {}
@@ -69,7 +69,7 @@ impl Mirror {
         for (name, channels) in channels {
             let (name, old) = (Bytes::copy_from_slice(name), before.remove(name));
             let topic = self.follow(old, channels, &terms.node, &mut taken);
-            entries.insert(Key::Ticket(topic.ticket.0).encode(), name.clone());
+            entries.insert(Key::SubscriberId(topic.ticket.0).encode(), name.clone());
             self.private.insert(name, topic);
         }
 
@@ -80,7 +80,7 @@ impl Mirror {
     }
 
     /// Whether one of `tickets` stands for the private topic `name` now.
-    pub fn is_held(&self, name: &[u8], tickets: &[Ticket]) -> bool {
+    pub fn is_held(&self, name: &[u8], tickets: &[SubscriberId]) -> bool {
         self.private.get(name).is_some_and(|topic| tickets.contains(&topic.ticket))
     }
 
@@ -89,15 +89,15 @@ impl Mirror {
         let (alias, challenge) = topic::split_body(body).ok()?;
         let topic = self.private.get(name).filter(|topic| topic.ticket.alias(name) == alias)?;
         // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its behalf.
-        if private::named_channel(challenge).is_some_and(|named| named != alias) {
+        if private::named_challenge_topic(challenge).is_some_and(|named| named != alias) {
             return None;
         }
         topic::join_body(&topic.channel, challenge).ok()
     }
 
     /// Notes how our publishers have judged a ticket.
-    pub fn record(&mut self, ticket: Ticket, tally: Tally) {
-        let name = self.state.entries().get(&Key::Ticket(ticket.0).encode());
+    pub fn record(&mut self, ticket: SubscriberId, tally: VerdictCounts) {
+        let name = self.state.entries().get(&Key::SubscriberId(ticket.0).encode());
         if let Some(topic) = name.and_then(|name| self.private.get_mut(name)) {
             topic.has_failed = tally.failed > 0 && tally.passed == 0;
         }
@@ -110,11 +110,12 @@ impl Mirror {
         old: Option<PrivateTopic>,
         channels: BTreeSet<Bytes>,
         node: &NodeId,
-        taken: &mut BTreeSet<Ticket>,
+        taken: &mut BTreeSet<SubscriberId>,
     ) -> PrivateTopic {
         // Our own client signs only a challenge that names its channel, so behind a FISCO node it
         // lists one that can serve as the alias.
-        let proposed = |channel: &Bytes| Ticket::of_alias(channel).filter(|t| t.is_from(node));
+        let proposed =
+            |channel: &Bytes| SubscriberId::of_alias(channel).filter(|t| t.is_from(node));
         let is_fresh =
             |channel: &&Bytes| old.as_ref().is_none_or(|o| !o.channels.contains(*channel));
         let fresh = channels.iter().find(is_fresh).cloned();
@@ -133,7 +134,7 @@ impl Mirror {
             fresh.or(channels.first().cloned()).expect("a topic is here for its channels");
         let ticket = proposed(&channel)
             .filter(|&ticket| taken.insert(ticket))
-            .unwrap_or_else(|| Ticket::new(node, self.rng.u64(..)));
+            .unwrap_or_else(|| SubscriberId::new(node, self.rng.u64(..)));
         PrivateTopic { ticket, channel, channels, has_failed: false }
     }
 }

@@ -3,27 +3,27 @@
 //! There is no handshake: frames start as soon as TLS is up. [`Message`] is the whole vocabulary,
 //! and a [`Translator`] stands between it and the hops and sync messages of the native link.
 
+mod amop;
 mod frame;
 mod listing;
 mod message;
 mod mirror;
-mod relay;
 mod translator;
 
 use std::time::Duration;
 
 pub use frame::{COMPRESS_ABOVE, HEADER_LEN};
 pub use message::{Message, Topics};
-pub use translator::{Terms, Translator};
+pub use translator::{Translator, TranslatorConfig};
 
 /// The longest frame that a FISCO node takes.
 pub const MAX_FRAME: usize = 100 << 20;
 
 /// The longest topic body that fits such a frame.
-pub const MAX_BODY: usize = MAX_FRAME - HEADER_LEN - crate::channel::HEADER_LEN;
+pub const MAX_BODY: usize = MAX_FRAME - HEADER_LEN - crate::sdk::HEADER_LEN;
 
 /// The most that a frame adds to an AMOP payload.
-pub const MAX_OVERHEAD: usize = HEADER_LEN + crate::channel::MAX_FRAME_OVERHEAD;
+pub const MAX_OVERHEAD: usize = HEADER_LEN + crate::sdk::MAX_FRAME_OVERHEAD;
 
 /// How often a FISCO node sends its heartbeat.
 pub const HEARTBEAT_PERIOD: Duration = Duration::from_secs(5);

@@ -8,11 +8,11 @@ use std::{
 use bytes::{Buf, BytesMut};
 
 use super::{
-    FiscoError, HEARTBEAT_PERIOD, MAX_FRAME, MAX_OVERHEAD, Message, listing::Listing,
-    mirror::Mirror, relay::Requests,
+    FiscoError, HEARTBEAT_PERIOD, MAX_FRAME, MAX_OVERHEAD, Message, amop::Requests,
+    listing::Listing, mirror::Mirror,
 };
 use crate::{
-    amop::Hop,
+    amop::PeerMessage,
     identity::NodeId,
     state::{Replica, SyncMessage},
 };
@@ -28,7 +28,7 @@ const MAX_UNSENT_ANSWERS: usize = 1 << 20;
 
 /// The settings of a [`Translator`].
 #[derive(Clone, Copy, Debug)]
-pub struct Terms {
+pub struct TranslatorConfig {
     /// The FISCO node.
     pub node: NodeId,
     /// Whether to compress large frames.
@@ -49,16 +49,16 @@ pub struct Terms {
 ///
 /// | | The FISCO node | Our node |
 /// |---|---|---|
-/// | from | [`read`](Self::read), while [`can_read`](Self::can_read) | [`send_hop`](Self::send_hop), [`send_sync`](Self::send_sync) |
-/// | to | [`take_output`](Self::take_output) | [`next_hop`](Self::next_hop), [`next_sync`](Self::next_sync), [`next_loss`](Self::next_loss) |
+/// | from | [`read`](Self::read), while [`can_read`](Self::can_read) | [`send_message`](Self::send_message), [`send_sync`](Self::send_sync) |
+/// | to | [`take_output`](Self::take_output) | [`next_message`](Self::next_message), [`next_sync`](Self::next_sync), [`next_loss`](Self::next_loss) |
 ///
 /// Call [`tick`](Self::tick) by [`deadline`](Self::deadline).
 pub struct Translator {
-    pub(super) terms: Terms,
+    pub(super) terms: TranslatorConfig,
     pub(super) listing: Listing,
     pub(super) mirror: Mirror,
     pub(super) requests: Requests,
-    pub(super) hops: VecDeque<Hop>,
+    pub(super) hops: VecDeque<PeerMessage>,
     pub(super) losses: Vec<&'static str>,
     /// Our own node's state.
     replica: Replica,
@@ -80,7 +80,7 @@ impl Translator {
     pub const GREETING: Message = Message::Heartbeat { topic_seq: 0 };
 
     /// A translator for a link on which the greeting has just been sent.
-    pub fn new(terms: Terms, mut rng: fastrand::Rng, now: Instant) -> Self {
+    pub fn new(terms: TranslatorConfig, mut rng: fastrand::Rng, now: Instant) -> Self {
         Self {
             listing: Listing::default(),
             requests: Requests::new(rng.u64(..)),
@@ -224,12 +224,12 @@ impl Translator {
     }
 
     /// How many hops wait for our router.
-    pub fn waiting_hops(&self) -> usize {
+    pub fn waiting_messages(&self) -> usize {
         self.hops.len()
     }
 
     /// The next hop for our router.
-    pub fn next_hop(&mut self) -> Option<Hop> {
+    pub fn next_message(&mut self) -> Option<PeerMessage> {
         self.hops.pop_front()
     }
 

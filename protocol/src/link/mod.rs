@@ -17,7 +17,7 @@ pub use backoff::Backoff;
 pub use demux::Demux;
 pub use heartbeat::{Beat, Heartbeat};
 pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, VERSION};
-pub use mux::{Mux, Parcel};
+pub use mux::{EncodedMessage, Mux};
 pub use packet::{Packet, PacketError};
 pub use rate::RateLimit;
 pub use window::{BadPosition, Flow, ReceiveWindow, SendWindow, cost};

@@ -15,14 +15,14 @@ const DECAY_PERIOD: Duration = Duration::from_secs(2);
 /// A message ready for the wire. It has two parts so that a large body is never copied to sit
 /// behind its header.
 #[derive(Clone, PartialEq, Eq, Debug, Default)]
-pub struct Parcel {
+pub struct EncodedMessage {
     /// The first bytes.
     pub head: Bytes,
     /// The rest.
     pub tail: Bytes,
 }
 
-impl Parcel {
+impl EncodedMessage {
     /// The message's length.
     pub fn wire_len(&self) -> usize {
         self.head.len() + self.tail.len()
@@ -43,7 +43,7 @@ impl Parcel {
     }
 }
 
-impl From<Bytes> for Parcel {
+impl From<Bytes> for EncodedMessage {
     fn from(head: Bytes) -> Self {
         Self { head, tail: Bytes::new() }
     }
@@ -53,7 +53,7 @@ struct Lane {
     channel: u8,
     priority: u64,
     recently_sent: u64,
-    queue: VecDeque<Parcel>,
+    queue: VecDeque<EncodedMessage>,
     /// How much of the first parcel has gone.
     offset: usize,
 }
@@ -90,7 +90,7 @@ impl Mux {
     ///
     /// # Panics
     /// If the channel is not one of those given to [`Mux::new`].
-    pub fn push(&mut self, channel: u8, parcels: impl IntoIterator<Item = Parcel>) {
+    pub fn push(&mut self, channel: u8, parcels: impl IntoIterator<Item = EncodedMessage>) {
         let lane = self.lanes.iter_mut().find(|lane| lane.channel == channel);
         lane.expect("only agreed channels are sent on").queue.extend(parcels);
     }
@@ -152,7 +152,7 @@ mod tests {
     use super::*;
     use crate::link::{Demux, Packet};
 
-    fn zeros(length: usize) -> [Parcel; 1] {
+    fn zeros(length: usize) -> [EncodedMessage; 1] {
         [Bytes::from(vec![0; length]).into()]
     }
 
@@ -199,8 +199,10 @@ mod tests {
         let now = Instant::now();
         for length in [0_usize, 1, 1023, 1024, 1025, 2048] {
             let message: Bytes = (0..length).map(|byte| byte as u8).collect();
-            let parcel =
-                Parcel { head: message.slice(..length / 3), tail: message.slice(length / 3..) };
+            let parcel = EncodedMessage {
+                head: message.slice(..length / 3),
+                tail: message.slice(length / 3..),
+            };
             let mut mux = Mux::new([(0x80, 1)], 1024, now);
             let mut demux = Demux::new([(0x80, 2048)]);
             mux.push(0x80, [parcel]);

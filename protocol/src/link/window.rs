@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::{Parcel, reserved};
+use super::{EncodedMessage, reserved};
 use crate::envelope::{Envelope, Kind};
 
 /// A smaller body is copied, so that it does not pin the whole read buffer that it came in.
@@ -58,7 +58,7 @@ impl BadPosition {
 /// A flow's messages, from acceptance to acknowledgement.
 pub struct SendWindow {
     size: usize,
-    parcels: VecDeque<Parcel>,
+    parcels: VecDeque<EncodedMessage>,
     /// The count of messages before the first parcel.
     acknowledged: u64,
     /// How many of the parcels have been released to a connection, and their cost.
@@ -85,12 +85,12 @@ impl SendWindow {
                 envelope.encode(&mut arena);
                 Bytes::new()
             };
-            Parcel { head: arena.split().freeze(), tail }
+            EncodedMessage { head: arena.split().freeze(), tail }
         }));
     }
 
     /// The messages that there is now room to send.
-    pub fn release(&mut self) -> Vec<Parcel> {
+    pub fn release(&mut self) -> Vec<EncodedMessage> {
         let first = self.released;
         while let Some(parcel) =
             self.parcels.get(self.released).filter(|_| self.in_flight < self.size)
@@ -112,7 +112,7 @@ impl SendWindow {
     }
 
     /// On a new connection, the peer has received `count` messages in all. Returns those to resend.
-    pub fn resume(&self, count: u64) -> Result<Vec<Parcel>, BadPosition> {
+    pub fn resume(&self, count: u64) -> Result<Vec<EncodedMessage>, BadPosition> {
         Ok(self.parcels.range(self.offset(count)?..self.released).cloned().collect())
     }
 
@@ -205,7 +205,7 @@ mod tests {
         Envelope::new(Kind::OneWay, vec![number; SHARE_FROM - 1 + usize::from(number % 2)])
     }
 
-    fn numbers(parcels: Vec<Parcel>) -> Vec<u8> {
+    fn numbers(parcels: Vec<EncodedMessage>) -> Vec<u8> {
         parcels.into_iter().map(|parcel| parcel.open().unwrap().body[0]).collect()
     }
 

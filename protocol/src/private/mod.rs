@@ -7,7 +7,7 @@ mod key;
 mod proof;
 
 pub use key::{Curve, KeyError, TopicKey, TopicPublicKey};
-pub use proof::{Refusal, answer, challenge, check, named_channel};
+pub use proof::{Refusal, answer, challenge, check, named_challenge_topic};
 
 fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

@@ -50,7 +50,7 @@ pub fn challenge(topic: &[u8], channel: &[u8]) -> Vec<u8> {
 }
 
 /// The verify channel that a [`challenge`] of ours was made for. Other kinds name none.
-pub fn named_channel(challenge: &[u8]) -> Option<&[u8]> {
+pub fn named_challenge_topic(challenge: &[u8]) -> Option<&[u8]> {
     names(challenge).map(|(_, channel)| channel)
 }
 
@@ -69,11 +69,11 @@ pub fn answer(
     challenge: &[u8],
 ) -> Result<Vec<u8>, Refusal> {
     if challenge.starts_with(MARK) {
-        let (named_topic, named_channel) = names(challenge).ok_or(Refusal::Malformed)?;
+        let (named_topic, named_challenge_topic) = names(challenge).ok_or(Refusal::Malformed)?;
         if named_topic != topic {
             return Err(Refusal::OtherTopic);
         }
-        if named_channel != channel {
+        if named_challenge_topic != channel {
             return Err(Refusal::OtherChannel);
         }
     }
@@ -206,8 +206,8 @@ mod tests {
 
     #[test]
     fn only_our_challenges_name_a_channel_and_none_repeats() {
-        assert_eq!(named_channel(&challenge(b"P", b"V")), Some(&b"V"[..]));
-        assert_eq!(named_channel(JSON), None);
+        assert_eq!(named_challenge_topic(&challenge(b"P", b"V")), Some(&b"V"[..]));
+        assert_eq!(named_challenge_topic(JSON), None);
         assert_ne!(challenge(b"P", b"V"), challenge(b"P", b"V"));
     }
 }

@@ -8,7 +8,7 @@ pub enum Key<'a> {
     /// A public AMOP topic. The value is its number of subscribers, as a big-endian `u32`.
     Topic(&'a [u8]),
     /// One subscriber of a private topic. The value is the topic.
-    Ticket(u128),
+    SubscriberId(u128),
     /// A topic that the application follows. The value is empty.
     Followed(&'a [u8]),
     /// An entry of the application's own.
@@ -21,7 +21,7 @@ impl<'a> Key<'a> {
         let joined = |kind, name: &[u8]| [&[kind], name].concat().into();
         match self {
             Self::Topic(name) => joined(0, name),
-            Self::Ticket(ticket) => joined(1, &ticket.to_be_bytes()),
+            Self::SubscriberId(ticket) => joined(1, &ticket.to_be_bytes()),
             Self::Followed(name) => joined(2, name),
             Self::Application(name) => joined(3, name),
         }
@@ -31,7 +31,7 @@ impl<'a> Key<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         match bytes.split_first()? {
             (0, name) => Some(Self::Topic(name)),
-            (1, ticket) => Some(Self::Ticket(u128::from_be_bytes(ticket.try_into().ok()?))),
+            (1, ticket) => Some(Self::SubscriberId(u128::from_be_bytes(ticket.try_into().ok()?))),
             (2, name) => Some(Self::Followed(name)),
             (3, name) => Some(Self::Application(name)),
             _ => None,

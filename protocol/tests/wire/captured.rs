@@ -1,9 +1,9 @@
 //! Frames of a real FISCO BCOS node: we read them all, and answer as it did.
 
-use amesh_protocol::channel::{
+use amesh_protocol::fisco::Message;
+use amesh_protocol::sdk::{
     CheckRequest, Frame, Greeter, Kind, Verdict, handshake_request, parse_topics, result,
 };
-use amesh_protocol::fisco::Message;
 use amesh_protocol::topic::{self, Role};
 use bytes::BytesMut;
 
@@ -163,7 +163,7 @@ fn the_private_topic_check_names_one_topic_throughout() {
     let asked = channel("private_verify_request_0x37");
     let request = CheckRequest::parse(&asked.body).unwrap();
     assert_eq!(request.to_body(), asked.body.trim_ascii_end());
-    assert_eq!(Role::of(request.topic_for_cert.as_bytes()), Role::Verify(private));
+    assert_eq!(Role::of(request.topic_for_cert.as_bytes()), Role::Challenge(private));
 
     let challenge = channel("private_challenge");
     assert_eq!(topic::split_body(&challenge.body).unwrap().0, request.topic_for_cert.as_bytes());

@@ -1,7 +1,7 @@
 //! What SDKs need of a node in order to start, and what bad JSON gets.
 
-use amesh_protocol::channel::control::*;
-use amesh_protocol::channel::{Frame, Kind, Seq, Verdict, result};
+use amesh_protocol::sdk::control::*;
+use amesh_protocol::sdk::{Frame, Kind, Seq, Verdict, result};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::{Value, json};

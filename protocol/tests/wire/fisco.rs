@@ -1,8 +1,8 @@
 //! FISCO's P2P frames, beyond those that were captured.
 
-use amesh_protocol::channel::{Frame, Kind, Seq};
 use amesh_protocol::fisco::FiscoError::*;
 use amesh_protocol::fisco::{FiscoError, Message, Topics};
+use amesh_protocol::sdk::{Frame, Kind, Seq};
 use bytes::{Bytes, BytesMut};
 use proptest::collection::vec;
 use proptest::prelude::*;

@@ -2,9 +2,9 @@
 
 mod abef;
 mod captured;
-mod channel;
 mod control;
 mod envelope;
 mod fisco;
 mod link;
+mod sdk;
 mod support;

@@ -2,8 +2,8 @@
 
 use std::fmt::Debug;
 
-use amesh_protocol::channel::{Frame, Kind, Seq};
 use amesh_protocol::envelope::{self, Envelope};
+use amesh_protocol::sdk::{Frame, Kind, Seq};
 use bytes::{Bytes, BytesMut};
 use proptest::collection::vec;
 use proptest::prelude::*;

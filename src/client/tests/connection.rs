@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amesh_protocol::channel::{Frame, Kind, Seq, result};
+use amesh_protocol::sdk::{Frame, Kind, Seq, result};
 use futures_util::{FutureExt, future::join_all};
 use tokio::time::{Instant, sleep};
 

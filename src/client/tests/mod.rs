@@ -7,7 +7,7 @@ mod queues;
 use std::{io, sync::Arc};
 
 use amesh_protocol::{
-    channel::{
+    sdk::{
         Frame, Kind, Seq,
         control::{Greeter, parse_topics},
     },

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use amesh_protocol::{
-    channel::{CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification, result},
     private::{answer, challenge, check},
+    sdk::{CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification, result},
     topic::{Role, split_body},
 };
 use tokio::time::{Instant, sleep};
@@ -101,7 +101,7 @@ async fn on_a_fisco_node_a_subscribers_channel_can_serve_as_its_alias() {
     let (client, mut node) = port.connect(builder).await;
     let subscription = client.subscribe_private("t", TopicKey::generate(Curve::Secp256k1));
     let (_subscription, list) = tokio::join!(subscription, node.apply_list());
-    let ticket = amesh_protocol::amop::Ticket::of_alias(list[1].as_bytes()).unwrap();
+    let ticket = amesh_protocol::amop::SubscriberId::of_alias(list[1].as_bytes()).unwrap();
     assert!(ticket.is_from(&port.tls.node_id().unwrap()));
 }
 
@@ -113,7 +113,7 @@ async fn a_subscriber_signs_only_what_was_meant_for_it() {
     let (subscription, list) = tokio::join!(subscription, node.apply_list());
     let (subscription, own_channel) = (subscription.unwrap(), &list[1]);
     assert_eq!(list[0], TOPIC);
-    assert_eq!(Role::of(own_channel.as_bytes()), Role::Verify(TOPIC.as_bytes()));
+    assert_eq!(Role::of(own_channel.as_bytes()), Role::Challenge(TOPIC.as_bytes()));
 
     let ours = challenge(TOPIC.as_bytes(), ALIAS.as_bytes());
     let json = br#"{"randValue":"1413","topic":"t"}"#;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amesh_protocol::channel::Kind;
+use amesh_protocol::sdk::Kind;
 use futures_util::{FutureExt, future::try_join_all};
 use tokio::time::{sleep, timeout};
 

@@ -19,22 +19,22 @@ use tokio::sync::oneshot;
 use super::{AbefSession, link::Link};
 use crate::{
     Route,
-    commons::Commons,
-    listener::Door,
-    net::{Stream, Wire, tls},
-    session::Lobby,
+    commons::NodeContext,
+    listener::ConnectionHandler,
+    net::{BufferedStream, Stream, tls},
+    session::ClientSlots,
 };
 
 /// The way in at the 0xABEF port.
-pub(crate) struct AbefDoor {
-    lobby: Lobby,
+pub(crate) struct AbefHandler {
+    lobby: ClientSlots,
     sessions: Mutex<BTreeMap<String, Addr<AbefSession>>>,
 }
 
 /// A session's entry in the door's table. Dropping it frees the name, even after a panic.
 pub(super) struct Claim {
     pub name: String,
-    door: Arc<AbefDoor>,
+    door: Arc<AbefHandler>,
 }
 
 impl Drop for Claim {
@@ -54,7 +54,7 @@ pub(super) struct Origin {
 
 impl Origin {
     /// Whether the settings in force allow it.
-    pub fn check(&mut self, commons: &Commons) -> Result<(), CloseReason> {
+    pub fn check(&mut self, commons: &NodeContext) -> Result<(), CloseReason> {
         let settings = commons.settings();
         let port = settings.abef.as_ref().ok_or(Cause::Shutdown)?;
         port.allow_ips.admit(self.address)?;
@@ -91,7 +91,7 @@ impl Login {
     }
 }
 
-impl Door for AbefDoor {
+impl ConnectionHandler for AbefHandler {
     fn admit(
         self: Arc<Self>,
         stream: Stream,
@@ -102,7 +102,7 @@ impl Door for AbefDoor {
             // Even a stranger is heard out: its handshake says which form the -1 must take.
             let mut wire = match &commons.settings().abef.as_ref().ok_or(Cause::Shutdown)?.tls {
                 Some(endpoint) => tls::accept(stream, endpoint, |_| ()).await?,
-                None => Wire::plain(stream),
+                None => BufferedStream::plain(stream),
             };
             let mut codec = Codec::new(commons.tuning.max_message + abef::MAX_OVERHEAD);
             let hello = wire.receive(|input| match proxy_header::is_start_of(input) {
@@ -123,8 +123,8 @@ impl Door for AbefDoor {
     }
 }
 
-impl AbefDoor {
-    pub fn new(lobby: Lobby) -> Self {
+impl AbefHandler {
+    pub fn new(lobby: ClientSlots) -> Self {
         Self { lobby, sessions: Mutex::default() }
     }
 

@@ -14,7 +14,7 @@ use amesh_protocol::{
 };
 use bytes::Bytes;
 
-use crate::{clock::now, net::Wire, session::backlog::Backlog, settings::Tuning};
+use crate::{clock::now, net::BufferedStream, session::backlog::SendQueue, settings::Tuning};
 
 /// How much is put ahead of the socket, and how much one turn writes before others get theirs.
 const WRITE_BYTES: usize = 128 * 1024;
@@ -24,7 +24,7 @@ const LEAST_NETTY_PATIENCE: Duration = Duration::from_secs(8);
 /// A message stays in the backlog until the socket has taken its last byte. So when the link
 /// breaks, the backlog holds exactly what the client cannot have had.
 pub(super) struct Link {
-    wire: Wire,
+    wire: BufferedStream,
     codec: Codec,
     heartbeat: Heartbeat,
     is_ping_due: bool,
@@ -40,7 +40,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn new(wire: Wire, codec: Codec, tuning: &Tuning) -> Self {
+    pub fn new(wire: BufferedStream, codec: Codec, tuning: &Tuning) -> Self {
         let (mut period, misses) = (tuning.heartbeat_period, tuning.heartbeat_misses);
         if codec.form() != Some(Form::Plain) {
             period = period.max(LEAST_NETTY_PATIENCE / misses.saturating_add(1));
@@ -61,7 +61,7 @@ impl Link {
         }
     }
 
-    pub fn into_wire(self) -> Wire {
+    pub fn into_wire(self) -> BufferedStream {
         self.wire
     }
 
@@ -108,7 +108,7 @@ impl Link {
     /// Returns whether the socket is full.
     pub fn write(
         &mut self,
-        backlog: &mut Backlog<Envelope>,
+        backlog: &mut SendQueue<Envelope>,
         cx: &mut Context<'_>,
         now: Instant,
     ) -> Result<bool, CloseReason> {
@@ -132,7 +132,7 @@ impl Link {
 
     fn flush(
         &mut self,
-        backlog: &mut Backlog<Envelope>,
+        backlog: &mut SendQueue<Envelope>,
         cx: &mut Context<'_>,
     ) -> Result<bool, CloseReason> {
         let flushed = self.wire.poll_flush(cx);
@@ -146,7 +146,7 @@ impl Link {
     }
 
     /// A large message goes in slices, so that its subscribers share it until each is ready.
-    fn fill(&mut self, backlog: &mut Backlog<Envelope>) {
+    fn fill(&mut self, backlog: &mut SendQueue<Envelope>) {
         let burst = backlog.burst(WRITE_BYTES);
         if !self.rest.is_empty() {
             let slice = self.rest.split_to(self.rest.len().min(burst));

@@ -18,12 +18,12 @@ use amesh_protocol::{
     envelope::{Envelope, Kind},
 };
 use bytes::Bytes;
-pub(crate) use door::AbefDoor;
+pub(crate) use door::AbefHandler;
 use door::{Claim, Login, Origin};
 use link::Link;
-use relay::Relay;
+use relay::Adapter;
 
-use super::{ToClient, backlog::Backlog, seat::Seat};
+use super::{ToClient, backlog::SendQueue, seat::RouterHandle};
 use crate::{
     clock::{Alarm, ExpiryTimer, now},
     net::READ_BYTES,
@@ -42,8 +42,8 @@ struct AbefSession {
     /// How many links have broken in the middle of the backlog's first message.
     cuts: u32,
     logins: Vec<Login>,
-    relay: Relay,
-    backlog: Backlog<Envelope>,
+    relay: Adapter,
+    backlog: SendQueue<Envelope>,
     /// When to check again whether the connected client is allowed.
     expiry: ExpiryTimer,
     alarm: Alarm,
@@ -111,9 +111,9 @@ impl Pumped for AbefSession {
 }
 
 impl AbefSession {
-    fn new(claim: Claim, origin: Origin, seat: Seat, backlog: Backlog<Envelope>) -> Self {
+    fn new(claim: Claim, origin: Origin, seat: RouterHandle, backlog: SendQueue<Envelope>) -> Self {
         Self {
-            relay: Relay::new(seat, &claim.name),
+            relay: Adapter::new(seat, &claim.name),
             claim,
             origin,
             link: None,

@@ -4,24 +4,24 @@ use std::time::Instant;
 
 use amesh_protocol::{
     abef::{self, Bridge, Refusal},
-    channel::{Frame, result},
     envelope::{Envelope, Kind, REFUSED_KEY},
     link::cost,
+    sdk::{Frame, result},
     text::printable,
 };
 use bytes::Bytes;
 
-use crate::{Route, session::seat::Seat};
+use crate::{Route, session::seat::RouterHandle};
 
-pub(super) struct Relay {
-    pub seat: Seat,
+pub(super) struct Adapter {
+    pub seat: RouterHandle,
     bridge: Bridge,
     route: Route,
     has_topics: bool,
 }
 
-impl Relay {
-    pub fn new(seat: Seat, name: &str) -> Self {
+impl Adapter {
+    pub fn new(seat: RouterHandle, name: &str) -> Self {
         let tuning = &seat.commons.tuning;
         let bridge = Bridge::new(tuning.max_message, tuning.request_timeout);
         Self { seat, bridge, route: Route::AbefClient { name: name.to_owned() }, has_topics: false }
@@ -87,7 +87,7 @@ impl Relay {
 
     /// Counts and logs a message whose sender cannot be told.
     fn report(&self, cause: &'static str, refusal: &Refusal) {
-        let Seat { commons, address, .. } = &self.seat;
+        let RouterHandle { commons, address, .. } = &self.seat;
         if let Some(count) = commons.undelivered.add(cause, 1) {
             let why = printable(&refusal.to_string());
             log::warn!(

@@ -2,15 +2,15 @@
 
 #![no_main]
 
-use amesh_protocol::amop::Hop;
+use amesh_protocol::amop::PeerMessage;
 use amesh_protocol::envelope::Envelope;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // The fuzzer would spend its time on keeping the length right.
     let frame = [b"\xab\xef\x01\x01", &(data.len() as u32 + 8).to_be_bytes(), data].concat();
     if let Ok(envelope) = Envelope::parse(frame.into())
-        && let Ok(hop) = Hop::from_envelope(envelope)
+        && let Ok(hop) = PeerMessage::from_envelope(envelope)
     {
-        assert_eq!(Hop::from_envelope(hop.clone().into_envelope()), Ok(hop));
+        assert_eq!(PeerMessage::from_envelope(hop.clone().into_envelope()), Ok(hop));
     }
 });

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest;
 
-use super::Party;
-use crate::channel::Seq;
+use super::ClientOrPeer;
+use crate::sdk::Seq;
 
 /// A key is remembered for at least this many later ones, or this long, whichever ends first.
 const GENERATION_LEN: usize = 200_000;
@@ -20,20 +20,20 @@ pub fn copy_key(seq: Seq, body: &[u8]) -> u64 {
 }
 
 /// Recent keys and where each came from, in two generations.
-pub(super) struct Copies {
-    young: foldhash::HashMap<u64, Party>,
-    old: foldhash::HashMap<u64, Party>,
+pub(super) struct Deduplicator {
+    young: foldhash::HashMap<u64, ClientOrPeer>,
+    old: foldhash::HashMap<u64, ClientOrPeer>,
     /// Unknown from when the last generation filled up until the next look at the clock.
     born: Option<Instant>,
 }
 
-impl Copies {
+impl Deduplicator {
     pub(super) fn new(now: Instant) -> Self {
         Self { young: Default::default(), old: Default::default(), born: Some(now) }
     }
 
     /// A repeat from the same source is no copy: its sender meant it.
-    pub(super) fn is_copy(&mut self, key: u64, source: Party) -> bool {
+    pub(super) fn is_copy(&mut self, key: u64, source: ClientOrPeer) -> bool {
         if self.young.len() >= GENERATION_LEN {
             self.old = std::mem::take(&mut self.young);
             self.born = None;
@@ -60,8 +60,8 @@ mod tests {
 
     #[test]
     fn a_key_is_remembered_for_one_generation_and_forgotten_after_two() {
-        let (start, [a, b]) = (Instant::now(), [1, 2].map(|id| Party::Peer(PeerId(id))));
-        let mut copies = Copies::new(start);
+        let (start, [a, b]) = (Instant::now(), [1, 2].map(|id| ClientOrPeer::Peer(PeerId(id))));
+        let mut copies = Deduplicator::new(start);
         assert_eq!([a, b, a].map(|source| copies.is_copy(7, source)), [false, true, false]);
         copies.age(start + GENERATION_AGE);
         assert!(copies.is_copy(7, b));
@@ -71,8 +71,8 @@ mod tests {
 
     #[test]
     fn a_generation_that_fills_up_late_still_lasts_its_time() {
-        let (start, [a, b]) = (Instant::now(), [1, 2].map(|id| Party::Peer(PeerId(id))));
-        let mut copies = Copies::new(start);
+        let (start, [a, b]) = (Instant::now(), [1, 2].map(|id| ClientOrPeer::Peer(PeerId(id))));
+        let mut copies = Deduplicator::new(start);
         assert!((0..=GENERATION_LEN as u64).all(|key| !copies.is_copy(key, a)));
         copies.age(start + GENERATION_AGE);
         assert!(copies.is_copy(7, b));

@@ -1,6 +1,6 @@
 //! The Channel frame.
 
-use amesh_protocol::channel::{Frame, FrameError, HEADER_LEN, Kind, Seq};
+use amesh_protocol::sdk::{Frame, FrameError, HEADER_LEN, Kind, Seq};
 use proptest::collection::vec;
 use proptest::prelude::*;
 

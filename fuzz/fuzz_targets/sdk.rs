@@ -3,7 +3,7 @@
 #![no_main]
 
 use amesh_fuzz::{LIMIT, decode_stream, written};
-use amesh_protocol::channel::{Frame, Seq};
+use amesh_protocol::sdk::{Frame, Seq};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let frames = decode_stream(data, || |input: &mut _| Frame::decode(input, LIMIT));

@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::{Message, Translator};
 use crate::{
-    amop::{Hop, Tally, Ticket, copy_key},
-    channel::{Frame, Kind, Seq, result},
-    topic::{self, Role, VERIFY_PREFIX},
+    amop::{PeerMessage, SubscriberId, VerdictCounts, copy_key},
+    sdk::{Frame, Kind, Seq, result},
+    topic::{self, CHALLENGE_PREFIX, Role},
 };
 
 /// The node has no such subscriber, or none of them answered. The request's body comes back.
@@ -70,31 +70,35 @@ impl Requests {
 
 impl Translator {
     /// Acts on a hop from our router.
-    pub fn send_hop(&mut self, hop: Hop, now: Instant) {
+    pub fn send_message(&mut self, hop: PeerMessage, now: Instant) {
         match hop {
-            Hop::Unicast { number, to, body } => self.unicast_to_node(number, &to, body, now),
-            Hop::Reply { number, result, body } => self.response_to_node(number, result, body),
-            Hop::Bounce { number, body } => self.response_to_node(number, NOT_SERVED, body),
-            Hop::Multicast { to, body, .. } => {
+            PeerMessage::Unicast { number, to, body } => {
+                self.unicast_to_node(number, &to, body, now)
+            }
+            PeerMessage::Reply { number, result, body } => {
+                self.response_to_node(number, result, body)
+            }
+            PeerMessage::Bounce { number, body } => self.response_to_node(number, NOT_SERVED, body),
+            PeerMessage::Multicast { to, body, .. } => {
                 if self.may_cross(&to, &body) {
                     let (seq, frame) = self.requests.frame(Kind::MULTICAST, body);
                     self.write(&Message::Multicast { seq, frame });
                 }
             }
-            Hop::Tally { ticket, tally } => self.mirror.record(ticket, tally),
+            PeerMessage::VerdictCounts { ticket, tally } => self.mirror.record(ticket, tally),
         }
     }
 
-    fn unicast_to_node(&mut self, number: u64, to: &[Ticket], body: Bytes, now: Instant) {
+    fn unicast_to_node(&mut self, number: u64, to: &[SubscriberId], body: Bytes, now: Instant) {
         if self.requests.asked.len() >= self.terms.max_requests {
             return self.fail(number, result::REFUSED);
         }
         let addressed = match topic::split_body(&body).map(|(n, _)| Role::of(n)) {
-            Ok(Role::Verify(private)) => self.mirror.address_challenge(private, &body),
+            Ok(Role::Challenge(private)) => self.mirror.address_challenge(private, &body),
             _ => self.may_cross(to, &body).then(|| body.clone()),
         };
         let Some(body) = addressed else {
-            return self.hops.push_back(Hop::Bounce { number, body });
+            return self.hops.push_back(PeerMessage::Bounce { number, body });
         };
         let (seq, frame) = self.requests.frame(Kind::UNICAST, body);
 
@@ -110,7 +114,7 @@ impl Translator {
         if let Some(fault) = self.fault_of(&body).filter(|_| !body.is_empty()) {
             return self.fail(number, fault);
         }
-        self.hops.push_back(Hop::Reply { number, result, body });
+        self.hops.push_back(PeerMessage::Reply { number, result, body });
     }
 
     pub(super) fn unicast_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {
@@ -127,7 +131,7 @@ impl Translator {
         let Some(to) = to else { return self.respond(&request, NOT_SERVED, body) };
         let number = self.requests.next_number();
         self.requests.answering.insert(number, request);
-        self.hops.push_back(Hop::Unicast { number, to, body });
+        self.hops.push_back(PeerMessage::Unicast { number, to, body });
     }
 
     fn response_to_node(&mut self, number: u64, result: i32, body: Bytes) {
@@ -145,21 +149,21 @@ impl Translator {
         if let Some(to) = self.audience(&body, now) {
             // Java sends a multicast through each of its nodes, under one UUID.
             let copy_key = seq.is_random_uuid().then(|| copy_key(seq, &body));
-            self.hops.push_back(Hop::Multicast { to, copy_key, body });
+            self.hops.push_back(PeerMessage::Multicast { to, copy_key, body });
         }
     }
 
     /// Whether a message of ours may go to the node.
-    fn may_cross(&self, to: &[Ticket], body: &[u8]) -> bool {
+    fn may_cross(&self, to: &[SubscriberId], body: &[u8]) -> bool {
         topic::split_body(body).is_ok_and(|(name, _)| match Role::of(name) {
             Role::Public => true,
             Role::Private => self.mirror.is_held(name, to),
-            Role::Verify(_) | Role::Push(_) | Role::Inert => false,
+            Role::Challenge(_) | Role::Push(_) | Role::Inert => false,
         })
     }
 
     /// The `to` of a message from the node, if it may come in.
-    fn audience(&mut self, body: &[u8], now: Instant) -> Option<Vec<Ticket>> {
+    fn audience(&mut self, body: &[u8], now: Instant) -> Option<Vec<SubscriberId>> {
         let (name, _) = topic::split_body(body).ok()?;
         match Role::of(name) {
             Role::Public => Some(Vec::new()),
@@ -167,18 +171,18 @@ impl Translator {
                 let (ticket, is_first) = self.listing.recipient(name, now)?;
                 // A message is the only sign of the node's verdict that ever reaches us.
                 if is_first {
-                    let tally = Tally { passed: 1, ..Tally::default() };
-                    self.hops.push_back(Hop::Tally { ticket, tally });
+                    let tally = VerdictCounts { passed: 1, ..VerdictCounts::default() };
+                    self.hops.push_back(PeerMessage::VerdictCounts { ticket, tally });
                 }
                 Some(vec![ticket])
             }
-            Role::Verify(_) | Role::Push(_) | Role::Inert => None,
+            Role::Challenge(_) | Role::Push(_) | Role::Inert => None,
         }
     }
 
     /// A request on a verify channel that we list, addressed to the alias behind it.
     fn challenge_from_node(&self, body: &[u8]) -> Option<Bytes> {
-        let is_channel = |(name, _): &(&[u8], _)| name.starts_with(VERIFY_PREFIX.as_bytes());
+        let is_channel = |(name, _): &(&[u8], _)| name.starts_with(CHALLENGE_PREFIX.as_bytes());
         let (channel, challenge) = topic::split_body(body).ok().filter(is_channel)?;
         topic::join_body(&self.listing.alias_of(channel)?, challenge).ok()
     }
@@ -192,7 +196,7 @@ impl Translator {
     }
 
     fn fail(&mut self, number: u64, result: i32) {
-        self.hops.push_back(Hop::Reply { number, result, body: Bytes::new() });
+        self.hops.push_back(PeerMessage::Reply { number, result, body: Bytes::new() });
     }
 
     fn respond(&mut self, request: &Answering, result: i32, body: Bytes) {

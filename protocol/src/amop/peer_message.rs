@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 
-use super::{Tally, Ticket};
+use super::{SubscriberId, VerdictCounts};
 use crate::{
-    channel::result,
     compact::Malformed,
     envelope::{Envelope, Kind, REFUSED_KEY},
+    sdk::result,
     topic,
 };
 
@@ -18,13 +18,13 @@ const TALLY: &str = "tally";
 
 /// One AMOP message from node to node. Each `body` is a topic body, exactly as the client sent it.
 #[derive(Clone, PartialEq, Eq, Debug)]
-pub enum Hop {
+pub enum PeerMessage {
     /// A request for one subscriber.
     Unicast {
         /// Pairs it with its answer.
         number: u64,
         /// For a private topic, the one subscriber that may have it.
-        to: Vec<Ticket>,
+        to: Vec<SubscriberId>,
         /// The request.
         body: Bytes,
     },
@@ -48,30 +48,30 @@ pub enum Hop {
     /// A message for every subscriber on the node.
     Multicast {
         /// For a private topic, the subscribers that may have it.
-        to: Vec<Ticket>,
+        to: Vec<SubscriberId>,
         /// Present if the same message may also come through another node.
         copy_key: Option<u64>,
         /// The message.
         body: Bytes,
     },
     /// How the sender's publishers have judged one private subscriber.
-    Tally {
+    VerdictCounts {
         /// The subscriber.
-        ticket: Ticket,
+        ticket: SubscriberId,
         /// Their verdicts.
-        tally: Tally,
+        tally: VerdictCounts,
     },
 }
 
-impl Hop {
+impl PeerMessage {
     /// The most tickets that one hop can name.
-    pub const MAX_TICKETS: usize = 60_000;
+    pub const MAX_SUBSCRIBERS: usize = 60_000;
 
     /// The hop as an envelope.
     pub fn into_envelope(self) -> Envelope {
         let mut envelope = Envelope::new(Kind::OneWay, Bytes::new());
         let mut attach = |key, value: &[u8]| {
-            envelope.attachments.insert(key, value).expect("MAX_TICKETS fit an envelope");
+            envelope.attachments.insert(key, value).expect("MAX_SUBSCRIBERS fit an envelope");
         };
         if let Self::Unicast { to, .. } | Self::Multicast { to, .. } = &self
             && !to.is_empty()
@@ -96,7 +96,7 @@ impl Hop {
                 }
                 (Kind::OneWay, 0, body)
             }
-            Self::Tally { ticket, tally } => {
+            Self::VerdictCounts { ticket, tally } => {
                 attach(TO, &ticket.0.to_be_bytes());
                 let counts = [tally.checking, tally.passed, tally.failed];
                 attach(TALLY, counts.map(u32::to_be_bytes).as_flattened());
@@ -110,7 +110,8 @@ impl Hop {
     pub fn from_envelope(envelope: Envelope) -> Result<Self, Malformed> {
         let Envelope { kind, session: number, attachments, body, .. } = envelope;
         let tickets = attachments.get(TO).unwrap_or_default().as_chunks().0;
-        let to: Vec<_> = tickets.iter().map(|bytes| Ticket(u128::from_be_bytes(*bytes))).collect();
+        let to: Vec<_> =
+            tickets.iter().map(|bytes| SubscriberId(u128::from_be_bytes(*bytes))).collect();
         let checked = |body: Bytes| match topic::split_body(&body) {
             Ok(_) => Ok(body),
             Err(error) => Err(Malformed(error.to_string())),
@@ -139,7 +140,10 @@ impl Hop {
                 (Some((&[checking, passed, failed], _)), Some(&ticket)) => {
                     let [checking, passed, failed] =
                         [checking, passed, failed].map(u32::from_be_bytes);
-                    Self::Tally { ticket, tally: Tally { checking, passed, failed } }
+                    Self::VerdictCounts {
+                        ticket,
+                        tally: VerdictCounts { checking, passed, failed },
+                    }
                 }
                 _ => {
                     let copy_key =
@@ -163,25 +167,28 @@ mod tests {
     #[test]
     fn every_hop_survives_the_wire() {
         let body = topic::join_body(b"t", b"payload").unwrap();
-        let everyone = (0..Hop::MAX_TICKETS as u128).map(Ticket).collect();
+        let everyone = (0..PeerMessage::MAX_SUBSCRIBERS as u128).map(SubscriberId).collect();
         for hop in [
-            Hop::Unicast { number: 1, to: vec![Ticket(9)], body: body.clone() },
-            Hop::Reply { number: 2, result: 0, body: body.clone() },
-            Hop::Reply { number: 2, result: -7, body: Bytes::new() },
-            Hop::Bounce { number: 3, body: body.clone() },
-            Hop::Multicast { to: everyone, copy_key: Some(4), body },
-            Hop::Tally { ticket: Ticket(5), tally: Tally { checking: 1, passed: 2, failed: 3 } },
+            PeerMessage::Unicast { number: 1, to: vec![SubscriberId(9)], body: body.clone() },
+            PeerMessage::Reply { number: 2, result: 0, body: body.clone() },
+            PeerMessage::Reply { number: 2, result: -7, body: Bytes::new() },
+            PeerMessage::Bounce { number: 3, body: body.clone() },
+            PeerMessage::Multicast { to: everyone, copy_key: Some(4), body },
+            PeerMessage::VerdictCounts {
+                ticket: SubscriberId(5),
+                tally: VerdictCounts { checking: 1, passed: 2, failed: 3 },
+            },
         ] {
             let mut wire = Vec::new();
             hop.clone().into_envelope().encode(&mut wire);
-            assert_eq!(Hop::from_envelope(Envelope::parse(wire.into()).unwrap()), Ok(hop));
+            assert_eq!(PeerMessage::from_envelope(Envelope::parse(wire.into()).unwrap()), Ok(hop));
         }
     }
 
     #[test]
     fn a_bad_topic_body_never_reaches_a_client() {
         for kind in [Kind::Request, Kind::Response, Kind::OneWay] {
-            assert!(Hop::from_envelope(Envelope::new(kind, &b"\x09short"[..])).is_err());
+            assert!(PeerMessage::from_envelope(Envelope::new(kind, &b"\x09short"[..])).is_err());
         }
     }
 }
