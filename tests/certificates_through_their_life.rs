@@ -427,3 +427,24 @@ async fn a_client_revoked_on_the_sdk_port_is_revoked_on_the_abef_port_too() {
     assert_eq!(refusal, Some(TlsFailure::Refused(rustls::AlertDescription::CertificateRevoked)));
     node.shutdown().await;
 }
+
+#[test]
+fn what_a_list_cannot_shut_out_is_warned_of() {
+    let shell = Shell::with_mesh("");
+    let ca = shell.certificate("mesh/ca/sdk-ca.crt");
+    let key = PrivateKey::from_pem(shell.text("mesh/ca/sdk-ca.key").as_bytes()).unwrap();
+    let list = issue::revocation_list(&ca, &key, [&[7][..]], day(0)).unwrap();
+    fs::write(shell.path("mesh/ca/revoked.crl"), list).unwrap();
+    for line in ["cert list mesh", "cert renew mesh mesh/node0/node.crt"] {
+        assert!(shell.run(line).contains("1 revoked certificate(s) are not in the record"));
+    }
+    assert!(!shell.run("cert revoke mesh mesh/node0/sdk/sdk.crt").contains("warning"));
+
+    let new_root = Draft::ca("CN=new").self_signed();
+    fs::write(shell.path("mesh/ca/sdk-ca.crt"), ca.pem() + &new_root.certificate.pem()).unwrap();
+    fs::write(shell.path("mesh/ca/sdk-ca.key"), new_root.key.pem()).unwrap();
+    fs::copy(shell.path("mesh/ca/sdk-ca.crt"), shell.path("mesh/node0/sdk-ca.crt")).unwrap();
+    assert!(shell.run("cert revoke mesh mesh/node1/sdk/sdk.crt").contains("from an earlier CA"));
+    let refusal = handshake(&shell.guarded_port(), &shell.client("mesh/node1/sdk")).refusal();
+    assert_eq!(refusal, TlsFailure::Revoked);
+}

@@ -131,7 +131,10 @@ impl Generator {
         {
             return Holder { certificate: self.sign(template, issuer, &key), key };
         }
-        if !self.one_in(30) {
+        if self.one_in(20) {
+            // CA:TRUE, with a path length of 1000.
+            template.extensions.push(extension("2.5.29.19", true, "30070101ff020203e8"));
+        } else if !self.one_in(30) {
             let path_len_constraint =
                 self.pick(&[None, None, None, None, Some(0), Some(1), Some(2)]);
             let ca = issuer.is_none() || !self.one_in(30);
@@ -219,7 +222,12 @@ impl Generator {
         issuer: Option<&Holder>,
         rarity: usize,
     ) -> Template {
-        if self.one_in(rarity) {
+        if self.one_in(5 * rarity) {
+            // serverAuth, clientAuth, and a purpose of the form 2.25.UUID.
+            let purposes = "302a06082b0601050507030106082b06010505070302\
+                            06146983f09da7ebcfdee0c7a1a7b2c0948cc8f9d776";
+            template.extensions.push(extension("2.5.29.37", false, purposes));
+        } else if self.one_in(rarity) {
             let both = &[ID_KP_SERVER_AUTH, ID_KP_CLIENT_AUTH][..];
             let usages =
                 [both, both, both, both, &both[..1], &both[1..], &[ANY_EXTENDED_KEY_USAGE]];

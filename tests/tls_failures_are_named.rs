@@ -357,3 +357,30 @@ fn sessions_are_never_resumed() {
         }
     }
 }
+
+#[test]
+fn a_key_has_one_encoding_so_that_its_revocation_cannot_be_evaded() {
+    let (_, node) = network();
+    let member = Draft::node();
+    let info = member.template.public_key.to_der().unwrap();
+    // The whole key info, where the key should be.
+    let nested = [&[0x30, 0x36], &info[2..9], &[0x03, 0x2d, 0x00], &info[..]].concat();
+    let mut disguised = Draft::node();
+    disguised.template.public_key = amesh_protocol::tls::PublicKey::from_der(&nested).unwrap();
+    let chain = [disguised.self_signed().certificate.der().clone()];
+    assert!(node.verify(&chain, day(0)).unwrap_err().to_string().contains("damaged Ed25519"));
+}
+
+#[test]
+fn signature_checks_on_revocation_lists_count_against_the_limit() {
+    let (root, _) = network();
+    let member = Draft::node().by(&root);
+    let verdict = |count| {
+        let list = |_| Draft::ca("CN=elsewhere").self_signed().revoke(&member);
+        let lists: String = (0..count).map(list).collect();
+        let ours = Draft::node().by(&root).credentials(&[], &[&root]).with_crls(lists.as_bytes());
+        peer(ours.unwrap()).verify(&[member.certificate.der().clone()], day(0)).map(drop)
+    };
+    assert_eq!(verdict(3), Ok(()));
+    assert!(verdict(40).unwrap_err().to_string().contains("this much work"));
+}

@@ -109,7 +109,7 @@ fn a_v1_leaf_must_be_current_and_signed_by_a_root_itself() {
     let namesake = Draft::v1("CN=agency", P256).self_signed();
     let stranger = Draft::v1("CN=stranger", P256).self_signed();
     let middle = Draft::ca("CN=middle").by(&root);
-    let cases: [(Holder, &[&Holder], &str); 12] = [
+    let cases: [(Holder, &[&Holder], &str); 13] = [
         (v1().by(&namesake), &[], "bad signature"),
         (v1().by(&namesake), &[&namesake], "unknown CA"),
         (v1().by(&stranger), &[&stranger], "unknown CA"),
@@ -117,7 +117,8 @@ fn a_v1_leaf_must_be_current_and_signed_by_a_root_itself() {
         (v1().days(2, 9).by(&root), &[], "not yet valid"),
         (v1().by(&ended_root), &[], "has expired"),
         (v1().by(&narrow_root), &[], "outside the name constraints"),
-        (v1().by(&middle), &[&middle], "X.509 version 1, which only a root may issue"),
+        (v1().by(&middle), &[&middle], "X.509 version 1, which is not for nodes and must be"),
+        (v1().by(&middle), &[], "X.509 version 1, so the CA file must hold its issuer"),
         (revoked, &[], "revoked"),
         (root.clone(), &[], "is a CA's certificate"),
         // A v1 member as an issuer, of either version.

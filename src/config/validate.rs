@@ -157,7 +157,10 @@ fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
             Err(failure) if failure.is_about_the_ca_file() && port != "peer" => {
                 let notice =
                     format!("the {port} port's certificate does not lead to its own CA file");
-                config.notices.push(notice + "; clients need its CA in theirs");
+                config.notices.push(match failure {
+                    TlsFailure::Version1UnknownCa => format!("{notice}: {failure}"),
+                    _ => notice + "; clients need its CA in theirs",
+                });
                 None
             }
             Err(failure) => Some(failure.to_string()),

@@ -64,7 +64,22 @@ impl<'a> Record<'a> {
     /// Whether `key` is revoked, by itself or through any of its certificates.
     pub(crate) fn is_revoked(&self, key: &PublicKey) -> bool {
         self.lists.iter().any(|list| {
-            list.revokes_key(key) || self.holding(key).any(|it| list.revokes_any(&[it]))
+            list.revokes_key(key) || self.holding(key).any(|it| list.revokes(it, || false))
+        })
+    }
+
+    /// A warning, if the list revokes certificates whose keys are not known here.
+    pub(crate) fn warning(&self) -> Option<String> {
+        let entries = self.lists.iter().flat_map(RevocationList::serials);
+        let is_unknown = |entry: &&[u8]| {
+            !RevocationList::is_key_entry(entry) && !self.certificates.contains_key(*entry)
+        };
+        let count = entries.filter(is_unknown).count();
+        (count > 0).then(|| {
+            format!(
+                "warning: {count} revoked certificate(s) are not in the record, so their keys are \
+                 not shut out; run `amesh cert revoke` on them again\n"
+            )
         })
     }
 

@@ -7,15 +7,16 @@ use x509_cert::{
         self, Decode, Encode, Reader, SliceReader, Tag, Tagged,
         asn1::{AnyRef, BitStringRef},
         oid::{
-            AssociatedOid, ObjectIdentifier,
+            ObjectIdentifier,
             db::{rfc4519::COMMON_NAME, rfc5912::ID_RSASSA_PSS},
         },
     },
-    ext::{Extension, pkix::BasicConstraints},
+    ext::Extension,
 };
 
 use super::{
     PublicKey, TlsFailure,
+    extensions::{self, BasicConstraints},
     name::{self, NormalName},
     pem::{self, PemError},
     provider::CERTIFICATE_ALGORITHMS,
@@ -184,7 +185,7 @@ impl Certificate {
 
     /// Whether it is a CA. A certificate without basic constraints does not say.
     pub fn is_ca(&self) -> Option<bool> {
-        Some(self.extension::<BasicConstraints>().ok()??.ca)
+        Some(self.extension::<BasicConstraints>().ok()??.is_ca)
     }
 
     /// Whether `issuer` is named as its issuer and signed it.
@@ -236,18 +237,13 @@ impl Certificate {
         self.fields.extensions().map_or(&[], Vec::as_slice)
     }
 
-    pub(super) fn extension<'a, T>(&'a self) -> Result<Option<T>, TlsFailure>
-    where
-        T: Decode<'a> + AssociatedOid,
-    {
-        match self.fields.get_extension() {
-            Ok(found) => Ok(found.map(|(_critical, value)| value)),
-            Err(_) => Err(TlsFailure::Other(format!(
-                "the extension {} of {} is damaged or repeated",
-                T::OID,
-                self.label()
-            ))),
-        }
+    pub(super) fn extension<T: extensions::Extension>(&self) -> Result<Option<T>, TlsFailure> {
+        let mut found = self.extensions().iter().filter(|it| it.extn_id == T::OID);
+        let value = found.next().map(|it| T::read(it.extn_value.as_bytes())).transpose();
+        value.ok().filter(|_| found.next().is_none()).ok_or_else(|| {
+            let (oid, holder) = (T::OID, self.label());
+            TlsFailure::Other(format!("the extension {oid} of {holder} is damaged or repeated"))
+        })
     }
 
     /// Its holder in quotes, for a message.

@@ -49,10 +49,16 @@ pub enum TlsFailure {
     WrongPurpose(Purpose),
     /// A leaf without extensions, where one that has them is needed.
     #[error(
-        "the certificate is X.509 version 1, which only a root may issue, and never to a node; \
-         reissue it with basicConstraints=CA:FALSE (openssl x509 -req -extfile FILE)"
+        "the certificate is X.509 version 1, which is not for nodes and must be from a CA in the CA \
+         file; reissue it with basicConstraints=CA:FALSE (openssl x509 -req -extfile FILE)"
     )]
     Version1,
+    /// The same, when its issuer is not known at all.
+    #[error(
+        "unknown CA: the certificate is X.509 version 1, so the CA file must hold its issuer; add \
+         that, or reissue it with basicConstraints=CA:FALSE (openssl x509 -req -extfile FILE)"
+    )]
+    Version1UnknownCa,
     /// A certificate of the chain is used against its own restrictions, or those of a CA above it.
     #[error("{0}")]
     Forbidden(String),
@@ -77,7 +83,7 @@ impl TlsFailure {
     /// A name for metrics and status, from a fixed set.
     pub fn label(&self) -> &'static str {
         match self {
-            Self::UnknownCa => "unknown_ca",
+            Self::UnknownCa | Self::Version1UnknownCa => "unknown_ca",
             Self::MissingIntermediate => "missing_intermediate",
             Self::Expired => "expired",
             Self::NotYetValid => "not_yet_valid",
@@ -99,7 +105,7 @@ impl TlsFailure {
 
     /// Whether the chain may be sound, and only lead to a CA that the CA file lacks.
     pub fn is_about_the_ca_file(&self) -> bool {
-        matches!(self, Self::UnknownCa | Self::MissingIntermediate)
+        matches!(self, Self::UnknownCa | Self::Version1UnknownCa | Self::MissingIntermediate)
     }
 
     /// The TLS failure inside an error from tokio-rustls, or `None` if it was the socket's.

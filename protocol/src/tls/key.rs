@@ -138,7 +138,11 @@ impl PublicKey {
     /// The kind of key in words, if it is one that cannot be used.
     pub fn unsupported(&self) -> Option<String> {
         match self.key_type() {
-            Some(KeyType::Ed25519 | KeyType::Secp256k1) => None,
+            // aws-lc would read other lengths as a second encoding of the key.
+            Some(KeyType::Ed25519) => {
+                (self.bits.len() != 32).then(|| "damaged Ed25519 keys".into())
+            }
+            Some(KeyType::Secp256k1) => None,
             Some(KeyType::Rsa) => match self.rsa_bits() {
                 Some(bits) if RSA_BITS.contains(&bits) => None,
                 Some(bits) => Some(format!("RSA keys of {bits} bits (only of 2048 to 8192)")),

@@ -6,6 +6,7 @@
 mod certificate;
 mod credentials;
 mod endpoint;
+mod extensions;
 mod failure;
 pub mod issue;
 mod key;

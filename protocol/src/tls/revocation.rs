@@ -66,6 +66,11 @@ impl RevocationList {
         [b"K", &key.fingerprint()[..19]].concat()
     }
 
+    /// Whether `entry` has the form of a [key entry](Self::key_entry).
+    pub fn is_key_entry(entry: &[u8]) -> bool {
+        entry.len() == 20 && entry.starts_with(b"K")
+    }
+
     /// The CA that the list names.
     pub fn issuer(&self) -> &Name {
         &self.issuer
@@ -114,22 +119,28 @@ impl RevocationList {
         self.serials.contains(&Self::key_entry(key))
     }
 
-    /// Whether it revokes a certificate of `path`, in which each is followed by its issuer.
-    pub fn revokes_any(&self, path: &[&Certificate]) -> bool {
-        path.iter().enumerate().any(|(index, certificate)| {
-            let has_key = self.revokes_key(certificate.public_key());
-            // A root shuts a key out under every CA, or a rotation would let it back in.
-            has_key && self.signer.as_ref().is_some_and(Certificate::is_self_issued)
-                || (has_key || self.serials.contains(certificate.serial()))
-                    && self.is_from_issuer_of(certificate, path.get(index + 1).copied())
-        })
+    /// Whether it revokes `certificate`. Where names do not settle that, `is_signed_by_issuer` is
+    /// asked whether the certificate's issuer signed this list.
+    pub fn revokes(
+        &self,
+        certificate: &Certificate,
+        is_signed_by_issuer: impl FnOnce() -> bool,
+    ) -> bool {
+        let has_key = self.revokes_key(certificate.public_key());
+        // A root shuts a key out under every CA, or a rotation would let it back in.
+        if has_key && self.signer.as_ref().is_some_and(Certificate::is_self_issued) {
+            return true;
+        }
+        // The name is enough, since the operator vouches for the file as for the CA file.
+        (has_key || self.serials.contains(certificate.serial()))
+            && (self.normal_issuer == *certificate.normal_issuer()
+                || self.signer.as_ref().is_some_and(|signer| certificate.names_as_issuer(signer))
+                || is_signed_by_issuer())
     }
 
-    /// The name is enough, since the operator vouches for the file as for the CA file.
-    fn is_from_issuer_of(&self, certificate: &Certificate, issuer: Option<&Certificate>) -> bool {
-        self.normal_issuer == *certificate.normal_issuer()
-            || self.signer.as_ref().is_some_and(|signer| certificate.names_as_issuer(signer))
-            || issuer.is_some_and(|issuer| self.is_signed_by(issuer))
+    /// How many signature checks on certificates one on this list is worth. All of it is hashed.
+    pub(super) fn signature_cost(&self) -> usize {
+        if self.signer.is_some() { 0 } else { 1 + (self.der.len() >> 20) }
     }
 
     /// The serial numbers and key entries on the list.

@@ -48,5 +48,5 @@ pub fn list(args: Args) -> Result<String, PkiError> {
         report +=
             "This folder has no record yet, so only the certificates found in it are known.\n";
     }
-    Ok(report)
+    Ok(report + &record.warning().unwrap_or_default())
 }

@@ -58,7 +58,7 @@ pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
         renewed.push((path, authority.chain_pem(&new), new.not_after()));
     }
     copies.create()?;
-    let mut report = String::new();
+    let mut report = record.warning().unwrap_or_default();
     for (path, pem, not_after) in renewed {
         NewFiles::replace(path, pem)?;
         report += &format!("{}  valid until {}\n", path.display(), date(not_after));
@@ -80,10 +80,18 @@ pub fn revoke(args: RevokeArgs) -> Result<String, PkiError> {
         keys.push(certificate.public_key().clone());
         record.include(certificate);
     }
-    let count = record.certificates().filter(|it| keys.contains(it.public_key())).count();
+    let (mut count, mut warning) = (0, "");
+    for certificate in record.certificates().filter(|it| keys.contains(it.public_key())) {
+        count += 1;
+        let ca = Role::of(certificate).map(|role| network.authority(role).certificate());
+        if !ca.is_some_and(|ca| certificate.is_issued_by(ca)) {
+            warning = "warning: a certificate is from an earlier CA, so only its key is listed; \
+                       release 0.1 and other software admit it until that CA leaves their CA file\n";
+        }
+    }
     let file = record.revoke(&keys)?;
     Ok(format!(
-        "wrote {}, which shuts out the key(s) of {count} certificate(s)\n\
+        "{warning}wrote {}, which shuts out the key(s) of {count} certificate(s)\n\
          Copy it to every node, name it as `crl` under [p2p] and [sdk], and send SIGHUP.\n\
          Copy it into each client's folder too, so that none trusts a revoked SDK port.\n",
         file.display()

@@ -19,7 +19,7 @@ use crate::Config;
 pub(super) const HELP: &str = "\
 Signals:
   SIGHUP           reload peers, allow and deny lists, certificates and the log level
-  SIGTERM, Ctrl-C  finish what is in flight, tell the peers and exit; a second one exits at once
+  SIGTERM, Ctrl-C  finish what is in flight, tell the peers and exit; a second one cuts that short
 
 The log goes to stderr. RUST_LOG overrides its level.";
 
@@ -51,7 +51,7 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
 
         if let Ok(signal) = outcome {
             os::notify(Notice::Stopping);
-            info!("Draining on {signal}; a second signal exits at once");
+            info!("Draining on {signal}; a second signal cuts that short");
         }
         let drained = drain(&members, stop).await;
         outcome.and(drained).inspect(|()| info!("Stopped"))

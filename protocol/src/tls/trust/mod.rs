@@ -74,14 +74,30 @@ impl Trust {
         now: u64,
         budget: &mut Budget,
     ) -> Result<(), TlsFailure> {
-        if self.crls.iter().any(|list| list.revokes_any(&path.0)) {
-            return Err(TlsFailure::Revoked);
-        }
+        self.check_revocation(path, budget)?;
         for certificate in &path.0 {
             certificate.check_dates(now)?;
         }
         restrictions::check_issuers(path, purposes)?;
         name_constraints::check(path, budget)
+    }
+
+    fn check_revocation(&self, path: &Path<'_>, budget: &mut Budget) -> Result<(), TlsFailure> {
+        for list in &self.crls {
+            for (index, certificate) in path.0.iter().enumerate() {
+                let mut charge = Ok(());
+                let is_signed_by_issuer = || {
+                    let Some(issuer) = path.0.get(index + 1) else { return false };
+                    charge = budget.spend_signatures(list.signature_cost());
+                    charge.is_ok() && list.is_signed_by(issuer)
+                };
+                if list.revokes(certificate, is_signed_by_issuer) {
+                    return Err(TlsFailure::Revoked);
+                }
+                charge?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -114,6 +130,11 @@ impl Budget {
     /// An honest chain needs a signature for each certificate, and a few dozen name checks.
     fn new() -> Self {
         Self { signatures: 32, name_checks: 100_000 }
+    }
+
+    fn spend_signatures(&mut self, count: usize) -> Result<(), TlsFailure> {
+        self.signatures = self.signatures.checked_sub(count).ok_or_else(too_complex)?;
+        Ok(())
     }
 }
 

@@ -3,18 +3,18 @@
 use std::fmt;
 
 use x509_cert::{
-    der::{
-        Decode,
-        asn1::BitStringRef,
-        oid::{ObjectIdentifier, db::rfc5280::*},
-    },
-    ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, PolicyConstraints},
+    der::oid::{ObjectIdentifier, db::rfc5280::*},
+    ext::pkix::PolicyConstraints,
 };
 
 use super::Path;
-use crate::tls::{Certificate, TlsFailure};
-
-const NETSCAPE_CERT_TYPE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.16.840.1.113730.1.1");
+use crate::tls::{
+    Certificate, TlsFailure,
+    extensions::{
+        BasicConstraints, DIGITAL_SIGNATURE, ExtendedKeyUsage, Extension, KEY_CERT_SIGN, KeyUsage,
+        NetscapeCertType,
+    },
+};
 
 /// The extensions that may be critical. Policies bind nobody unless a CA requires one.
 const UNDERSTOOD: [ObjectIdentifier; 11] = [
@@ -28,7 +28,7 @@ const UNDERSTOOD: [ObjectIdentifier; 11] = [
     ID_CE_POLICY_MAPPINGS,
     ID_CE_POLICY_CONSTRAINTS,
     ID_CE_INHIBIT_ANY_POLICY,
-    NETSCAPE_CERT_TYPE,
+    NetscapeCertType::OID,
 ];
 
 /// A side of a TLS connection, as an extended key usage names it.
@@ -55,10 +55,10 @@ pub fn check_leaf(leaf: &Certificate, purposes: &[Purpose]) -> Result<(), TlsFai
         return Err(TlsFailure::Unsupported(format!("{key}, which {} has", leaf.label())));
     }
     check_any(leaf, purposes)?;
-    if leaf.extension::<BasicConstraints>()?.is_some_and(|constraints| constraints.ca) {
+    if leaf.extension::<BasicConstraints>()?.is_some_and(|constraints| constraints.is_ca) {
         return Err(ca_as_leaf(leaf));
     }
-    if leaf.extension::<KeyUsage>()?.is_some_and(|usage| !usage.digital_signature()) {
+    if leaf.extension::<KeyUsage>()?.is_some_and(|usage| usage.0 & DIGITAL_SIGNATURE == 0) {
         let what =
             "has a key usage without digitalSignature, which TLS needs; reissue it with that";
         return Err(forbidden(leaf, what));
@@ -82,23 +82,21 @@ pub fn check_issuers(path: &Path<'_>, purposes: &[Purpose]) -> Result<(), TlsFai
         check_ca(ca, index + 1 == path.0.len(), cas_below)?;
         check_any(ca, purposes)?;
         // A CA that certifies its own new key does not lengthen the path.
-        cas_below += usize::from(!ca.is_self_issued());
+        cas_below += u64::from(!ca.is_self_issued());
     }
     Ok(())
 }
 
-fn check_ca(ca: &Certificate, is_in_ca_file: bool, cas_below: usize) -> Result<(), TlsFailure> {
+fn check_ca(ca: &Certificate, is_in_ca_file: bool, cas_below: u64) -> Result<(), TlsFailure> {
     match ca.extension::<BasicConstraints>()? {
-        Some(BasicConstraints { ca: true, path_len_constraint: Some(limit) })
-            if cas_below > limit.into() =>
-        {
+        Some(BasicConstraints { is_ca: true, path_length: Some(limit) }) if cas_below > limit => {
             let what = format!(
                 "allows {limit} CA(s) below it (pathlen), and the chain has {cas_below}; \
                  have a higher CA issue the certificate"
             );
             return Err(forbidden(ca, &what));
         }
-        Some(BasicConstraints { ca: true, .. }) => {}
+        Some(BasicConstraints { is_ca: true, .. }) => {}
         // It does not say, and whoever wrote the CA file did.
         None if is_in_ca_file => {}
         None if ca.is_v1() => {
@@ -108,7 +106,7 @@ fn check_ca(ca: &Certificate, is_in_ca_file: bool, cas_below: usize) -> Result<(
         }
         _ => return Err(forbidden(ca, "issued a certificate, but is not a CA (no CA:TRUE)")),
     }
-    if ca.extension::<KeyUsage>()?.is_some_and(|usage| !usage.key_cert_sign()) {
+    if ca.extension::<KeyUsage>()?.is_some_and(|usage| usage.0 & KEY_CERT_SIGN == 0) {
         let what = "issued a certificate, but has a key usage without keyCertSign; \
                     use a CA that has it";
         return Err(forbidden(ca, what));
@@ -133,13 +131,13 @@ fn check_any(certificate: &Certificate, purposes: &[Purpose]) -> Result<(), TlsF
             return Err(TlsFailure::Unsupported(what));
         }
     }
-    if let Some(ExtendedKeyUsage(allowed)) = certificate.extension()? {
+    if let Some(usage) = certificate.extension::<ExtendedKeyUsage>()? {
         for &purpose in purposes {
             let oid = match purpose {
                 Purpose::Server => ID_KP_SERVER_AUTH,
                 Purpose::Client => ID_KP_CLIENT_AUTH,
             };
-            if !allowed.contains(&oid) {
+            if !usage.allows(oid) {
                 return Err(TlsFailure::WrongPurpose(purpose));
             }
         }
@@ -147,14 +145,8 @@ fn check_any(certificate: &Certificate, purposes: &[Purpose]) -> Result<(), TlsF
     Ok(())
 }
 
-/// The forerunner of the extended key usage, which older easy-rsa set-ups still write.
 fn check_netscape_type(leaf: &Certificate, purposes: &[Purpose]) -> Result<(), TlsFailure> {
-    let Some(extension) = leaf.extensions().iter().find(|it| it.extn_id == NETSCAPE_CERT_TYPE)
-    else {
-        return Ok(());
-    };
-    let bits = BitStringRef::from_der(extension.extn_value.as_bytes());
-    let allowed = bits.ok().and_then(|bits| bits.raw_bytes().first().copied()).unwrap_or(0);
+    let Some(NetscapeCertType(allowed)) = leaf.extension()? else { return Ok(()) };
     for purpose in purposes {
         let (bit, name) = match purpose {
             Purpose::Client => (0x80, "client"),

@@ -95,7 +95,7 @@ impl<'a> Search<'a, '_> {
         if let Some(&is_signed) = self.signatures.get(&pair) {
             return Ok(is_signed);
         }
-        self.budget.signatures = self.budget.signatures.checked_sub(1).ok_or_else(too_complex)?;
+        self.budget.spend_signatures(1)?;
         let verdict = child.check_signature(issuer);
         self.signatures.insert(pair, verdict.is_ok());
         match verdict {
@@ -124,6 +124,7 @@ impl<'a> Search<'a, '_> {
             Some(unsupported @ TlsFailure::Unsupported(_)) => unsupported.clone(),
             _ if has_foreign_root => TlsFailure::UnknownCa,
             Some(fault) => fault.clone(),
+            None if self.leaf.is_v1() => TlsFailure::Version1UnknownCa,
             None if sent.iter().any(is_ours) || self.chain().any(|it| seems_ours(trust, it)) => {
                 TlsFailure::MissingIntermediate
             }
