@@ -2,48 +2,36 @@
 //!
 //! ```text
 //!  listener ─ session ──┐                       ┌─ channel ─┐
-//!  listener ─ session ──┼─ router ──────────────┼─ channel ─┼─ connection ─ peer
+//!  listener ─ session ──┼─ router ──────────────┼─ channel ─┼─ link ─ another node
 //!                       │    └─ sync ─ registry ┼─ channel ─┤
-//!          application ─┴─ reactor host ────────┴─ channel ─┘   (supervisor)
+//!          application ─┴─ reactor host ────────┴─ channel ─┘ (supervisor)
 //! ```
 //!
-//! Each module is one actor with its messages, or one thing that they share. Messages move in
-//! batches, and each batch carries a credit that bounds the mailboxes that it passes through.
+//! Messages move in batches, and each batch carries a credit that bounds the mailboxes that it
+//! passes through. A module imports only those that come before it in this order: `runtime`, `api`,
+//! `context`, `net`, `peer`, `state`, `reactor`, `amop`, `link`, `supervisor`, `node`.
 
-mod channel;
-mod clock;
-mod commons;
-mod connection;
-mod counters;
-mod credit;
-mod filter;
-mod fisco;
-mod guard;
-mod listener;
-mod message;
+mod amop;
+mod api;
+mod context;
+mod link;
 pub mod net;
 mod node;
 mod peer;
-mod pump;
 mod reactor;
-mod registry;
-mod router;
-mod session;
-pub mod settings;
-pub mod slots;
-pub mod status;
+mod runtime;
+mod state;
 mod supervisor;
-mod switch;
-mod sync;
 #[cfg(feature = "testkit")]
 pub mod testkit;
-mod workers;
 
-pub use filter::{Filter, Route};
-pub use guard::{Fatal, panic_message};
-pub use message::{Message, MessageKind, RequestError, SendError, SendFailure};
+pub use amop::{LocalConnection, LocalConnector};
+pub use api::{
+    Filter, Message, MessageKind, RequestError, Route, SendError, SendFailure, settings, status,
+};
+pub use net::slots;
 pub use node::{Handle, Plan, StartError, Stopped};
 pub use peer::Peer;
-pub use reactor::{Channel, Incoming, Reactor, Undelivered};
-pub use registry::StateError;
-pub use switch::{Outcomes, Switch};
+pub use reactor::{Channel, Incoming, Outcomes, Reactor, Switch, Undelivered};
+pub use runtime::{Fatal, panic_message};
+pub use state::StateError;

@@ -9,8 +9,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // The fuzzer would spend its time on keeping the length right.
     let frame = [b"\xab\xef\x01\x01", &(data.len() as u32 + 8).to_be_bytes(), data].concat();
     if let Ok(envelope) = Envelope::parse(frame.into())
-        && let Ok(hop) = PeerMessage::from_envelope(envelope)
+        && let Ok(message) = PeerMessage::decode(envelope)
     {
-        assert_eq!(PeerMessage::from_envelope(hop.clone().into_envelope()), Ok(hop));
+        assert_eq!(PeerMessage::decode(message.clone().encode().into_envelope()), Ok(message));
     }
 });

@@ -75,6 +75,12 @@ impl CloseReason {
         Self { cause, tls: None, detail, remote: false }
     }
 
+    /// The other side broke the protocol in this way.
+    #[doc(hidden)]
+    pub fn protocol(fault: impl fmt::Display) -> Self {
+        Self::new(Cause::Protocol, fault)
+    }
+
     /// The same reason with a remark after its details.
     #[doc(hidden)]
     pub fn remark(self, remark: &str) -> Self {

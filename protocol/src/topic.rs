@@ -1,6 +1,8 @@
 //! Topic names, the prefixes that give some of them a meaning, and the topic body.
 
-use bytes::{BufMut, Bytes};
+use std::{fmt, ops::Deref, sync::Arc};
+
+use bytes::{Buf, Bytes};
 
 /// The longest topic, in bytes: its length byte counts itself.
 pub const MAX_LEN: usize = 254;
@@ -14,7 +16,7 @@ pub const CHALLENGE_PREFIX: &str = "#!$VerifyChannel_";
 /// SDKs list this prefix + a group number by themselves, for ledger notices.
 const BLOCK_NOTIFY_PREFIX: &str = "_block_notify_";
 
-/// The longest private name whose verify channel still fits in a topic.
+/// The longest private name whose challenge topic still fits in a topic.
 pub const MAX_PRIVATE_NAME_LEN: usize =
     MAX_LEN - CHALLENGE_PREFIX.len() - PRIVATE_PREFIX.len() - 33;
 
@@ -37,6 +39,7 @@ pub enum TopicError {
 }
 
 /// Checks that `topic` can be subscribed to and published on.
+#[inline]
 pub fn validate(topic: &[u8]) -> Result<(), TopicError> {
     if topic.len() > MAX_LEN {
         return Err(TopicError::TooLong(topic.len()));
@@ -45,6 +48,81 @@ pub fn validate(topic: &[u8]) -> Result<(), TopicError> {
         return Err(TopicError::Tab);
     }
     Ok(())
+}
+
+/// A name that fits a topic body. A short one lies inline, so a clone touches no shared memory.
+#[derive(Clone)]
+pub struct Topic(Storage);
+
+const INLINE_LEN: usize = 30;
+
+#[derive(Clone)]
+enum Storage {
+    Inline(u8, [u8; INLINE_LEN]),
+    Shared(Arc<[u8]>),
+}
+
+impl Topic {
+    /// The topic called `name`, if [`validate`] passes it.
+    pub fn new(name: &[u8]) -> Result<Self, TopicError> {
+        validate(name).map(|()| Self::copy_from(name))
+    }
+
+    #[inline]
+    fn copy_from(name: &[u8]) -> Self {
+        if name.len() > INLINE_LEN {
+            return Self(Storage::Shared(name.into()));
+        }
+        let mut bytes = [0; INLINE_LEN];
+        bytes[..name.len()].copy_from_slice(name);
+        Self(Storage::Inline(name.len() as u8, bytes))
+    }
+
+    /// The byte that goes before it in a topic body.
+    #[inline]
+    pub fn length_byte(&self) -> u8 {
+        self.len() as u8 + 1
+    }
+
+    /// The topic body with a copy of `payload`.
+    pub fn join(&self, payload: &[u8]) -> Bytes {
+        [&[self.length_byte()], &self[..], payload].concat().into()
+    }
+
+    /// Checks that [`split_body`] would take the topic body with `payload`.
+    #[inline]
+    pub fn check_payload(&self, payload: &[u8]) -> Result<(), TopicError> {
+        match PRIVATE_PREFIX.as_bytes().strip_prefix(&self[..]) {
+            Some(rest @ [_, ..]) if payload.starts_with(rest) => Err(TopicError::CutPrivate),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Deref for Topic {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            Storage::Inline(length, bytes) => &bytes[..usize::from(*length)],
+            Storage::Shared(bytes) => bytes,
+        }
+    }
+}
+
+impl PartialEq for Topic {
+    fn eq(&self, other: &Self) -> bool {
+        self[..] == other[..]
+    }
+}
+
+impl Eq for Topic {}
+
+impl fmt::Debug for Topic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Topic({})", self.escape_ascii())
+    }
 }
 
 /// What a topic's prefix makes of it.
@@ -64,6 +142,7 @@ pub enum Role<'a> {
 
 impl<'a> Role<'a> {
     /// The role of `topic`.
+    #[inline]
     pub fn of(topic: &'a [u8]) -> Self {
         let is_private = |topic: &&[u8]| topic.starts_with(PRIVATE_PREFIX.as_bytes());
         if is_private(&topic) {
@@ -71,7 +150,7 @@ impl<'a> Role<'a> {
         } else if let Some(rest) = topic.strip_prefix(PUSH_PREFIX.as_bytes()) {
             Some(rest).filter(is_private).map_or(Self::Inert, Self::Push)
         } else if let Some(rest) = topic.strip_prefix(CHALLENGE_PREFIX.as_bytes()) {
-            // Cut at the last underscore, so that the channel of `ab` never serves for `a`.
+            // Cut at the last underscore, so that the challenge topic of `ab` never serves for `a`.
             let private = rest.iter().rposition(|&byte| byte == b'_').map(|end| &rest[..end]);
             private.filter(is_private).map_or(Self::Inert, Self::Challenge)
         } else if topic.starts_with(BLOCK_NOTIFY_PREFIX.as_bytes()) {
@@ -83,12 +162,13 @@ impl<'a> Role<'a> {
     }
 }
 
-/// The verify channel of the private topic `private` that ends in `digits`.
+/// The challenge topic of the private topic `private` that ends in `digits`.
 pub fn challenge_topic(private: &[u8], digits: u128) -> Vec<u8> {
     [CHALLENGE_PREFIX.as_bytes(), private, format!("_{digits:032x}").as_bytes()].concat()
 }
 
 /// Splits a topic body into its topic and its payload.
+#[inline]
 pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
     let (&length, rest) = body.split_first().ok_or(TopicError::BadLength)?;
     let length = usize::from(length).checked_sub(1).ok_or(TopicError::BadLength)?;
@@ -98,14 +178,17 @@ pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
     rest.split_at_checked(length).ok_or(TopicError::BadLength)
 }
 
+/// Takes the topic off the front of a topic body, which leaves the payload.
+#[inline]
+pub fn take_topic(body: &mut Bytes) -> Result<Topic, TopicError> {
+    let topic = Topic::copy_from(split_body(body)?.0);
+    body.advance(1 + topic.len());
+    Ok(topic)
+}
+
 /// Joins a topic and a payload into a topic body.
 pub fn join_body(topic: &[u8], payload: &[u8]) -> Result<Bytes, TopicError> {
-    validate(topic)?;
-    let mut body = Vec::with_capacity(1 + topic.len() + payload.len());
-    body.put_u8(topic.len() as u8 + 1);
-    body.put_slice(topic);
-    body.put_slice(payload);
-    Ok(body.into())
+    Ok(Topic::new(topic)?.join(payload))
 }
 
 #[cfg(test)]
@@ -128,6 +211,9 @@ mod tests {
             assert_eq!(split_body(body), Err(TopicError::BadLength));
         }
         assert_eq!(split_body(b"\x03#!$TopicNeedVerify_long"), Err(TopicError::CutPrivate));
+        let cut = Topic::new(b"#!").unwrap();
+        assert_eq!(cut.check_payload(b"$TopicNeedVerify_long"), Err(TopicError::CutPrivate));
+        assert_eq!(cut.check_payload(b"$Topic"), Ok(()));
     }
 
     #[test]

@@ -1,51 +1,14 @@
-//! Byte streams, and TLS on top of them.
+//! Byte streams, TLS on top of them, and the listener that accepts them.
 
+mod buffered;
+mod listener;
+mod network;
 mod observed;
+pub mod slots;
 mod tcp;
 pub(crate) mod tls;
-mod vigil;
-mod wire;
 
-use std::{
-    io,
-    net::SocketAddr,
-    task::{Context, Poll},
-};
-
-use futures_util::future::BoxFuture;
-pub(crate) use observed::Observed;
+pub(crate) use buffered::{BufferedStream, READ_BYTES};
+pub(crate) use listener::{ConnectionHandler, EVICTED, Listener, StopListening, run_handshake};
+pub use network::{Accepted, Acceptor, Io, Network, Stream};
 pub(crate) use tcp::Tcp;
-use tokio::io::{AsyncRead, AsyncWrite};
-pub(crate) use vigil::keep_vigils;
-pub(crate) use wire::{BufferedStream, READ_BYTES, RecordWriter};
-
-/// A connected byte stream.
-pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
-
-/// A connected byte stream of any kind.
-pub type Stream = Box<dyn Io>;
-
-/// An accepted stream that does not belong to a thread until it is called.
-pub type Accepted = Box<dyn FnOnce() -> io::Result<Stream> + Send>;
-
-/// Where streams come from: TCP, or a simulation.
-pub trait Network: Send + Sync {
-    /// Starts listening.
-    fn bind(&self, address: SocketAddr) -> io::Result<Box<dyn Acceptor>>;
-    /// Resolves `host:port` afresh.
-    fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>>;
-    /// Connects to the first of `addresses` that answers.
-    fn connect(
-        &self,
-        addresses: Vec<SocketAddr>,
-    ) -> BoxFuture<'static, io::Result<(Stream, SocketAddr)>>;
-}
-
-/// A listening port.
-pub trait Acceptor {
-    /// The address that was bound.
-    fn address(&self) -> SocketAddr;
-    /// The next caller.
-    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<(Accepted, SocketAddr)>>;
-}

@@ -8,7 +8,7 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::Stream;
+use super::network::Stream;
 
 type Callback = Option<Box<dyn FnOnce() + Send>>;
 

@@ -11,7 +11,7 @@ use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnord
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::{Accepted, Acceptor, Network, Stream};
+use super::network::{Accepted, Acceptor, Network, Stream};
 
 const ACCEPT_BACKLOG: i32 = 4096;
 /// How long one of a name's addresses has to itself before the next is tried too.

@@ -12,8 +12,8 @@ use rustls::{
 use tokio::io::AsyncReadExt;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
-use super::{BufferedStream, Stream};
-use crate::clock::wall_time;
+use super::{buffered::BufferedStream, network::Stream};
+use crate::runtime::wall_time;
 
 /// Answers a caller. `inspect` sees its ClientHello.
 pub(crate) async fn accept(

@@ -1,29 +1,26 @@
 //! Wires a node's actors together.
 
-use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc};
+use std::{collections::BTreeMap, io, sync::Arc};
 
 use actix::{AsyncContext, Context};
 use amesh_protocol::{link::reserved, state, topic};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use super::{Handle, running::Running};
+use super::{error::StartError, handle::Handle, parts::NodeParts, running::Running};
 use crate::{
-    Filter, Reactor, Switch,
-    channel::ChannelParams,
-    clock::now,
-    commons::NodeContext,
-    connection::PeerHandler,
-    filter::Filters,
-    listener::{ConnectionHandler, Listener},
-    net::{Acceptor, Network, Tcp},
-    reactor::{Hosted, Registration, Unhosted},
-    registry::Registry,
-    router::Router,
-    session::{AbefHandler, ClientSlots, SdkHandler},
-    settings::{Settings, Tuning},
+    amop::{AbefHandler, ClientSlots, Router, SdkHandler, accept_local},
+    api::{
+        Filter,
+        settings::{Settings, Tuning},
+    },
+    context::NodeContext,
+    link::PeerHandler,
+    net::{Acceptor, ConnectionHandler, Listener, Network, Tcp},
+    peer::{ChannelParams, Registration},
+    reactor::{Hosted, Reactor, Switch, Unhosted},
+    runtime::{Workers, now},
+    state::{Listeners, Registry},
     supervisor::Supervisor,
-    sync::Listeners,
-    workers::Workers,
 };
 
 /// The ID, name and priority of each built-in channel.
@@ -34,64 +31,11 @@ const AMOP: [(u8, &str, u8); 3] = [
     (reserved::AMOP_BULK, "amop-bulk", 1),
 ];
 
-/// Why a node did not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// Two reactors claim one channel, or one claims it twice.
-    #[error("channel {channel:#04x} is claimed by both {first} and {second}")]
-    #[non_exhaustive]
-    ChannelClaimedTwice {
-        /// The channel.
-        channel: u8,
-        /// The reactor that claimed it first.
-        first: String,
-        /// The other.
-        second: String,
-    },
-    /// A channel has an ID from 0xF0, or a priority of 0.
-    #[error(
-        "{reactor} claims channel {channel:#04x}, but IDs end at 0xef and priorities start at 1"
-    )]
-    #[non_exhaustive]
-    BadChannel {
-        /// The channel.
-        channel: u8,
-        /// The reactor that claimed it.
-        reactor: String,
-    },
-    /// A port cannot be opened.
-    #[error("cannot listen on {address} ([{port}] listen): {}", explain(.source))]
-    #[non_exhaustive]
-    Listen {
-        /// `p2p`, `sdk` or `abef`.
-        port: &'static str,
-        /// Its address.
-        address: SocketAddr,
-        /// What the system said.
-        source: io::Error,
-    },
-    /// The key of the peer port's certificate is of an unsupported type.
-    #[error("the key of the node's certificate is of an unsupported type, so it has no ID")]
-    NoIdentity,
-    /// A thread could not be started.
-    #[error("cannot start the node's thread: {0}")]
-    Thread(#[source] io::Error),
-}
-
-fn explain(error: &io::Error) -> String {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => "the port is already in use".to_owned(),
-        io::ErrorKind::AddrNotAvailable => "this machine does not have that address".to_owned(),
-        _ => error.to_string(),
-    }
-}
-
 /// A node that has not started.
 pub struct Plan {
     settings: Settings,
     reactors: Vec<Unhosted>,
-    filters: Filters,
+    filters: Vec<Box<dyn Filter>>,
 }
 
 /// Whether the node may start threads beside the one that it is on.
@@ -171,11 +115,11 @@ impl Plan {
         let addresses: BTreeMap<_, _> =
             ports.iter().map(|(port, acceptor)| (port.to_string(), acceptor.address())).collect();
         let workers = if threads == Threads::Own {
-            Workers::start(&settings.tuning)
+            Workers::start(settings.tuning.workers, settings.tuning.busy_poll)
         } else {
             Workers::default()
         };
-        let commons = Arc::new(NodeContext::new(id, settings, network, workers, filters, rng));
+        let node = Arc::new(NodeContext::new(id, settings, workers, filters, rng));
 
         // The actors refer to each other, so their mailboxes are made before any of them is.
         let contexts =
@@ -184,14 +128,16 @@ impl Plan {
             (contexts.0.address(), contexts.1.address(), contexts.2.address());
         let switch = Switch {
             id,
-            roster: Arc::default(),
-            supervisor: supervisor.clone(),
-            registry: registry.clone(),
+            table: Arc::default(),
+            dial: supervisor.clone().recipient(),
+            add_persistent: supervisor.clone().recipient(),
+            registry: registry.clone().recipient(),
         };
 
-        let tuning = &commons.tuning;
-        let amop =
-            AMOP.map(|channel| terms(channel, tuning.max_message + 1 + topic::MAX_LEN, tuning));
+        let tuning = &node.tuning;
+        let amop = AMOP.map(|channel| {
+            channel_params(channel, tuning.max_message + 1 + topic::MAX_LEN, tuning)
+        });
         let mut registrations = vec![
             Registration {
                 channels: amop.into(),
@@ -199,7 +145,7 @@ impl Plan {
                 is_built_in: true,
             },
             Registration {
-                channels: vec![terms(SYNC, state::MAX_MESSAGE, tuning)],
+                channels: vec![channel_params(SYNC, state::MAX_MESSAGE, tuning)],
                 mailbox: registry.clone().recipient(),
                 is_built_in: true,
             },
@@ -208,10 +154,10 @@ impl Plan {
         for reactor in reactors {
             let channels = reactor.channels.iter().map(|channel| {
                 let max_message = channel.max_message.unwrap_or(usize::MAX).min(tuning.max_message);
-                terms((channel.id, &reactor.name, channel.priority), max_message, tuning)
+                channel_params((channel.id, &reactor.name, channel.priority), max_message, tuning)
             });
             let channels = channels.collect();
-            let host = host(reactor, &commons, &switch, threads).await?;
+            let host = host(reactor, &node, &switch, threads).await?;
             registrations.push(Registration {
                 channels,
                 mailbox: host.events.clone(),
@@ -223,36 +169,54 @@ impl Plan {
         let applications = hosted.iter().map(|host| host.events.clone()).collect();
         let listeners = Listeners { router: router.clone().recipient(), applications };
         let listen_port = addresses["p2p"].port();
-        commons.spawn_vital(
+        node.panics.spawn_vital(
             "router",
             contexts.2,
-            Router::new(commons.clone(), registry.recipient()),
+            Router::new(node.clone(), registry.clone().recipient()),
         );
-        commons.spawn_vital("registry", contexts.1, Registry::new(commons.clone(), listeners));
-        commons.spawn_vital(
+        node.panics.spawn_vital("registry", contexts.1, Registry::new(node.clone(), listeners));
+        node.panics.spawn_vital(
             "supervisor",
             contexts.0,
-            Supervisor::new(commons.clone(), registrations, switch.roster.clone(), listen_port),
+            Supervisor::new(
+                node.clone(),
+                network,
+                registrations,
+                switch.table.clone(),
+                listen_port,
+            ),
         );
 
-        let lobby = ClientSlots::new(commons.clone(), router.clone().recipient());
-        let listeners = ports.into_iter().map(|(port, acceptor)| {
-            let door: Arc<dyn ConnectionHandler> = match port {
+        let slots = ClientSlots::new(node.clone(), router.clone().recipient());
+        let mut listeners = Vec::new();
+        for (port, acceptor) in ports {
+            let handler: Arc<dyn ConnectionHandler> = match port {
                 "p2p" => Arc::new(PeerHandler {
-                    commons: commons.clone(),
-                    supervisor: supervisor.clone(),
+                    node: node.clone(),
+                    supervisor: Supervisor::for_handshakes(supervisor.clone()),
                 }),
-                "abef" => Arc::new(AbefHandler::new(lobby.clone())),
-                _ => Arc::new(SdkHandler(lobby.clone())),
+                "abef" => Arc::new(AbefHandler::new(slots.clone())),
+                _ => Arc::new(SdkHandler { slots: slots.clone(), seq_prefix: node.rng().u64(..) }),
             };
-            Listener::start(&commons, port, acceptor, door)
-        });
-        let listeners = listeners.collect();
+            listeners.push(Listener::start(&node, port, acceptor, handler));
+        }
+        let (local_ports, waiting_ports) = mpsc::channel(1);
+        actix_rt::spawn(accept_local(waiting_ports, slots));
 
-        let (stop, (ended, end)) = (Arc::default(), watch::channel(None));
+        let parts = NodeParts {
+            node,
+            switch,
+            router,
+            supervisor,
+            #[cfg(feature = "testkit")]
+            registry,
+            stop: Arc::default(),
+        };
+        let (ended, end) = watch::channel(None);
+        let running = Running { parts: parts.clone(), listeners, reactors: hosted, ended };
+        let runtime = tokio::runtime::Handle::current();
         let handle =
-            Handle { commons, switch, router, listeners: addresses, started: now(), stop, end };
-        let running = Running::new(&handle, listeners, hosted, ended);
+            Handle { parts, listeners: addresses, started: now(), runtime, local_ports, end };
         Ok((handle, running))
     }
 
@@ -294,7 +258,7 @@ fn bind(settings: &Settings, network: &dyn Network) -> Result<Ports, StartError>
     wanted.into_iter().filter_map(|(port, address)| Some((port, address?))).map(open).collect()
 }
 
-fn terms(
+fn channel_params(
     (id, name, priority): (u8, &str, u8),
     max_message: usize,
     tuning: &Tuning,
@@ -312,12 +276,12 @@ fn terms(
 /// A reactor gets a thread of its own, so that not even blocking code in it can stall the node.
 async fn host(
     reactor: Unhosted,
-    commons: &Arc<NodeContext>,
+    node: &Arc<NodeContext>,
     switch: &Switch,
     threads: Threads,
 ) -> Result<Hosted, StartError> {
-    let (commons, switch) = (commons.clone(), switch.clone());
-    let start = move || (reactor.start)(commons, switch);
+    let (node, switch) = (node.clone(), switch.clone());
+    let start = move || (reactor.start)(node, switch);
     if threads != Threads::Own {
         return Ok(start());
     }

@@ -2,11 +2,10 @@
 
 use amesh_protocol::tls::Endpoint;
 
-use super::{Handle, Stopped};
+use super::handle::{Handle, Stopped};
 use crate::{
-    router::ToRouter,
-    session::ToClient,
-    settings::{AbefPort, IpList, Port, Settings, Tuning},
+    amop::{ToClient, ToRouter},
+    api::settings::{AbefPort, IpList, Port, Settings, Tuning},
     supervisor::Reloaded,
 };
 
@@ -14,10 +13,10 @@ impl Handle {
     /// Applies the peers, lists and certificates of `new`, and closes whoever they no longer allow.
     /// Returns the names of the other settings that differ, which stay as they are.
     pub async fn reload(&self, new: Settings) -> Result<Vec<String>, Stopped> {
-        let (merged, need_restart) = merge(&self.commons.settings(), new);
-        self.commons.replace_settings(merged);
-        self.router.do_send(ToRouter::TellClients(|| ToClient::Recheck));
-        self.switch.supervisor.send(Reloaded).await.map_err(|_| Stopped)?;
+        let (merged, need_restart) = merge(&self.parts.node.settings(), new);
+        self.parts.node.replace_settings(merged);
+        self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Recheck));
+        self.parts.supervisor.send(Reloaded).await.map_err(|_| Stopped)?;
         Ok(need_restart)
     }
 }

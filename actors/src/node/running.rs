@@ -1,27 +1,21 @@
 //! A node's life from its start to the end of its drain.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use actix::Addr;
 use amesh_protocol::close::Cause;
 use futures_util::future::join_all;
 use tokio::{
-    sync::{Notify, watch},
+    sync::watch,
     time::{Instant, timeout, timeout_at},
 };
 
-use super::Handle;
+use super::parts::NodeParts;
 use crate::{
-    Fatal, Switch,
-    commons::NodeContext,
-    counters::LOG_PERIOD,
-    listener::{EVICTED, Listener, StopListening},
+    amop::{CountRequests, ToClient, ToRouter},
+    net::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
-    router::{CountRequests, Router, ToRouter},
-    session::ToClient,
+    runtime::{Fatal, LOG_PERIOD},
     supervisor::LeaveMesh,
 };
 
@@ -30,13 +24,10 @@ const POLL_PERIOD: Duration = Duration::from_millis(5);
 const GOODBYE_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Running {
-    commons: Arc<NodeContext>,
-    switch: Switch,
-    router: Addr<Router>,
-    stop: Arc<Notify>,
-    listeners: Vec<Addr<Listener>>,
-    reactors: Vec<Hosted>,
-    ended: watch::Sender<Option<Result<(), Fatal>>>,
+    pub parts: NodeParts,
+    pub listeners: Vec<Addr<Listener>>,
+    pub reactors: Vec<Hosted>,
+    pub ended: watch::Sender<Option<Result<(), Fatal>>>,
 }
 
 /// Announces how the node ended, when it is dropped.
@@ -49,51 +40,35 @@ impl Drop for Ending {
 }
 
 impl Running {
-    pub fn new(
-        handle: &Handle,
-        listeners: Vec<Addr<Listener>>,
-        reactors: Vec<Hosted>,
-        ended: watch::Sender<Option<Result<(), Fatal>>>,
-    ) -> Self {
-        let Handle { commons, switch, router, stop, .. } = handle;
-        Self {
-            commons: commons.clone(),
-            switch: switch.clone(),
-            router: router.clone(),
-            stop: stop.clone(),
-            listeners,
-            reactors,
-            ended,
-        }
-    }
-
     pub async fn run(self) -> Ending {
         let outcome = loop {
             tokio::select! {
                 biased;
-                fatal = self.commons.restarts.fatal() => break Err(fatal),
-                () = self.stop.notified() => break Ok(()),
+                fatal = self.parts.node.panics.fatal() => break Err(fatal),
+                () = self.parts.stop.notified() => break Ok(()),
                 () = tokio::time::sleep(LOG_PERIOD) => self.log_losses(),
             }
         };
-        self.commons.start_draining();
-        self.listeners.iter().for_each(|listener| listener.do_send(StopListening));
-        self.router.do_send(ToRouter::Drain);
+        self.parts.node.start_draining();
+        for listener in &self.listeners {
+            listener.do_send(StopListening);
+        }
+        self.parts.router.do_send(ToRouter::Drain);
 
-        let (commons, drain_timeout) = (&self.commons, self.commons.tuning.drain_timeout);
+        let (node, drain_timeout) = (&self.parts.node, self.parts.node.tuning.drain_timeout);
         let goodbye_time = GOODBYE_TIME.min(drain_timeout / 4);
         let deadline = Instant::now() + if outcome.is_ok() { drain_timeout } else { goodbye_time };
         if outcome.is_ok() && timeout_at(deadline - goodbye_time, self.finish_work()).await.is_err()
         {
-            log::warn!("{commons} the drain ran out of time; what is unfinished is given up");
+            log::warn!("{node} the drain ran out of time; what is unfinished is given up");
         }
 
         // Peers go first: that fails the requests that are still open, and clients must hear of it.
-        let _ = timeout_at(deadline, self.switch.supervisor.send(LeaveMesh)).await;
+        let _ = timeout_at(deadline, self.parts.supervisor.send(LeaveMesh)).await;
         let reactors = join_all(self.reactors.iter().map(|reactor| reactor.stop.send(StopReactor)));
         let sockets = timeout(goodbye_time, self.close_sockets(goodbye_time / 2));
         if tokio::join!(timeout_at(deadline, reactors), sockets).0.is_err() {
-            log::warn!("{commons} a reactor is still busy, and misses its last events");
+            log::warn!("{node} a reactor is still busy, and misses its last events");
         }
         // The counters end with the node, so the log is the last place for them.
         self.log_losses();
@@ -102,14 +77,12 @@ impl Running {
 
     /// Logs the losses and evictions that came too soon after others to have a line of their own.
     fn log_losses(&self) {
-        for (cause, count) in self.commons.undelivered.take_unlogged() {
-            log::warn!("{} {count} accepted message(s) not delivered: {cause}", self.commons);
-        }
-        let count = self.commons.closes.take_unlogged_of(EVICTED);
+        self.parts.node.losses.flush_log();
+        let count = self.parts.node.closes.counter.take_unlogged_of(EVICTED);
         if count > 0 {
             log::warn!(
                 "{} closed {count} more stalled handshake(s) at max_handshakes",
-                self.commons
+                self.parts.node
             );
         }
     }
@@ -117,14 +90,15 @@ impl Running {
     /// Waits for open requests, and for each connected peer to have all that we accepted for it
     /// and to know that we have what it had sent.
     async fn finish_work(&self) {
-        let peers = self.switch.peers();
+        let peers = self.parts.switch.peers();
         let outboxes =
-            peers.iter().flat_map(|peer| peer.0.outboxes.iter().map(move |outbox| (peer, outbox)));
+            peers.iter().flat_map(|peer| peer.outboxes().iter().map(move |outbox| (peer, outbox)));
         let channels: Vec<_> =
             outboxes.map(|(peer, outbox)| (peer, outbox, outbox.received.load(Relaxed))).collect();
         loop {
             tokio::time::sleep(POLL_PERIOD).await;
-            let has_requests = self.router.send(CountRequests).await.is_ok_and(|count| count > 0);
+            let has_requests =
+                self.parts.router.send(CountRequests).await.is_ok_and(|count| count > 0);
             let is_flushed = channels.iter().all(|(peer, outbox, received)| {
                 !peer.is_connected()
                     || outbox.is_settled() && outbox.confirmed.load(Relaxed) >= *received
@@ -137,15 +111,17 @@ impl Running {
 
     /// Clients get `patience` to read what is queued for them.
     async fn close_sockets(&self, patience: Duration) {
-        self.router.do_send(ToRouter::TellClients(|| ToClient::Finish));
+        self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Finish));
         if timeout(patience, self.sockets_closed()).await.is_err() {
-            self.router.do_send(ToRouter::TellClients(|| ToClient::Close(Cause::Shutdown.into())));
+            self.parts
+                .router
+                .do_send(ToRouter::TellClients(|| ToClient::Close(Cause::Shutdown.into())));
             self.sockets_closed().await;
         }
     }
 
     async fn sockets_closed(&self) {
-        while Arc::strong_count(&self.commons.sockets) > 1 {
+        while !self.parts.node.sockets.is_zero() {
             tokio::time::sleep(POLL_PERIOD).await;
         }
     }

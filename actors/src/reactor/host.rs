@@ -11,8 +11,11 @@ use actix::{
 };
 use futures_util::FutureExt;
 
-use super::{Channel, Incoming, Reactor, ReactorEvent, Undelivered};
-use crate::{Message, Switch, commons::NodeContext};
+use super::{
+    interface::{Channel, Incoming, Reactor, Undelivered},
+    switch::Switch,
+};
+use crate::{api::Message, context::NodeContext, peer::ReactorEvent};
 
 /// A reactor of any type, before it has a thread.
 pub(crate) struct Unhosted {
@@ -36,14 +39,14 @@ pub(crate) struct StopReactor;
 impl Unhosted {
     pub fn new<R: Reactor>(reactor: R) -> Self {
         let (name, channels) = (reactor.name(), reactor.channels());
-        let start = move |commons: Arc<NodeContext>, switch| {
+        let start = move |node: Arc<NodeContext>, switch| {
             let mut context = Context::new();
-            let mut host = Host(Some(Guarded { reactor, commons: commons.clone() }));
+            let mut host = Host(Some(Guarded { reactor, node: node.clone() }));
             context.wait(host.lend(async move |guarded| {
                 _ = guarded.call(async |r| r.started(switch).await).await
             }));
             let address = context.address();
-            commons.spawn_vital("reactor", context, host);
+            node.panics.spawn_vital("reactor", context, host);
             Hosted { events: address.clone().recipient(), stop: address.recipient() }
         };
         Self { name, channels, start: Box::new(start) }
@@ -55,7 +58,7 @@ struct Host<R>(Option<Guarded<R>>);
 
 struct Guarded<R> {
     reactor: R,
-    commons: Arc<NodeContext>,
+    node: Arc<NodeContext>,
 }
 
 impl<R> Unpin for Host<R> {}
@@ -110,7 +113,7 @@ impl<R: Reactor> Guarded<R> {
                     let incoming =
                         Incoming { peer: peer.clone(), channel, message: Message(envelope) };
                     if self.call(async |r| r.receive(incoming).await).await.is_none() {
-                        self.commons.report_lost("reactor_panicked", 1);
+                        self.node.losses.report("reactor_panicked", 1);
                     }
                 }
                 drop(credit);
@@ -127,7 +130,7 @@ impl<R: Reactor> Guarded<R> {
             }
             ReactorEvent::StateChanged { peer, is_pending } => {
                 is_pending.store(false, SeqCst);
-                if !peer.0.link.lock().has_left {
+                if !peer.has_left() {
                     self.call(async |r| r.peer_state_changed(peer).await).await;
                 }
             }
@@ -139,7 +142,7 @@ impl<R: Reactor> Guarded<R> {
         let Err(panic) = AssertUnwindSafe(call(&mut self.reactor)).catch_unwind().await else {
             return Some(());
         };
-        self.commons.note_restart("reactor", &*panic);
+        self.node.panics.note_restart("reactor", &*panic);
         // A panic here too is not caught: the reactor is beyond repair, and the node gives up.
         self.reactor.restarted().await;
         None

@@ -1,9 +1,6 @@
 //! Dialling, and redialling for ever.
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::{Duration, Instant},
-};
+use std::time::Duration;
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -13,33 +10,18 @@ use amesh_protocol::{
 };
 use tokio::sync::oneshot;
 
-use super::{Supervisor, matching::Evidence};
-use crate::{Peer, clock::now, connection};
-
-/// Failures of one kind are logged once in this long.
-const SUMMARY_PERIOD: Duration = Duration::from_secs(60);
+use super::{
+    actor::Supervisor,
+    target::{Evidence, Phase, Target},
+};
+use crate::{
+    link::{Attempt, dial},
+    net::run_handshake,
+    peer::{AddPersistent, Dial, Peer},
+};
 
 /// A name may lead here only for now.
 const OWN_ADDRESS_RECHECK: Duration = Duration::from_secs(60);
-
-/// Dials an address once.
-#[derive(Message)]
-#[rtype(result = "Result<Peer, CloseReason>")]
-pub(crate) struct Dial(pub String);
-
-/// Keeps a link to an address.
-#[derive(Message)]
-#[rtype(result = "Result<(), CloseReason>")]
-pub(crate) struct AddPersistent(pub String);
-
-/// One try at one address.
-#[derive(Clone)]
-pub(crate) struct Attempt {
-    pub number: u64,
-    pub address: String,
-    /// Who turned out to be there.
-    found: Arc<OnceLock<NodeId>>,
-}
 
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -47,53 +29,6 @@ struct DialEnded {
     attempt: Attempt,
     outcome: Result<Peer, CloseReason>,
     asker: Option<oneshot::Sender<Result<Peer, CloseReason>>>,
-}
-
-/// An address that we keep a link to.
-pub(super) struct Target {
-    /// Who was there when we last got through.
-    pub id: Option<NodeId>,
-    pub evidence: Evidence,
-    is_configured: bool,
-    backoff: Backoff,
-    phase: Phase,
-    failures: Option<Failures>,
-}
-
-enum Phase {
-    /// Its node has a link.
-    Resting,
-    Waiting(SpawnHandle),
-    Dialling(u64),
-}
-
-struct Failures {
-    count: u64,
-    last: CloseReason,
-    logged_at: Instant,
-}
-
-impl Target {
-    pub fn last_failure(&self) -> Option<&CloseReason> {
-        self.failures.as_ref().map(|failures| &failures.last)
-    }
-
-    /// Returns the number of failures in a row, if this one deserves a log line.
-    fn note_failure(&mut self, reason: CloseReason) -> Option<u64> {
-        let before = self.failures.take();
-        let count = before.as_ref().map_or(1, |before| before.count + 1);
-        let quiet = before
-            .filter(|before| before.last == reason && now() < before.logged_at + SUMMARY_PERIOD);
-        let logged_at = quiet.as_ref().map_or_else(now, |before| before.logged_at);
-        self.failures = Some(Failures { count, last: reason, logged_at });
-        quiet.is_none().then_some(count)
-    }
-
-    fn enter(&mut self, phase: Phase, context: &mut Context<Supervisor>) {
-        if let Phase::Waiting(timer) = std::mem::replace(&mut self.phase, phase) {
-            context.cancel_future(timer);
-        }
-    }
 }
 
 impl Handler<Dial> for Supervisor {
@@ -120,8 +55,7 @@ impl Handler<AddPersistent> for Supervisor {
                 format_args!("{address} is not host:port"),
             ));
         }
-        if self.targets.len() >= self.commons.tuning.max_peers
-            && !self.targets.contains_key(&address)
+        if self.targets.len() >= self.node.tuning.max_peers && !self.targets.contains_key(&address)
         {
             return Err(CloseReason::new(
                 Cause::OverLimit,
@@ -174,8 +108,8 @@ impl Handler<DialEnded> for Supervisor {
             Ok(_) => {}
             Err(reason) if reason.cause() == Cause::OwnAddress => {
                 target.failures = None;
-                if target.id.replace(self.commons.id) != Some(self.commons.id) {
-                    log::info!("{} {address} is this node's own address", self.commons);
+                if target.id.replace(self.node.id) != Some(self.node.id) {
+                    log::info!("{} {address} is this node's own address", self.node);
                 }
                 let timer = context.run_later(OWN_ADDRESS_RECHECK, move |this, context| {
                     this.dial_target(&address, context)
@@ -198,16 +132,10 @@ impl Handler<DialEnded> for Supervisor {
     }
 }
 
-impl Attempt {
-    pub(super) fn found(&self, id: NodeId) {
-        self.found.get_or_init(|| id);
-    }
-}
-
 impl Supervisor {
     /// An address that leaves the config is no longer dialled, but a healthy link to it stays.
     pub(super) fn follow_configured_peers(&mut self, context: &mut Context<Self>) {
-        let settings = self.commons.settings();
+        let settings = self.node.settings();
         let unlisted = self
             .targets
             .iter()
@@ -234,7 +162,10 @@ impl Supervisor {
     pub(super) fn identify_target(&mut self, address: &str, id: NodeId) {
         let Some(target) = self.targets.get_mut(address) else { return };
         let before = target.id.replace(id);
-        before.into_iter().chain([id]).for_each(|id| self.update_persistence(id));
+        if let Some(before) = before {
+            self.update_persistence(before);
+        }
+        self.update_persistence(id);
     }
 
     /// A node has a link, so its addresses need no dialling. One that dialled in may be behind an
@@ -253,21 +184,23 @@ impl Supervisor {
                 target.enter(Phase::Resting, context);
             }
         }
-        let Some(stay) = self.members.get(&id).and_then(|member| member.stay.as_ref()) else {
+        let Some(session) = self.members.get(&id).and_then(|member| member.session.as_ref()) else {
             return;
         };
         for target in self.targets.values_mut() {
-            target.evidence.consider(stay);
+            target.evidence.consider(session);
         }
-        if is_resumed || stay.peer.is_persistent() {
+        if is_resumed || session.peer.is_persistent() {
             return;
         }
-        let fits_any = self.targets.values().any(|target| target.evidence.fits(stay));
-        let suspects = self.addresses(|target| {
+        let fits_any = self.targets.values().any(|target| target.evidence.fits(session));
+        let candidates = self.addresses(|target| {
             let is_waiting = target.id.is_none() && matches!(target.phase, Phase::Waiting(_));
-            is_waiting && (!fits_any || target.evidence.fits(stay))
+            is_waiting && (!fits_any || target.evidence.fits(session))
         });
-        suspects.iter().for_each(|address| self.dial_target(address, context));
+        for address in candidates {
+            self.dial_target(&address, context);
+        }
     }
 
     /// A node has lost its link.
@@ -280,13 +213,13 @@ impl Supervisor {
     }
 
     fn log_failure(&self, address: &str, count: u64, reason: &CloseReason) {
-        let (commons, target) = (&self.commons, &self.targets[address]);
+        let (node, target) = (&self.node, &self.targets[address]);
         if let Some(id) = self.node_at(target).filter(|&id| self.is_linked(id)) {
             let level = if count == 1 { log::Level::Info } else { log::Level::Debug };
             let peer = id.short();
             log::log!(
                 level,
-                "{commons} cannot dial {address}, but peer {peer} is linked from there: {reason}"
+                "{node} cannot dial {address}, but peer {peer} is linked from there: {reason}"
             );
         } else if count > 1 {
             let may_be_linked =
@@ -296,12 +229,12 @@ impl Supervisor {
             } else {
                 ""
             };
-            log::warn!("{commons} dialling {address} has failed {count} times: {reason}{advice}");
+            log::warn!("{node} dialling {address} has failed {count} times: {reason}{advice}");
         } else if reason.cause() == Cause::Unreachable {
             // Of nodes that start together, one is always first.
-            log::info!("{commons} {address} is not reachable, and will be redialled: {reason}");
+            log::info!("{node} {address} is not reachable, and will be redialled: {reason}");
         } else {
-            log::warn!("{commons} dialling {address} failed, and will be retried: {reason}");
+            log::warn!("{node} dialling {address} failed, and will be retried: {reason}");
         }
     }
 
@@ -317,10 +250,8 @@ impl Supervisor {
         if let Some(target) = self.targets.get_mut(&address) {
             target.is_configured &= is_configured;
         } else if !self.has_left {
-            let backoff = Backoff::new(
-                self.commons.tuning.reconnect_interval,
-                self.commons.tuning.reconnect_cap,
-            );
+            let backoff =
+                Backoff::new(self.node.tuning.reconnect_interval, self.node.tuning.reconnect_cap);
             let target = Target {
                 id: None,
                 evidence: Evidence::default(),
@@ -337,13 +268,14 @@ impl Supervisor {
     fn drop_target(&mut self, address: &str, context: &mut Context<Self>) {
         let Some(mut target) = self.targets.remove(address) else { return };
         target.enter(Phase::Resting, context);
-        target.id.into_iter().for_each(|id| self.update_persistence(id));
+        if let Some(id) = target.id {
+            self.update_persistence(id);
+        }
     }
 
     fn update_persistence(&mut self, id: NodeId) {
         if let Some(peer) = self.peer(id) {
-            peer.0.link.lock().is_persistent =
-                self.targets.values().any(|target| target.id == Some(id));
+            peer.set_persistent(self.targets.values().any(|target| target.id == Some(id)));
         }
         self.prune(id);
     }
@@ -370,12 +302,14 @@ impl Supervisor {
         asker: Option<oneshot::Sender<Result<Peer, CloseReason>>>,
         context: &Context<Self>,
     ) -> u64 {
-        let number = self.commons.next_number();
+        let number = self.node.next_number();
         let attempt = Attempt { number, address, found: Default::default() };
-        let (commons, supervisor) = (self.commons.clone(), context.address());
-        self.commons.workers.spawn(move || async move {
+        let (node, network, supervisor) =
+            (self.node.clone(), self.network.clone(), context.address());
+        self.node.workers.spawn(move || async move {
+            let handle = Self::for_handshakes(supervisor.clone());
             let outcome =
-                commons.handshake(connection::dial(&commons, &supervisor, &attempt)).await;
+                run_handshake(&node, dial(&node, &*network, &handle, attempt.clone())).await;
             supervisor.do_send(DialEnded { attempt, outcome, asker });
         });
         number

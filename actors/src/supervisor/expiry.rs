@@ -2,8 +2,8 @@
 
 use actix::prelude::*;
 
-use super::Supervisor;
-use crate::clock::{ExpiryTimer, now};
+use super::actor::Supervisor;
+use crate::runtime::{ExpiryTimer, now};
 
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -15,9 +15,9 @@ impl Handler<CheckExpiry> for Supervisor {
     fn handle(&mut self, _: CheckExpiry, context: &mut Context<Self>) {
         let (now, mut due) = (now(), Vec::new());
         for (&id, member) in &mut self.members {
-            if let Some(stay) = &mut member.stay
-                && stay.link.is_some()
-                && stay.expiry.has_expired(now)
+            if let Some(session) = &mut member.session
+                && session.link.is_some()
+                && session.expiry.has_expired(now)
             {
                 due.push(id);
             }
@@ -36,8 +36,9 @@ impl Supervisor {
         if let Some(timer) = self.expiry_check.take() {
             context.cancel_future(timer);
         }
-        let stays = self.members.values().filter_map(|member| member.stay.as_ref());
-        let timers = stays.filter(|stay| stay.link.is_some()).map(|stay| &stay.expiry);
+        let sessions = self.members.values().filter_map(|member| member.session.as_ref());
+        let timers =
+            sessions.filter(|session| session.link.is_some()).map(|session| &session.expiry);
         if let Some(deadline) = timers.map(ExpiryTimer::deadline).min() {
             // Through the mailbox, because a timer can fire in the middle of a login.
             let check =

@@ -1,6 +1,6 @@
 //! Who may log in, and which of two links wins.
 
-use std::{net::SocketAddr, sync::atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -8,47 +8,17 @@ use amesh_protocol::{
     identity::NodeId,
     link::{ChannelOffer, Hello, Resume, VERSION},
 };
-use rustls::pki_types::CertificateDer;
 
-use super::{Attempt, LinkGuard, Member, Supervisor};
-use crate::{connection::ToLink, net::tls, status::Dialect};
+use super::actor::{Member, Supervisor};
+use crate::{
+    api::status::Dialect,
+    link::{Admission, Introduce, Login, Remote, crossed_dials},
+    net::tls,
+    peer::ToLink,
+};
 
-/// Each stay has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
-const MAX_UNREAD_STAYS: usize = 4;
-
-/// The other end of a finished TLS handshake.
-pub(crate) struct Remote {
-    pub id: NodeId,
-    pub address: SocketAddr,
-    pub chain: Vec<CertificateDer<'static>>,
-}
-
-/// From a dial: this node is at the address. Answered with the hello to send it.
-#[derive(Message)]
-#[rtype(result = "Result<Hello, CloseReason>")]
-pub(crate) struct Introduce {
-    pub id: NodeId,
-    pub attempt: Attempt,
-}
-
-/// From a handshake: the other node's terms are known, and `link` would like to be its link.
-#[derive(Message)]
-#[rtype(result = "Result<Admission, CloseReason>")]
-pub(crate) struct Login {
-    pub remote: Remote,
-    pub hello: Hello,
-    pub dialect: Dialect,
-    /// Present if we dialled.
-    pub attempt: Option<Attempt>,
-    pub link: Recipient<ToLink>,
-}
-
-pub(crate) struct Admission {
-    pub lease: LinkGuard,
-    /// Our terms, for the reply.
-    pub hello: Hello,
-    pub packet_size: usize,
-}
+/// Each session has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
+const MAX_UNREAD_SESSIONS: usize = 4;
 
 impl Handler<Introduce> for Supervisor {
     type Result = Result<Hello, CloseReason>;
@@ -58,7 +28,7 @@ impl Handler<Introduce> for Supervisor {
         Introduce { id, attempt }: Introduce,
         _: &mut Context<Self>,
     ) -> Self::Result {
-        attempt.found(id);
+        attempt.found.get_or_init(|| id);
         self.member(id);
         self.identify_target(&attempt.address, id);
         let outcome = self.check_id(id).and_then(|()| {
@@ -76,7 +46,7 @@ impl Handler<Introduce> for Supervisor {
 impl Handler<Login> for Supervisor {
     type Result = AtomicResponse<Self, Result<Admission, CloseReason>>;
 
-    /// Atomic, so that reactors hear the last of a peer's old stay before the first of its new one.
+    /// Atomic, so that reactors hear the last of a peer's old session before the first of its new one.
     fn handle(&mut self, login: Login, context: &mut Context<Self>) -> Self::Result {
         // A reload may have come since the TLS handshake.
         let verdict = self.check_allowed(&login.remote, login.attempt.is_some());
@@ -89,22 +59,17 @@ impl Handler<Login> for Supervisor {
         let id = login.remote.id;
         let is_stale = self
             .member(id)
-            .stay
+            .session
             .as_ref()
-            .is_some_and(|stay| stay.their_token != login.hello.session);
-        let ending = is_stale.then(|| self.end_stay(id, Cause::PeerRestarted.into(), context));
+            .is_some_and(|session| session.their_token != login.hello.session);
+        let ending = is_stale.then(|| self.end_session(id, Cause::PeerRestarted.into(), context));
         let ended = fut::wrap_future(futures_util::future::OptionFuture::from(ending));
         AtomicResponse::new(Box::pin(ended.map(move |_, this: &mut Self, context| {
-            let packet_size = this.commons.tuning.packet_size.min(login.hello.packet_size as usize);
-            let lease = this.link_up(login, expiry, context);
-            Ok(Admission { lease, hello: this.hello(id), packet_size })
+            let packet_size = this.node.tuning.packet_size.min(login.hello.packet_size as usize);
+            let guard = this.link_up(login, expiry, context);
+            Ok(Admission { guard, hello: this.hello(id), packet_size })
         })))
     }
-}
-
-/// The refusal of the loser when two nodes dial each other, which is routine.
-pub(crate) fn crossed_dials() -> CloseReason {
-    CloseReason::new(Cause::Duplicate, "both nodes dialled at once")
 }
 
 impl Supervisor {
@@ -112,7 +77,7 @@ impl Supervisor {
         self.members.entry(id).or_insert_with(|| Member {
             token: self.rng.u64(..),
             pending_dial: None,
-            stay: None,
+            session: None,
             links: 0,
             last_close: None,
         })
@@ -125,38 +90,36 @@ impl Supervisor {
         is_outbound: bool,
     ) -> Result<(), CloseReason> {
         if !is_outbound {
-            self.commons.settings().p2p.allow_ips.admit(remote.address)?;
+            self.node.settings().p2p.allow_ips.check(remote.address)?;
         }
         self.check_id(remote.id)
     }
 
     /// Returns when its certificate expires.
     pub(super) fn check_chain(&self, remote: &Remote) -> Result<u64, CloseReason> {
-        Ok(tls::recheck(&self.commons.settings().p2p.tls, &remote.chain)?.expiry)
+        Ok(tls::recheck(&self.node.settings().p2p.tls, &remote.chain)?.expiry)
     }
 
     fn check_id(&self, id: NodeId) -> Result<(), CloseReason> {
         if self.has_left {
             return Err(Cause::Shutdown.into());
         }
-        if !self.commons.settings().nodes.allows(&id) {
+        if !self.node.settings().nodes.allows(&id) {
             return Err(CloseReason::new(
                 Cause::NotAllowed,
                 format_args!("the allow and deny lists bar node {id}"),
             ));
         }
-        let unread = self
-            .unread_stays
-            .iter()
-            .filter(|(its, untaken)| *its == id && untaken.strong_count() > 0);
-        if unread.count() >= MAX_UNREAD_STAYS {
+        let unread =
+            self.unread_sessions.iter().filter(|(its, untaken)| *its == id && !untaken.is_zero());
+        if unread.count() >= MAX_UNREAD_SESSIONS {
             return Err(CloseReason::new(
                 Cause::OverLimit,
                 "a reactor has yet to take its earlier messages",
             ));
         }
-        let limit = self.commons.tuning.max_peers;
-        if self.peer(id).is_none() && self.roster.read().len() >= limit {
+        let limit = self.node.tuning.max_peers;
+        if self.peer(id).is_none() && self.table.read().len() >= limit {
             return Err(CloseReason::new(
                 Cause::OverLimit,
                 format_args!("the node has {limit} peers"),
@@ -169,7 +132,7 @@ impl Supervisor {
         let Some(member) = self.members.get(&login.remote.id) else {
             return if login.attempt.is_none() { Ok(()) } else { Err(Cause::Duplicate.into()) };
         };
-        if let Some(link) = member.stay.as_ref().and_then(|stay| stay.link.as_ref()) {
+        if let Some(link) = member.session.as_ref().and_then(|session| session.link.as_ref()) {
             link.mailbox.do_send(ToLink::Probe);
             return Err(Cause::Duplicate.into());
         }
@@ -179,7 +142,7 @@ impl Supervisor {
             // A FISCO node knows no tie-break, and has chosen this connection already.
             None if login.dialect == Dialect::Fisco => false,
             // When two hellos cross, both nodes let the one from the smaller ID win.
-            None => member.pending_dial.is_some() && self.commons.id < login.remote.id,
+            None => member.pending_dial.is_some() && self.node.id < login.remote.id,
         };
         if has_lost {
             return Err(crossed_dials());
@@ -188,26 +151,28 @@ impl Supervisor {
     }
 
     fn hello(&self, id: NodeId) -> Hello {
-        let (tuning, member) = (&self.commons.tuning, &self.members[&id]);
-        let resume = member.stay.as_ref().map(|stay| Resume {
-            session: stay.their_token,
-            received: stay
+        let (tuning, member) = (&self.node.tuning, &self.members[&id]);
+        let resume = member.session.as_ref().map(|session| Resume {
+            session: session.their_token,
+            received: session
                 .peer
-                .0
-                .outboxes
+                .outboxes()
                 .iter()
-                .map(|o| (o.terms.flow(), o.received.load(Relaxed)))
+                .map(|o| (o.params.flow(), o.received.load(Relaxed)))
                 .collect(),
         });
         let channels = self.reactors.iter().flat_map(|reactor| &reactor.channels);
         Hello {
             versions: (VERSION, VERSION),
             features: 0,
-            epoch: self.commons.epoch,
+            epoch: self.node.epoch,
             session: member.token,
             resume,
             channels: channels
-                .map(|terms| ChannelOffer { id: terms.id, max_message: terms.max_message as u64 })
+                .map(|params| ChannelOffer {
+                    id: params.id,
+                    max_message: params.max_message as u64,
+                })
                 .collect(),
             packet_size: tuning.packet_size as u32,
             window: tuning.window as u64,

@@ -7,4 +7,4 @@ mod probe;
 pub use network::{Link, SimulatedNetwork};
 pub use probe::{Event, Probe, ProbeReactor};
 
-pub use crate::guard::Crash;
+pub use crate::runtime::Crash;

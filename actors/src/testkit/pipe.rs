@@ -13,7 +13,7 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::clock::{Alarm, now};
+use crate::runtime::{Alarm, now};
 
 /// As `TCP_NOTSENT_LOWAT` makes it on real sockets.
 const SEND_QUEUE: usize = 16 * 1024;

@@ -6,7 +6,10 @@ use actix::{Actor, Context, Handler, Recipient};
 use amesh_protocol::close::CloseReason;
 use tokio::sync::watch;
 
-use crate::{Channel, Incoming, Peer, Reactor, Undelivered};
+use crate::{
+    peer::Peer,
+    reactor::{Channel, Incoming, Reactor, Undelivered},
+};
 
 /// Longer than any default timeout of a node. On a virtual clock it costs nothing.
 const PATIENCE: Duration = Duration::from_secs(300);

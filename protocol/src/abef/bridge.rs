@@ -1,4 +1,4 @@
-//! Turns a 0xABEF client's envelopes into the frames that AMOP is routed in, and back.
+//! Turns a 0xABEF client's envelopes into commands for the router, and deliveries into envelopes.
 
 use std::{
     collections::BTreeMap,
@@ -9,9 +9,10 @@ use std::{
 use bytes::Bytes;
 
 use crate::{
+    amop::{Command, Delivery, Message, Outcome, Reply, Tag, result},
     envelope::{Envelope, Kind},
-    sdk::{self, ControlError, Frame, Seq, parse_topics, result},
-    topic::{self, Role},
+    sdk::{ControlError, parse_topics},
+    topic::{self, Role, Topic},
 };
 
 /// The attachments that the port understands.
@@ -27,10 +28,6 @@ pub mod key {
 }
 
 const MAX_NODE_ID_LEN: usize = 255;
-
-/// The first half of a seq, by which a multicast's receipt is told from a request's reply.
-const REQUEST: u64 = 0;
-const ONE_WAY: u64 = 1;
 
 /// Why a client's message goes nowhere.
 #[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
@@ -103,14 +100,15 @@ pub struct Bridge {
     request_timeout: Duration,
     /// The topic and the deadline of each request that the client was handed, oldest first.
     /// An AMOP reply names its topic, and a response need not.
-    asked: BTreeMap<u64, (Bytes, Instant)>,
+    requests: BTreeMap<u64, (Topic, Instant)>,
+    /// The client's own messages that the router has yet to answer.
     unanswered: usize,
 }
 
 impl Bridge {
     /// A translator for payloads of up to `max_message` bytes.
     pub fn new(max_message: usize, request_timeout: Duration) -> Self {
-        Self { max_message, request_timeout, asked: BTreeMap::new(), unanswered: 0 }
+        Self { max_message, request_timeout, requests: BTreeMap::new(), unanswered: 0 }
     }
 
     /// Whether the router has yet to answer something that the client sent.
@@ -118,19 +116,17 @@ impl Bridge {
         self.unanswered > 0
     }
 
-    /// The frame for a request, a response or a one-way message. One that only subscribes has none.
-    pub fn inward(&mut self, envelope: &Envelope) -> Result<Option<Frame>, Refusal> {
+    /// The command for a request, a response or a one-way message. One that only subscribes has none.
+    pub fn inward(&mut self, envelope: &Envelope) -> Result<Option<Command>, Refusal> {
         let (size, limit) = (envelope.body.len(), self.max_message);
         if size > limit {
             return Err(Refusal::forbidden(format_args!(
                 "a body of {size} bytes is over the limit of {limit}"
             )));
         }
-        let (kind, purpose) = match envelope.kind {
-            Kind::Response => return self.reply(envelope).map(Some),
-            Kind::Request => (sdk::Kind::UNICAST, REQUEST),
-            _ => (sdk::Kind::MULTICAST, ONE_WAY),
-        };
+        if envelope.kind == Kind::Response {
+            return self.reply(envelope).map(Some);
+        }
         let name = match envelope.attachments.get(key::TOPIC) {
             Some(name) => name,
             None if size == 0 && envelope.attachments.get(key::SUBSCRIBE).is_some() => {
@@ -139,45 +135,56 @@ impl Bridge {
             None => return Err(Refusal::malformed("it has no topic attachment")),
         };
         check_topic(name)?;
-        let body = topic::join_body(name, &envelope.body).map_err(Refusal::malformed)?;
+        let topic = Topic::new(name).map_err(Refusal::malformed)?;
+        let (tag, message) = (tag(envelope), Message::new(topic, envelope.body.clone()));
         self.unanswered += 1;
-        Ok(Some(Frame::new(kind, Seq::from_parts(purpose, envelope.session), body)))
-    }
-
-    /// The frame that fails the request `session`, which the client was to answer.
-    pub fn fail(&mut self, session: u64, result: i32) -> Frame {
-        self.asked.remove(&session);
-        Frame::failure(Seq::from_parts(REQUEST, session), result)
-    }
-
-    /// The envelope for a frame from the router. A one-way message gets no answer, so its receipt
-    /// is dropped here and its failure is the error.
-    pub fn outward(&mut self, frame: &Frame, now: Instant) -> Result<Option<Envelope>, Refusal> {
-        let Some(session) = frame.seq.number() else { return Ok(None) };
-        let (name, payload) = topic::split_body(&frame.body).unwrap_or_default();
-        let payload = frame.body.slice_ref(payload);
-        let kind = match frame.kind {
-            sdk::Kind::MULTICAST => Kind::OneWay,
-            sdk::Kind::UNICAST => {
-                self.remember(session, name, now);
-                Kind::Request
+        Ok(Some(match envelope.kind {
+            _ if message.validate().is_err() => {
+                Command::Refuse { tag, outcome: Outcome::Malformed }
             }
-            sdk::Kind::REPLY => {
+            Kind::Request => Command::Request { tag, message },
+            _ => Command::Publish { tag, message, id: None },
+        }))
+    }
+
+    /// The command that fails the request `session`, which the client was to answer.
+    pub fn fail(&mut self, session: u64, result: i32) -> Command {
+        self.requests.remove(&session);
+        Command::Reply { number: session, reply: Reply::failure(result::decode(result)) }
+    }
+
+    /// The envelope for a delivery. A one-way message gets no answer, so its receipt is dropped
+    /// here and its failure is the error.
+    pub fn outward(
+        &mut self,
+        delivery: Delivery,
+        now: Instant,
+    ) -> Result<Option<Envelope>, Refusal> {
+        let (kind, session, Message { topic, payload, .. }) = match delivery {
+            Delivery::Multicast { number, message } => (Kind::OneWay, number, message),
+            Delivery::Request { number, message } => {
+                self.remember(number, message.topic.clone(), now);
+                (Kind::Request, number, message)
+            }
+            Delivery::Reply { tag, reply } => {
                 self.unanswered = self.unanswered.saturating_sub(1);
-                return match (frame.seq == Seq::from_parts(REQUEST, session), frame.result) {
-                    (true, result) => Ok(Some(response(session, result, payload))),
-                    (false, result::OK) => Ok(None),
-                    (false, result) => {
-                        Err(Refusal { result, why: "not every node could take it".to_owned() })
-                    }
+                let result = result::encode(reply.outcome);
+                let Some(session) = request_session(&tag) else {
+                    return Err(Refusal { result, why: "not every node could take it".to_owned() });
                 };
+                let payload = reply.message.map(|message| message.payload).unwrap_or_default();
+                return Ok(Some(response(session, result, payload)));
             }
-            _ => return Ok(None),
+            Delivery::Receipt { .. } => {
+                self.unanswered = self.unanswered.saturating_sub(1);
+                return Ok(None);
+            }
+            Delivery::Check { .. } | Delivery::Verification { .. } => return Ok(None),
         };
-        Ok(Some(attach(Envelope { session, ..Envelope::new(kind, payload) }, key::TOPIC, name)))
+        Ok(Some(attach(Envelope { session, ..Envelope::new(kind, payload) }, key::TOPIC, &topic)))
     }
 
-    fn reply(&mut self, response: &Envelope) -> Result<Frame, Refusal> {
+    fn reply(&mut self, response: &Envelope) -> Result<Command, Refusal> {
         let result = match response.attachments.get(key::RESULT) {
             None => result::OK,
             Some(text) => str::from_utf8(text)
@@ -185,19 +192,36 @@ impl Bridge {
                 .and_then(|text| text.parse().ok())
                 .ok_or_else(|| Refusal::malformed("its result is not a decimal number"))?,
         };
-        let (name, _) = self.asked.remove(&response.session).unzip();
-        let body = topic::join_body(&name.unwrap_or_default(), &response.body)
-            .map_err(Refusal::malformed)?;
-        let seq = Seq::from_parts(REQUEST, response.session);
-        Ok(Frame { kind: sdk::Kind::REPLY, seq, result, body })
+        let topic = match self.requests.remove(&response.session) {
+            Some((topic, _)) => topic,
+            None => Topic::new(b"").map_err(Refusal::malformed)?,
+        };
+        let message = Message::new(topic, response.body.clone());
+        let reply = match message.validate() {
+            Ok(()) => Reply { outcome: result::decode(result), message: Some(message) },
+            Err(_) => Reply::failure(Outcome::Malformed),
+        };
+        Ok(Command::Reply { number: response.session, reply })
     }
 
-    fn remember(&mut self, session: u64, name: &[u8], now: Instant) {
-        while let Some(oldest) = self.asked.first_entry().filter(|entry| entry.get().1 < now) {
+    fn remember(&mut self, session: u64, topic: Topic, now: Instant) {
+        while let Some(oldest) = self.requests.first_entry().filter(|entry| entry.get().1 < now) {
             oldest.remove();
         }
-        self.asked.insert(session, (Bytes::copy_from_slice(name), now + self.request_timeout));
+        self.requests.insert(session, (topic, now + self.request_timeout));
     }
+}
+
+/// The session ID, and then whether it is a request.
+fn tag(envelope: &Envelope) -> Tag {
+    let mut tag = [0; 32];
+    tag[..8].copy_from_slice(&envelope.session.to_be_bytes());
+    tag[8] = u8::from(envelope.kind == Kind::Request);
+    Tag(tag)
+}
+
+fn request_session(Tag(tag): &Tag) -> Option<u64> {
+    tag.first_chunk().filter(|_| tag[8] == 1).map(|session| u64::from_be_bytes(*session))
 }
 
 /// These clients cannot prove or check a key, so only public topics are open to them.
@@ -247,10 +271,10 @@ mod tests {
     fn requests_that_were_never_answered_are_forgotten() {
         let (mut bridge, start) = (Bridge::new(100, TIMEOUT), Instant::now());
         for second in 0..100 {
-            let seq = Seq::from_parts(7, second);
-            let request = Frame::new(sdk::Kind::UNICAST, seq, &b"\x02t"[..]);
-            bridge.outward(&request, start + Duration::from_secs(second)).unwrap();
+            let message = Message::from_body(b"\x02t"[..].into()).unwrap();
+            let request = Delivery::Request { number: second, message };
+            bridge.outward(request, start + Duration::from_secs(second)).unwrap();
         }
-        assert!(bridge.asked.keys().copied().eq(89..100));
+        assert!(bridge.requests.keys().copied().eq(89..100));
     }
 }

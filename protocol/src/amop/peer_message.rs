@@ -2,155 +2,152 @@
 
 use bytes::Bytes;
 
-use super::{SubscriberId, VerdictCounts};
+use super::{Message, MessageId, Outcome, Reply, SubscriberId, VerdictCounts, result};
 use crate::{
     compact::Malformed,
-    envelope::{Envelope, Kind, REFUSED_KEY},
-    sdk::result,
-    topic,
+    envelope::{Envelope, Kind, Outgoing, REFUSED_KEY},
 };
 
+// The keys of the attachments.
 const TO: &str = "to";
-const COPY: &str = "copy";
+const ID: &str = "copy";
 const RESULT: &str = "result";
-const STALE: &str = "stale";
-const TALLY: &str = "tally";
+const BOUNCE: &str = "stale";
+const VERDICTS: &str = "tally";
 
-/// One AMOP message from node to node. Each `body` is a topic body, exactly as the client sent it.
+/// One AMOP message from node to node.
 #[derive(Clone, PartialEq, Eq, Debug)]
 pub enum PeerMessage {
     /// A request for one subscriber.
-    Unicast {
+    Request {
         /// Pairs it with its answer.
         number: u64,
         /// For a private topic, the one subscriber that may have it.
-        to: Vec<SubscriberId>,
+        to: Option<SubscriberId>,
         /// The request.
-        body: Bytes,
+        message: Message,
     },
     /// The subscriber's answer, or its node's failure.
     Reply {
         /// The request's number.
         number: u64,
-        /// The Channel result.
-        result: i32,
-        /// The answer, which may be empty.
-        body: Bytes,
+        /// The answer.
+        reply: Reply,
     },
-    /// The route was stale and nobody saw the request. It comes back whole, to be tried elsewhere,
-    /// which spares the first node keeping a copy of every request.
+    /// The node has no such subscriber any more, so nobody saw the request. It comes back whole to
+    /// be tried elsewhere, which spares the first node keeping a copy of every request.
     Bounce {
         /// The request's number.
         number: u64,
         /// The request.
-        body: Bytes,
+        message: Message,
     },
     /// A message for every subscriber on the node.
     Multicast {
         /// For a private topic, the subscribers that may have it.
         to: Vec<SubscriberId>,
         /// Present if the same message may also come through another node.
-        copy_key: Option<u64>,
+        id: Option<MessageId>,
         /// The message.
-        body: Bytes,
+        message: Message,
     },
-    /// How the sender's publishers have judged one private subscriber.
-    VerdictCounts {
+    /// How the sending node's publishers have judged one private subscriber.
+    Verdicts {
         /// The subscriber.
-        ticket: SubscriberId,
+        subscriber: SubscriberId,
         /// Their verdicts.
-        tally: VerdictCounts,
+        counts: VerdictCounts,
     },
 }
 
 impl PeerMessage {
-    /// The most tickets that one hop can name.
+    /// The most subscribers that one multicast can name.
     pub const MAX_SUBSCRIBERS: usize = 60_000;
 
-    /// The hop as an envelope.
-    pub fn into_envelope(self) -> Envelope {
+    /// The message as an envelope, whose body is a topic body.
+    #[inline]
+    pub fn encode(self) -> Outgoing {
         let mut envelope = Envelope::new(Kind::OneWay, Bytes::new());
         let mut attach = |key, value: &[u8]| {
             envelope.attachments.insert(key, value).expect("MAX_SUBSCRIBERS fit an envelope");
         };
-        if let Self::Unicast { to, .. } | Self::Multicast { to, .. } = &self
-            && !to.is_empty()
-        {
-            attach(TO, &to.iter().flat_map(|ticket| ticket.0.to_be_bytes()).collect::<Vec<_>>());
-        }
-        let (kind, session, body) = match self {
-            Self::Unicast { number, body, .. } => (Kind::Request, number, body),
-            Self::Reply { number, result, body } => {
-                if result != result::OK {
-                    attach(RESULT, &result.to_be_bytes());
+        let (kind, session, message) = match self {
+            Self::Request { number, to, message } => {
+                if let Some(subscriber) = to {
+                    attach(TO, &subscriber.0.to_be_bytes());
                 }
-                (Kind::Response, number, body)
+                (Kind::Request, number, Some(message))
             }
-            Self::Bounce { number, body } => {
-                attach(STALE, &[]);
-                (Kind::Response, number, body)
-            }
-            Self::Multicast { copy_key, body, .. } => {
-                if let Some(key) = copy_key {
-                    attach(COPY, &key.to_be_bytes());
+            Self::Reply { number, reply } => {
+                if reply.outcome != Outcome::Ok {
+                    attach(RESULT, &result::encode(reply.outcome).to_be_bytes());
                 }
-                (Kind::OneWay, 0, body)
+                (Kind::Response, number, reply.message)
             }
-            Self::VerdictCounts { ticket, tally } => {
-                attach(TO, &ticket.0.to_be_bytes());
-                let counts = [tally.checking, tally.passed, tally.failed];
-                attach(TALLY, counts.map(u32::to_be_bytes).as_flattened());
-                (Kind::OneWay, 0, Bytes::new())
+            Self::Bounce { number, message } => {
+                attach(BOUNCE, &[]);
+                (Kind::Response, number, Some(message))
+            }
+            Self::Multicast { to, id, message } => {
+                if !to.is_empty() {
+                    attach(TO, &to.iter().flat_map(|id| id.0.to_be_bytes()).collect::<Vec<_>>());
+                }
+                if let Some(id) = id {
+                    attach(ID, &id.0.to_be_bytes());
+                }
+                (Kind::OneWay, 0, Some(message))
+            }
+            Self::Verdicts { subscriber, counts } => {
+                attach(TO, &subscriber.0.to_be_bytes());
+                let counts = [counts.checking, counts.passed, counts.failed];
+                attach(VERDICTS, counts.map(u32::to_be_bytes).as_flattened());
+                (Kind::OneWay, 0, None)
             }
         };
-        Envelope { kind, session, body, ..envelope }
+        (envelope.kind, envelope.session) = (kind, session);
+        match message {
+            Some(Message { topic, payload, .. }) => Outgoing::with_topic(envelope, topic, payload),
+            None => envelope.into(),
+        }
     }
 
     /// Reads an envelope from an AMOP channel. Attachments that it does not know are ignored.
-    pub fn from_envelope(envelope: Envelope) -> Result<Self, Malformed> {
+    #[inline]
+    pub fn decode(envelope: Envelope) -> Result<Self, Malformed> {
         let Envelope { kind, session: number, attachments, body, .. } = envelope;
-        let tickets = attachments.get(TO).unwrap_or_default().as_chunks().0;
-        let to: Vec<_> =
-            tickets.iter().map(|bytes| SubscriberId(u128::from_be_bytes(*bytes))).collect();
-        let checked = |body: Bytes| match topic::split_body(&body) {
-            Ok(_) => Ok(body),
-            Err(error) => Err(Malformed(error.to_string())),
-        };
+        let subscribers = attachments.get(TO).unwrap_or_default().as_chunks().0.iter();
+        let mut to = subscribers.map(|bytes| SubscriberId(u128::from_be_bytes(*bytes)));
+        let message = |body| Message::from_body(body).map_err(|error| Malformed(error.to_string()));
         Ok(match kind {
-            Kind::Request => Self::Unicast { number, to, body: checked(body)? },
-            Kind::Response if attachments.get(STALE).is_some() => {
-                Self::Bounce { number, body: checked(body)? }
+            Kind::Request => Self::Request { number, to: to.next(), message: message(body)? },
+            Kind::Response if attachments.get(BOUNCE).is_some() => {
+                Self::Bounce { number, message: message(body)? }
             }
             Kind::Response if attachments.get(REFUSED_KEY).is_some() => {
-                Self::Reply { number, result: result::REFUSED, body: Bytes::new() }
+                Self::Reply { number, reply: Reply::failure(Outcome::Refused) }
             }
             Kind::Response => {
-                let result = attachments
-                    .get(RESULT)
-                    .map(exactly)
-                    .transpose()?
-                    .map_or(result::OK, i32::from_be_bytes);
-                Self::Reply {
-                    number,
-                    result,
-                    body: if body.is_empty() { body } else { checked(body)? },
-                }
+                let outcome = match attachments.get(RESULT) {
+                    Some(value) => result::decode(i32::from_be_bytes(exactly(value)?)),
+                    None => Outcome::Ok,
+                };
+                let message = if body.is_empty() { None } else { Some(message(body)?) };
+                Self::Reply { number, reply: Reply { outcome, message } }
             }
-            Kind::OneWay => match (attachments.get(TALLY).map(<[u8]>::as_chunks), to.first()) {
-                (Some((&[checking, passed, failed], _)), Some(&ticket)) => {
+            Kind::OneWay => {
+                if let Some((&[checking, passed, failed], _)) =
+                    attachments.get(VERDICTS).map(<[u8]>::as_chunks)
+                    && let Some(subscriber) = to.next()
+                {
                     let [checking, passed, failed] =
                         [checking, passed, failed].map(u32::from_be_bytes);
-                    Self::VerdictCounts {
-                        ticket,
-                        tally: VerdictCounts { checking, passed, failed },
-                    }
+                    let counts = VerdictCounts { checking, passed, failed };
+                    return Ok(Self::Verdicts { subscriber, counts });
                 }
-                _ => {
-                    let copy_key =
-                        attachments.get(COPY).map(exactly).transpose()?.map(u64::from_be_bytes);
-                    Self::Multicast { to, copy_key, body: checked(body)? }
-                }
-            },
+                let id = attachments.get(ID).map(exactly).transpose()?;
+                let id = id.map(|bytes| MessageId(u64::from_be_bytes(bytes)));
+                Self::Multicast { to: to.collect(), id, message: message(body)? }
+            }
             other => return Err(Malformed(format!("a {other} is not an AMOP message"))),
         })
     }
@@ -165,30 +162,36 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_hop_survives_the_wire() {
-        let body = topic::join_body(b"t", b"payload").unwrap();
-        let everyone = (0..PeerMessage::MAX_SUBSCRIBERS as u128).map(SubscriberId).collect();
-        for hop in [
-            PeerMessage::Unicast { number: 1, to: vec![SubscriberId(9)], body: body.clone() },
-            PeerMessage::Reply { number: 2, result: 0, body: body.clone() },
-            PeerMessage::Reply { number: 2, result: -7, body: Bytes::new() },
-            PeerMessage::Bounce { number: 3, body: body.clone() },
-            PeerMessage::Multicast { to: everyone, copy_key: Some(4), body },
-            PeerMessage::VerdictCounts {
-                ticket: SubscriberId(5),
-                tally: VerdictCounts { checking: 1, passed: 2, failed: 3 },
-            },
-        ] {
-            let mut wire = Vec::new();
-            hop.clone().into_envelope().encode(&mut wire);
-            assert_eq!(PeerMessage::from_envelope(Envelope::parse(wire.into()).unwrap()), Ok(hop));
+    fn every_message_survives_the_wire() {
+        for body in [&b"\x02tpayload"[..], b"\x02t", b"\x01"] {
+            let message = Message::from_body(body.into()).unwrap();
+            let everyone = (0..PeerMessage::MAX_SUBSCRIBERS as u128).map(SubscriberId).collect();
+            let reply = Reply { outcome: Outcome::Ok, message: Some(message.clone()) };
+            let counts = VerdictCounts { checking: 1, passed: 2, failed: 3 };
+            let to = Some(SubscriberId(9));
+            for sent in [
+                PeerMessage::Request { number: 1, to, message: message.clone() },
+                PeerMessage::Reply { number: 2, reply },
+                PeerMessage::Reply { number: 2, reply: Reply::failure(Outcome::Application(-7)) },
+                PeerMessage::Bounce { number: 3, message: message.clone() },
+                PeerMessage::Multicast { to: everyone, id: Some(MessageId(4)), message },
+                PeerMessage::Verdicts { subscriber: SubscriberId(5), counts },
+            ] {
+                let (outgoing, mut wire) = (sent.clone().encode(), Vec::new());
+                outgoing.write_head(&mut wire);
+                wire.extend_from_slice(outgoing.tail());
+                assert_eq!(wire.len(), outgoing.wire_len());
+                let envelope = Envelope::parse(wire.into()).unwrap();
+                assert_eq!(envelope, outgoing.into_envelope());
+                assert_eq!(PeerMessage::decode(envelope), Ok(sent));
+            }
         }
     }
 
     #[test]
     fn a_bad_topic_body_never_reaches_a_client() {
         for kind in [Kind::Request, Kind::Response, Kind::OneWay] {
-            assert!(PeerMessage::from_envelope(Envelope::new(kind, &b"\x09short"[..])).is_err());
+            assert!(PeerMessage::decode(Envelope::new(kind, &b"\x09short"[..])).is_err());
         }
     }
 }

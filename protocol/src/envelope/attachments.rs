@@ -4,7 +4,7 @@ use std::fmt;
 
 use bytes::{BufMut, Bytes};
 
-use super::{EnvelopeError, LENGTH_FIELD, MAX_ATTACHMENT_BYTES, MAX_ATTACHMENTS, split_field};
+use super::{EnvelopeError, LENGTH_FIELD, MAX_ATTACHMENT_BYTES, MAX_ATTACHMENTS};
 
 /// Named values that travel beside a message's body: at most 64, and 1 MiB in all.
 ///
@@ -154,4 +154,11 @@ fn entries(mut encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
         encoded = rest;
         Some((key, value))
     })
+}
+
+/// Splits the bytes behind a 4-byte length from whatever follows them.
+#[inline]
+pub(crate) fn split_field(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = input.split_first_chunk()?;
+    rest.split_at_checked(u32::from_be_bytes(*length) as usize)
 }

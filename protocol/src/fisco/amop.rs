@@ -1,4 +1,4 @@
-//! AMOP across a FISCO link: hops become Channel frames, and Channel frames become hops.
+//! AMOP across a FISCO link: peer messages become the node's frames, and back.
 
 use std::time::{Duration, Instant};
 
@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::{Message, Translator};
 use crate::{
-    amop::{PeerMessage, SubscriberId, VerdictCounts, copy_key},
-    sdk::{Frame, Kind, Seq, result},
+    amop::{self, Outcome, PeerMessage, Reply, SubscriberId, VerdictCounts, result},
+    sdk::{Frame, Kind, Seq},
     topic::{self, CHALLENGE_PREFIX, Role},
 };
 
@@ -69,39 +69,47 @@ impl Requests {
 }
 
 impl Translator {
-    /// Acts on a hop from our router.
-    pub fn send_message(&mut self, hop: PeerMessage, now: Instant) {
-        match hop {
-            PeerMessage::Unicast { number, to, body } => {
-                self.unicast_to_node(number, &to, body, now)
+    /// Acts on a message from our router.
+    pub fn send_message(&mut self, message: PeerMessage, now: Instant) {
+        match message {
+            PeerMessage::Request { number, to, message } => {
+                self.unicast_to_node(number, to, message, now);
             }
-            PeerMessage::Reply { number, result, body } => {
-                self.response_to_node(number, result, body)
+            PeerMessage::Reply { number, reply: Reply { outcome, message } } => {
+                let body = message.map(|message| message.to_body()).unwrap_or_default();
+                self.response_to_node(number, result::encode(outcome), body);
             }
-            PeerMessage::Bounce { number, body } => self.response_to_node(number, NOT_SERVED, body),
-            PeerMessage::Multicast { to, body, .. } => {
-                if self.may_cross(&to, &body) {
-                    let (seq, frame) = self.requests.frame(Kind::MULTICAST, body);
+            PeerMessage::Bounce { number, message } => {
+                self.response_to_node(number, NOT_SERVED, message.to_body());
+            }
+            PeerMessage::Multicast { to, message, .. } => {
+                if self.may_cross(&to, &message.topic) {
+                    let (seq, frame) = self.requests.frame(Kind::MULTICAST, message.to_body());
                     self.write(&Message::Multicast { seq, frame });
                 }
             }
-            PeerMessage::VerdictCounts { ticket, tally } => self.mirror.record(ticket, tally),
+            PeerMessage::Verdicts { subscriber, counts } => self.mirror.record(subscriber, counts),
         }
     }
 
-    fn unicast_to_node(&mut self, number: u64, to: &[SubscriberId], body: Bytes, now: Instant) {
+    fn unicast_to_node(
+        &mut self,
+        number: u64,
+        to: Option<SubscriberId>,
+        message: amop::Message,
+        now: Instant,
+    ) {
         if self.requests.asked.len() >= self.terms.max_requests {
-            return self.fail(number, result::REFUSED);
+            return self.fail(number, Outcome::Refused);
         }
-        let addressed = match topic::split_body(&body).map(|(n, _)| Role::of(n)) {
-            Ok(Role::Challenge(private)) => self.mirror.address_challenge(private, &body),
-            _ => self.may_cross(to, &body).then(|| body.clone()),
+        let body = match Role::of(&message.topic) {
+            Role::Challenge(private) => self.mirror.address_challenge(private, &message.to_body()),
+            _ => self.may_cross(to.as_slice(), &message.topic).then(|| message.to_body()),
         };
-        let Some(body) = addressed else {
-            return self.hops.push_back(PeerMessage::Bounce { number, body });
+        let Some(body) = body else {
+            return self.hops.push_back(PeerMessage::Bounce { number, message });
         };
         let (seq, frame) = self.requests.frame(Kind::UNICAST, body);
-
         self.requests.asked.insert(seq, Asked { number, since: now });
         self.write(&Message::Unicast { seq, frame });
     }
@@ -111,27 +119,35 @@ impl Translator {
             return;
         };
         let Frame { result, body, .. } = frame;
-        if let Some(fault) = self.fault_of(&body).filter(|_| !body.is_empty()) {
-            return self.fail(number, fault);
+        match (!body.is_empty()).then(|| self.read_body(body)).transpose() {
+            Ok(message) => {
+                let reply = Reply { outcome: result::decode(result), message };
+                self.hops.push_back(PeerMessage::Reply { number, reply });
+            }
+            Err(fault) => self.fail(number, fault),
         }
-        self.hops.push_back(PeerMessage::Reply { number, result, body });
     }
 
     pub(super) fn unicast_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {
         let request = Answering { seq, channel_seq: frame.seq, since: now };
-        let is_overloaded = self.requests.answering.len() >= self.terms.max_requests;
-        if let Some(fault) = self.fault_of(&frame.body).or(is_overloaded.then_some(result::REFUSED))
-        {
-            return self.respond(&request, fault, Bytes::new());
-        }
-        let (to, body) = match self.challenge_from_node(&frame.body) {
-            Some(challenge) => (Some(Vec::new()), challenge),
-            None => (self.audience(&frame.body, now), frame.body),
+        let mut message = match self.read_body(frame.body.clone()) {
+            Ok(_) if self.requests.answering.len() >= self.terms.max_requests => {
+                return self.respond(&request, result::REFUSED, Bytes::new());
+            }
+            Ok(message) => message,
+            Err(fault) => return self.respond(&request, result::encode(fault), Bytes::new()),
         };
-        let Some(to) = to else { return self.respond(&request, NOT_SERVED, body) };
+        let to = if let Some(alias) = self.alias_of(&message.topic) {
+            message.topic = alias;
+            None
+        } else if let Some(mut to) = self.recipients(&message.topic, now) {
+            to.pop()
+        } else {
+            return self.respond(&request, NOT_SERVED, frame.body);
+        };
         let number = self.requests.next_number();
         self.requests.answering.insert(number, request);
-        self.hops.push_back(PeerMessage::Unicast { number, to, body });
+        self.hops.push_back(PeerMessage::Request { number, to, message });
     }
 
     fn response_to_node(&mut self, number: u64, result: i32, body: Bytes) {
@@ -142,61 +158,62 @@ impl Translator {
     }
 
     pub(super) fn multicast_from_node(&mut self, Frame { seq, body, .. }: Frame, now: Instant) {
-        if let Some(fault) = self.fault_of(&body) {
-            let cause = if fault == result::REFUSED { "too_large" } else { "malformed" };
-            return self.losses.push(cause);
-        }
-        if let Some(to) = self.audience(&body, now) {
+        let message = match self.read_body(body) {
+            Ok(message) => message,
+            Err(Outcome::Refused) => return self.losses.push("too_large"),
+            Err(_) => return self.losses.push("malformed"),
+        };
+        if let Some(to) = self.recipients(&message.topic, now) {
             // Java sends a multicast through each of its nodes, under one UUID.
-            let copy_key = seq.is_random_uuid().then(|| copy_key(seq, &body));
-            self.hops.push_back(PeerMessage::Multicast { to, copy_key, body });
+            let id = seq.is_random_uuid().then(|| seq.message_id(&message));
+            self.hops.push_back(PeerMessage::Multicast { to, id, message });
         }
     }
 
     /// Whether a message of ours may go to the node.
-    fn may_cross(&self, to: &[SubscriberId], body: &[u8]) -> bool {
-        topic::split_body(body).is_ok_and(|(name, _)| match Role::of(name) {
+    fn may_cross(&self, to: &[SubscriberId], name: &[u8]) -> bool {
+        match Role::of(name) {
             Role::Public => true,
             Role::Private => self.mirror.is_held(name, to),
             Role::Challenge(_) | Role::Push(_) | Role::Inert => false,
-        })
+        }
     }
 
     /// The `to` of a message from the node, if it may come in.
-    fn audience(&mut self, body: &[u8], now: Instant) -> Option<Vec<SubscriberId>> {
-        let (name, _) = topic::split_body(body).ok()?;
+    fn recipients(&mut self, name: &[u8], now: Instant) -> Option<Vec<SubscriberId>> {
         match Role::of(name) {
             Role::Public => Some(Vec::new()),
             Role::Private => {
-                let (ticket, is_first) = self.listing.recipient(name, now)?;
+                let (subscriber, is_first) = self.listing.recipient(name, now)?;
                 // A message is the only sign of the node's verdict that ever reaches us.
                 if is_first {
-                    let tally = VerdictCounts { passed: 1, ..VerdictCounts::default() };
-                    self.hops.push_back(PeerMessage::VerdictCounts { ticket, tally });
+                    let counts = VerdictCounts { passed: 1, ..VerdictCounts::default() };
+                    self.hops.push_back(PeerMessage::Verdicts { subscriber, counts });
                 }
-                Some(vec![ticket])
+                Some(vec![subscriber])
             }
             Role::Challenge(_) | Role::Push(_) | Role::Inert => None,
         }
     }
 
-    /// A request on a verify channel that we list, addressed to the alias behind it.
-    fn challenge_from_node(&self, body: &[u8]) -> Option<Bytes> {
-        let is_channel = |(name, _): &(&[u8], _)| name.starts_with(CHALLENGE_PREFIX.as_bytes());
-        let (channel, challenge) = topic::split_body(body).ok().filter(is_channel)?;
-        topic::join_body(&self.listing.alias_of(channel)?, challenge).ok()
+    /// The alias behind `name`, if that is a challenge topic that we list.
+    fn alias_of(&self, name: &[u8]) -> Option<topic::Topic> {
+        let name = Some(name).filter(|name| name.starts_with(CHALLENGE_PREFIX.as_bytes()))?;
+        topic::Topic::new(&self.listing.alias_of(name)?).ok()
     }
 
-    /// The result that a topic body from the node is refused with, if it is.
-    fn fault_of(&self, body: &[u8]) -> Option<i32> {
-        match topic::split_body(body).and_then(|(name, _)| topic::validate(name)) {
-            Err(_) => Some(result::MALFORMED),
-            Ok(()) => (body.len() > self.terms.max_body).then_some(result::REFUSED),
+    /// The message in a topic body from the node, or why it is refused.
+    fn read_body(&self, body: Bytes) -> Result<amop::Message, Outcome> {
+        let is_too_long = body.len() > self.terms.max_body;
+        match amop::Message::from_body(body) {
+            Ok(message) if message.validate().is_ok() && is_too_long => Err(Outcome::Refused),
+            Ok(message) if message.validate().is_ok() => Ok(message),
+            _ => Err(Outcome::Malformed),
         }
     }
 
-    fn fail(&mut self, number: u64, result: i32) {
-        self.hops.push_back(PeerMessage::Reply { number, result, body: Bytes::new() });
+    fn fail(&mut self, number: u64, outcome: Outcome) {
+        self.hops.push_back(PeerMessage::Reply { number, reply: Reply::failure(outcome) });
     }
 
     fn respond(&mut self, request: &Answering, result: i32, body: Bytes) {

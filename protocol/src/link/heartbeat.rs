@@ -1,4 +1,4 @@
-//! Decides when to ping, and when silence means death.
+//! Decides when to ping, and notices silence. Whoever owns the connection counts the silences.
 
 use std::time::{Duration, Instant};
 
@@ -12,18 +12,51 @@ pub enum Beat {
     Quiet,
     /// Send a ping.
     Ping,
-    /// Close the connection.
-    Dead,
+    /// Nothing came for a whole period. Send a ping, and count the silence.
+    Silence,
 }
 
-/// Pings after one period T of silence, counts a miss for each further T, and gives up at N.
+/// Notices each period in which nothing came.
+#[derive(Clone, Debug)]
+pub struct SilenceTimer {
+    period: Duration,
+    deadline: Instant,
+    is_silent: bool,
+}
+
+impl SilenceTimer {
+    /// A timer for a connection that opened at `now`.
+    pub fn new(period: Duration, now: Instant) -> Self {
+        Self { period, deadline: now + period, is_silent: false }
+    }
+
+    /// Any bytes arrived, even part of a packet. Returns whether that ends a silence.
+    pub fn heard(&mut self, now: Instant) -> bool {
+        self.deadline = now + self.period;
+        std::mem::take(&mut self.is_silent)
+    }
+
+    /// Whether a silent period has ended. One call reports one at most: time that this process
+    /// spent suspended is not the other side's fault.
+    pub fn poll(&mut self, now: Instant) -> bool {
+        let is_due = now >= self.deadline;
+        if is_due {
+            (self.deadline, self.is_silent) = (now + self.period, true);
+        }
+        is_due
+    }
+
+    /// When to poll next.
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+}
+
+/// Pings after each period in which either side was silent.
 #[derive(Clone, Debug)]
 pub struct Heartbeat {
     period: Duration,
-    max_misses: u32,
-    /// Periods of silence so far. The first earns a ping, and the others are misses.
-    silences: u32,
-    silence_ends: Instant,
+    silence: SilenceTimer,
     last_spoke: Instant,
     next_sample: Instant,
     ping_sent: Option<Instant>,
@@ -31,22 +64,19 @@ pub struct Heartbeat {
 
 impl Heartbeat {
     /// A heartbeat for a connection that opened at `now`.
-    pub fn new(period: Duration, max_misses: u32, now: Instant) -> Self {
-        Self {
-            period,
-            max_misses,
-            silences: 0,
-            silence_ends: now + period,
-            last_spoke: now,
-            next_sample: now,
-            ping_sent: None,
-        }
+    pub fn new(period: Duration, now: Instant) -> Self {
+        let silence = SilenceTimer::new(period, now);
+        Self { period, silence, last_spoke: now, next_sample: now, ping_sent: None }
     }
 
-    /// Any bytes arrived, even part of a packet.
-    pub fn heard(&mut self, now: Instant) {
-        self.silences = 0;
-        self.silence_ends = now + self.period;
+    /// The unanswered pings after this many silences in a row. The first only causes a ping.
+    pub fn misses(silences: u32) -> u32 {
+        silences.saturating_sub(1)
+    }
+
+    /// As [`SilenceTimer::heard`].
+    pub fn heard(&mut self, now: Instant) -> bool {
+        self.silence.heard(now)
     }
 
     /// We sent something. That says nothing about the other side, so it forgives no miss.
@@ -59,36 +89,23 @@ impl Heartbeat {
         self.ping_sent.take().map(|sent| now - sent)
     }
 
-    /// Pings in a row that went unanswered.
-    pub fn misses(&self) -> u32 {
-        self.silences.saturating_sub(1)
-    }
-
     /// When to call [`Heartbeat::poll`] next. Until that call it only moves later.
     pub fn deadline(&self) -> Instant {
-        self.silence_ends.min(self.last_spoke + self.period).min(self.next_sample)
+        self.silence.deadline().min(self.last_spoke + self.period).min(self.next_sample)
     }
 
     /// What is due at `now`.
     ///
-    /// One call counts one miss at most: time that we spent suspended is not the peer's fault.
     /// We also ping when we have been mute for a period. The sender of a huge message on a slow
     /// link would otherwise hear nothing, with its own pings stuck behind its data.
     pub fn poll(&mut self, now: Instant) -> Beat {
         if now < self.deadline() {
             return Beat::Quiet;
         }
-        if now >= self.silence_ends {
-            self.silences += 1;
-            self.silence_ends = now + self.period;
-            if self.misses() >= self.max_misses {
-                return Beat::Dead;
-            }
-        }
         self.last_spoke = now;
         self.next_sample = now + self.period * PERIODS_PER_SAMPLE;
         self.ping_sent.get_or_insert(now);
-        Beat::Ping
+        if self.silence.poll(now) { Beat::Silence } else { Beat::Ping }
     }
 }
 
@@ -100,30 +117,27 @@ mod tests {
 
     fn opened() -> (Heartbeat, Instant) {
         let start = Instant::now();
-        let mut heartbeat = Heartbeat::new(T, 3, start);
+        let mut heartbeat = Heartbeat::new(T, start);
         assert_eq!(heartbeat.poll(start), Beat::Ping);
         assert_eq!(heartbeat.pong(start + T / 4), Some(T / 4));
         (heartbeat, start)
     }
 
     #[test]
-    fn n_unanswered_pings_close_however_much_we_send() {
+    fn each_silent_period_is_reported_however_much_we_send() {
         let (mut heartbeat, start) = opened();
-        let beats = [1, 2, 3, 4].map(|periods| {
+        for periods in 1..5 {
             heartbeat.spoke(start + T * periods);
-            (heartbeat.poll(start + T * periods), heartbeat.misses())
-        });
-        assert_eq!(beats, [(Beat::Ping, 0), (Beat::Ping, 1), (Beat::Ping, 2), (Beat::Dead, 3)]);
+            assert_eq!(heartbeat.poll(start + T * periods), Beat::Silence);
+        }
     }
 
     #[test]
-    fn any_data_clears_the_misses_and_a_long_suspension_costs_one() {
+    fn a_long_suspension_is_one_silence_and_only_the_first_data_ends_it() {
         let (mut heartbeat, start) = opened();
-        heartbeat.poll(start + T);
-        assert_eq!(heartbeat.poll(start + T * 100), Beat::Ping);
-        assert_eq!(heartbeat.misses(), 1);
-        heartbeat.heard(start + T * 100);
-        assert_eq!(heartbeat.misses(), 0);
+        assert!(!heartbeat.heard(start));
+        assert_eq!([(); 2].map(|()| heartbeat.poll(start + T * 100)), [Beat::Silence, Beat::Quiet]);
+        assert_eq!([(); 2].map(|()| heartbeat.heard(start + T * 100)), [true, false]);
     }
 
     #[test]

@@ -15,12 +15,12 @@ mod window;
 
 pub use backoff::Backoff;
 pub use demux::Demux;
-pub use heartbeat::{Beat, Heartbeat};
+pub use heartbeat::{Beat, Heartbeat, SilenceTimer};
 pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, VERSION};
 pub use mux::{EncodedMessage, Mux};
 pub use packet::{Packet, PacketError};
 pub use rate::RateLimit;
-pub use window::{BadPosition, Flow, ReceiveWindow, SendWindow, cost};
+pub use window::{BadPosition, COPY_BELOW, Flow, ReceiveWindow, SendWindow, cost};
 
 /// The channels that amesh keeps for itself.
 pub mod reserved {

@@ -28,8 +28,8 @@ impl EncodedMessage {
         self.head.len() + self.tail.len()
     }
 
-    /// The envelope that was packed into it.
-    pub fn open(self) -> Result<Envelope, EnvelopeError> {
+    /// The envelope that it holds.
+    pub fn decode(self) -> Result<Envelope, EnvelopeError> {
         if self.tail.is_empty() {
             return Envelope::parse(self.head);
         }
@@ -54,7 +54,7 @@ struct Lane {
     priority: u64,
     recently_sent: u64,
     queue: VecDeque<EncodedMessage>,
-    /// How much of the first parcel has gone.
+    /// How much of the first message has gone.
     offset: usize,
 }
 
@@ -90,9 +90,9 @@ impl Mux {
     ///
     /// # Panics
     /// If the channel is not one of those given to [`Mux::new`].
-    pub fn push(&mut self, channel: u8, parcels: impl IntoIterator<Item = EncodedMessage>) {
+    pub fn push(&mut self, channel: u8, messages: impl IntoIterator<Item = EncodedMessage>) {
         let lane = self.lanes.iter_mut().find(|lane| lane.channel == channel);
-        lane.expect("only agreed channels are sent on").queue.extend(parcels);
+        lane.expect("only agreed channels are sent on").queue.extend(messages);
     }
 
     /// Whether nothing waits.
@@ -109,11 +109,11 @@ impl Mux {
     pub fn next_packet(&mut self, now: Instant, write: impl FnOnce([&[u8]; 3])) -> Option<usize> {
         let packet_size = self.packet_size;
         let lane = self.next_lane(now)?;
-        let parcel = &lane.queue[0];
-        let end = parcel.wire_len().min(lane.offset + packet_size);
-        let eof = end == parcel.wire_len();
+        let message = &lane.queue[0];
+        let end = message.wire_len().min(lane.offset + packet_size);
+        let eof = end == message.wire_len();
         let header = MsgHeader::new(lane.channel, eof, end - lane.offset);
-        let [first, second] = parcel.slice(lane.offset, end);
+        let [first, second] = message.slice(lane.offset, end);
         let size = header.as_slice().len() + end - lane.offset;
         write([header.as_slice(), first, second]);
 
@@ -199,13 +199,13 @@ mod tests {
         let now = Instant::now();
         for length in [0_usize, 1, 1023, 1024, 1025, 2048] {
             let message: Bytes = (0..length).map(|byte| byte as u8).collect();
-            let parcel = EncodedMessage {
+            let encoded = EncodedMessage {
                 head: message.slice(..length / 3),
                 tail: message.slice(length / 3..),
             };
             let mut mux = Mux::new([(0x80, 1)], 1024, now);
             let mut demux = Demux::new([(0x80, 2048)]);
-            mux.push(0x80, [parcel]);
+            mux.push(0x80, [encoded]);
             let arrivals: Vec<_> = std::iter::from_fn(|| next(&mut mux, now))
                 .map(|(channel, eof, data)| demux.accept(channel, eof, data).unwrap())
                 .collect();

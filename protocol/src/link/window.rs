@@ -10,10 +10,11 @@ use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::{EncodedMessage, reserved};
-use crate::envelope::{Envelope, Kind};
+use crate::envelope::{Envelope, Kind, Outgoing};
 
-/// A smaller body is copied, so that it does not pin the whole read buffer that it came in.
-const SHARE_FROM: usize = 16 * 1024;
+/// A smaller body is copied if it has to be kept, because it would pin the whole read buffer that
+/// it came in.
+pub const COPY_BELOW: usize = 16 * 1024;
 
 /// The messages of a channel that share one count and one window.
 ///
@@ -58,10 +59,10 @@ impl BadPosition {
 /// A flow's messages, from acceptance to acknowledgement.
 pub struct SendWindow {
     size: usize,
-    parcels: VecDeque<EncodedMessage>,
-    /// The count of messages before the first parcel.
+    messages: VecDeque<EncodedMessage>,
+    /// The count of messages before the first message.
     acknowledged: u64,
-    /// How many of the parcels have been released to a connection, and their cost.
+    /// How many of the messages have been released to a connection, and their cost.
     released: usize,
     in_flight: usize,
 }
@@ -69,42 +70,44 @@ pub struct SendWindow {
 impl SendWindow {
     /// A window that stops releasing once `size` is in flight.
     pub fn new(size: usize) -> Self {
-        Self { size, parcels: VecDeque::new(), acknowledged: 0, released: 0, in_flight: 0 }
+        Self { size, messages: VecDeque::new(), acknowledged: 0, released: 0, in_flight: 0 }
     }
 
     /// Keeps `envelopes`, with all their small parts in one allocation.
-    pub fn push(&mut self, envelopes: Vec<Envelope>) {
-        let is_shared = |envelope: &Envelope| envelope.body.len() >= SHARE_FROM;
-        let copied = |e: &Envelope| if is_shared(e) { e.head_len() } else { e.wire_len() };
-        let mut arena = BytesMut::with_capacity(envelopes.iter().map(copied).sum());
-        self.parcels.extend(envelopes.into_iter().map(|envelope| {
-            let tail = if is_shared(&envelope) {
-                envelope.write_head(&mut arena);
-                envelope.body
+    pub fn push(&mut self, envelopes: Vec<Outgoing>) {
+        let shared_len =
+            |it: &Outgoing| if it.tail().len() < COPY_BELOW { 0 } else { it.tail().len() };
+        let copied = envelopes.iter().map(|it| it.wire_len() - shared_len(it)).sum();
+        let mut arena = BytesMut::with_capacity(copied);
+        self.messages.reserve(envelopes.len());
+        for envelope in envelopes {
+            envelope.write_head(&mut arena);
+            let tail = if shared_len(&envelope) > 0 {
+                envelope.into_tail()
             } else {
-                envelope.encode(&mut arena);
+                arena.extend_from_slice(envelope.tail());
                 Bytes::new()
             };
-            EncodedMessage { head: arena.split().freeze(), tail }
-        }));
+            self.messages.push_back(EncodedMessage { head: arena.split().freeze(), tail });
+        }
     }
 
     /// The messages that there is now room to send.
     pub fn release(&mut self) -> Vec<EncodedMessage> {
         let first = self.released;
-        while let Some(parcel) =
-            self.parcels.get(self.released).filter(|_| self.in_flight < self.size)
+        while let Some(message) =
+            self.messages.get(self.released).filter(|_| self.in_flight < self.size)
         {
-            self.in_flight += cost(parcel.wire_len());
+            self.in_flight += cost(message.wire_len());
             self.released += 1;
         }
-        self.parcels.range(first..self.released).cloned().collect()
+        self.messages.range(first..self.released).cloned().collect()
     }
 
     /// The peer has taken `count` messages in all. Returns the cost that this frees.
     pub fn acknowledge(&mut self, count: u64) -> Result<usize, BadPosition> {
         let newly = self.offset(count)?;
-        let freed = self.parcels.drain(..newly).map(|parcel| cost(parcel.wire_len())).sum();
+        let freed = self.messages.drain(..newly).map(|message| cost(message.wire_len())).sum();
         self.acknowledged = count;
         self.released -= newly;
         self.in_flight -= freed;
@@ -113,7 +116,7 @@ impl SendWindow {
 
     /// On a new connection, the peer has received `count` messages in all. Returns those to resend.
     pub fn resume(&self, count: u64) -> Result<Vec<EncodedMessage>, BadPosition> {
-        Ok(self.parcels.range(self.offset(count)?..self.released).cloned().collect())
+        Ok(self.messages.range(self.offset(count)?..self.released).cloned().collect())
     }
 
     /// The count of acknowledged messages.
@@ -128,14 +131,14 @@ impl SendWindow {
 
     /// Gives back the memory of a burst that has passed.
     pub fn shrink(&mut self) {
-        self.parcels.shrink_to(2 * self.parcels.len());
+        self.messages.shrink_to(2 * self.messages.len());
     }
 
     /// Gives up. Yields each unacknowledged message, and whether the peer may have it.
     pub fn abandon(&mut self) -> impl Iterator<Item = (Envelope, bool)> + use<> {
-        let Self { parcels, released, .. } = std::mem::replace(self, Self::new(self.size));
-        parcels.into_iter().enumerate().map(move |(index, parcel)| {
-            (parcel.open().expect("we packed it ourselves"), index < released)
+        let Self { messages, released, .. } = std::mem::replace(self, Self::new(self.size));
+        messages.into_iter().enumerate().map(move |(index, message)| {
+            (message.decode().expect("we encoded it ourselves"), index < released)
         })
     }
 
@@ -202,16 +205,16 @@ mod tests {
     use super::*;
 
     fn numbered(number: u8) -> Envelope {
-        Envelope::new(Kind::OneWay, vec![number; SHARE_FROM - 1 + usize::from(number % 2)])
+        Envelope::new(Kind::OneWay, vec![number; COPY_BELOW - 1 + usize::from(number % 2)])
     }
 
-    fn numbers(parcels: Vec<EncodedMessage>) -> Vec<u8> {
-        parcels.into_iter().map(|parcel| parcel.open().unwrap().body[0]).collect()
+    fn numbers(messages: Vec<EncodedMessage>) -> Vec<u8> {
+        messages.into_iter().map(|message| message.decode().unwrap().body[0]).collect()
     }
 
     fn three_of_five_released() -> SendWindow {
-        let mut window = SendWindow::new(3 * SHARE_FROM);
-        window.push((0..5).map(numbered).collect());
+        let mut window = SendWindow::new(3 * COPY_BELOW);
+        window.push((0..5).map(numbered).map(Outgoing::from).collect());
         assert_eq!(numbers(window.release()), [0, 1, 2]);
         window
     }

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::amop::Side;
+
 /// The body of [`super::Kind::CHECK`]: the node asks a publisher to challenge one subscriber.
 #[derive(Clone, PartialEq, Eq, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -11,7 +13,7 @@ pub struct CheckRequest {
     pub node_id: String,
     /// The private topic, with its prefix.
     pub topic: String,
-    /// The verify channel to send the challenge to.
+    /// The challenge topic to send the challenge to.
     pub topic_for_cert: String,
 }
 
@@ -32,16 +34,6 @@ impl Verdict {
     pub const PASS: i64 = 0;
     /// The `check_result` that SDKs give to a bad one.
     pub const FAIL: i64 = 1;
-}
-
-/// The part that a client plays on a private topic.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Side {
-    /// Holds public keys, and checks subscribers.
-    Publisher,
-    /// Holds a private key, and is checked.
-    Subscriber,
 }
 
 /// The body of [`super::Kind::VERIFICATION`], sent to our own clients on every change.

@@ -1,4 +1,4 @@
-//! The frames that open a Channel connection and keep it alive, on both sides.
+//! The frames that open an SDK connection and keep it alive, on both sides.
 
 use bytes::Bytes;
 use serde::Deserialize;
@@ -7,41 +7,21 @@ use serde_json::json;
 pub use super::json::{MAX_JSON_DEPTH, MAX_JSON_LEN, parse_json};
 pub use super::rpc::MAX_RPC_BATCH;
 pub use super::subscription::{MAX_TOPIC_LIST_LEN, parse_topics, subscribe_request};
-use super::{Frame, Kind, Seq, json::line, result, rpc};
+use super::{
+    ControlError, Frame, Kind, Seq,
+    error::{NEWEST_PROTOCOL, OLDEST_PROTOCOL},
+    json::line,
+    result, rpc,
+};
 
 /// How many characters of a client's `clientType` are kept.
 pub const MAX_CLIENT_TYPE_LEN: usize = 64;
-
-const OLDEST_PROTOCOL: u8 = 1;
-const NEWEST_PROTOCOL: u8 = 3;
 
 const HEARTBEAT_REQUEST: &[u8] = br#"{"heartBeat":0}"#;
 const HEARTBEAT_ANSWER: &[u8] = b"{\"heartBeat\":1}\n";
 
 /// A topic body with the empty topic, holding FISCO's code for "no such group".
 const NO_EVENT_GROUP: &[u8] = b"\x01{\"result\":-41002}\n";
-
-/// Why a control frame is refused.
-#[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
-pub enum ControlError {
-    /// The body is not the expected JSON, or is too long or too deep.
-    #[error("bad JSON: {0}")]
-    BadJson(String),
-    /// A subscription lists more topics than one client may have.
-    #[error("the subscription lists more topics than one client may have")]
-    TooManyTopics,
-    /// The version ranges do not meet.
-    #[error(
-        "the client speaks Channel protocols {minimum} to {maximum}, \
-         and this node {OLDEST_PROTOCOL} to {NEWEST_PROTOCOL}"
-    )]
-    NoCommonProtocol {
-        /// The client's oldest.
-        minimum: i64,
-        /// The client's newest.
-        maximum: i64,
-    },
-}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -1,8 +1,11 @@
-//! The Channel frame: a 42-byte header and a body.
+//! The SDK protocol's frame: a 42-byte header and a body.
 
 use std::fmt;
 
+use aws_lc_rs::digest;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+use crate::amop::{Message, MessageId};
 
 /// Length, type, seq and result.
 pub const HEADER_LEN: usize = 42;
@@ -49,6 +52,7 @@ pub struct Seq(pub [u8; 32]);
 
 impl Seq {
     /// Writes two numbers as 32 hex digits, the form that SDKs use.
+    #[inline]
     pub fn from_parts(prefix: u64, number: u64) -> Self {
         let mut digits = [0; 32];
         digits[..16].copy_from_slice(&hex_digits(prefix));
@@ -63,6 +67,17 @@ impl Seq {
         })
     }
 
+    /// Names a multicast with this seq in the same way on every node that it is sent to.
+    pub fn message_id(&self, message: &Message) -> MessageId {
+        let mut hash = digest::Context::new(&digest::SHA256);
+        for part in [&self.0, &[message.topic.length_byte()][..], &message.topic, &message.payload]
+        {
+            hash.update(part);
+        }
+        let hash = hash.finish();
+        MessageId(u64::from_be_bytes(*hash.as_ref().first_chunk().expect("a hash has 32 bytes")))
+    }
+
     /// Whether this is a random UUID, and so names one message in the whole world.
     pub fn is_random_uuid(&self) -> bool {
         self.0[12] == b'4'
@@ -71,6 +86,7 @@ impl Seq {
     }
 }
 
+#[inline]
 fn hex_digits(number: u64) -> [u8; 16] {
     std::array::from_fn(|i| b"0123456789abcdef"[(number >> (60 - 4 * i)) as usize & 15])
 }
@@ -121,9 +137,16 @@ impl Frame {
         Self { kind: Kind::REPLY, seq, result, body: Bytes::new() }
     }
 
+    /// The kind of the frame that `input` starts with, once its first six bytes are there.
+    #[inline]
+    pub fn peek_kind(input: &[u8]) -> Option<Kind> {
+        Some(Kind(u16::from_be_bytes(*input.get(4..)?.first_chunk()?)))
+    }
+
     /// Takes the next whole frame from `input`, if there is one. `limit` counts the header.
     ///
     /// A bad length is an error as soon as its four bytes are there, and nothing is allocated.
+    #[inline]
     pub fn decode(input: &mut BytesMut, limit: usize) -> Result<Option<Self>, FrameError> {
         let Some(length) = input.first_chunk().map(|field| u32::from_be_bytes(*field) as usize)
         else {
@@ -155,12 +178,7 @@ impl Frame {
 
     /// The bytes that go before the body.
     pub fn header(&self) -> [u8; HEADER_LEN] {
-        let mut header = [0; HEADER_LEN];
-        header[..4].copy_from_slice(&(self.wire_len() as u32).to_be_bytes());
-        header[4..6].copy_from_slice(&self.kind.0.to_be_bytes());
-        header[6..38].copy_from_slice(&self.seq.0);
-        header[38..].copy_from_slice(&self.result.to_be_bytes());
-        header
+        header(self.wire_len(), self.kind, &self.seq, self.result)
     }
 
     /// Appends the whole frame to `output`.
@@ -168,4 +186,14 @@ impl Frame {
         output.put_slice(&self.header());
         output.put_slice(&self.body);
     }
+}
+
+#[inline]
+pub(super) fn header(wire_len: usize, kind: Kind, seq: &Seq, result: i32) -> [u8; HEADER_LEN] {
+    let mut header = [0; HEADER_LEN];
+    header[..4].copy_from_slice(&(wire_len as u32).to_be_bytes());
+    header[4..6].copy_from_slice(&kind.0.to_be_bytes());
+    header[6..38].copy_from_slice(&seq.0);
+    header[38..].copy_from_slice(&result.to_be_bytes());
+    header
 }

@@ -1,15 +1,48 @@
 //! The body of a subscription: a JSON array of every topic that the client wants.
 
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use bytes::Bytes;
 use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
 
 use super::json::{bad_json, check_len};
 use super::{ControlError, Frame, Kind, Seq};
+use crate::amop::Command;
 
 /// The longest topic list, in bytes: room for 10,000 of the longest topics, escaped throughout.
 pub const MAX_TOPIC_LIST_LEN: usize = 16 << 20;
+
+/// All the topics of a client that always names them all. The router is told only what changes.
+#[derive(Default, Debug)]
+pub struct TopicList(BTreeSet<Bytes>);
+
+impl TopicList {
+    /// The list of these valid names.
+    pub fn new(names: Vec<Bytes>) -> Self {
+        Self(BTreeSet::from_iter(names))
+    }
+
+    /// Whether it has no topic.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn contains(&self, name: &[u8]) -> bool {
+        self.0.contains(name)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Bytes> {
+        self.0.iter()
+    }
+
+    /// The command that turns `before` into this list, if they differ.
+    pub fn change_from(&self, before: &Self) -> Option<Command> {
+        let subscribe: Vec<_> = self.0.difference(&before.0).cloned().collect();
+        let unsubscribe: Vec<_> = before.0.difference(&self.0).cloned().collect();
+        let has_changed = !subscribe.is_empty() || !unsubscribe.is_empty();
+        has_changed.then_some(Command::ChangeTopics { subscribe, unsubscribe })
+    }
+}
 
 /// Reads a list of at most `limit` topics. `null`, which is Go's empty list, is one too.
 ///
@@ -18,7 +51,7 @@ pub const MAX_TOPIC_LIST_LEN: usize = 16 << 20;
 pub fn parse_topics(body: &[u8], limit: usize) -> Result<Vec<Bytes>, ControlError> {
     check_len(body, MAX_TOPIC_LIST_LEN)?;
     let mut json = serde_json::Deserializer::from_slice(body);
-    let topics = json.deserialize_option(TopicList { limit }).map_err(bad_json)?;
+    let topics = json.deserialize_option(ListVisitor { limit }).map_err(bad_json)?;
     json.end().map_err(bad_json)?;
     topics.ok_or(ControlError::TooManyTopics)
 }
@@ -43,11 +76,11 @@ pub fn subscribe_request(seq: Seq, topics: impl IntoIterator<Item = impl AsRef<[
 }
 
 /// Yields `None` for a list over the limit, having kept no more than the limit.
-struct TopicList {
+struct ListVisitor {
     limit: usize,
 }
 
-impl<'de> Visitor<'de> for TopicList {
+impl<'de> Visitor<'de> for ListVisitor {
     type Value = Option<Vec<Bytes>>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -64,9 +97,9 @@ impl<'de> Visitor<'de> for TopicList {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<Self::Value, A::Error> {
         let mut topics = Vec::new();
-        while let Some(Topic(topic)) = array.next_element()? {
+        while let Some(Name(topic)) = array.next_element()? {
             if topics.len() == self.limit {
-                while array.next_element::<Topic>()?.is_some() {}
+                while array.next_element::<Name>()?.is_some() {}
                 return Ok(None);
             }
             topics.push(topic);
@@ -76,24 +109,24 @@ impl<'de> Visitor<'de> for TopicList {
 }
 
 /// A JSON string, read as bytes. `Bytes` itself would also take an array of numbers.
-struct Topic(Bytes);
+struct Name(Bytes);
 
-impl<'de> Deserialize<'de> for Topic {
+impl<'de> Deserialize<'de> for Name {
     fn deserialize<D: Deserializer<'de>>(json: D) -> Result<Self, D::Error> {
-        json.deserialize_bytes(TopicVisitor)
+        json.deserialize_bytes(NameVisitor)
     }
 }
 
-struct TopicVisitor;
+struct NameVisitor;
 
-impl Visitor<'_> for TopicVisitor {
-    type Value = Topic;
+impl Visitor<'_> for NameVisitor {
+    type Value = Name;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a topic as a string")
     }
 
-    fn visit_bytes<E: Error>(self, topic: &[u8]) -> Result<Topic, E> {
-        Ok(Topic(Bytes::copy_from_slice(topic)))
+    fn visit_bytes<E: Error>(self, topic: &[u8]) -> Result<Name, E> {
+        Ok(Name(Bytes::copy_from_slice(topic)))
     }
 }

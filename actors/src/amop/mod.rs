@@ -1,0 +1,10 @@
+//! Topics: the router, and the sessions of the clients that it serves.
+
+mod messages;
+mod router;
+mod session;
+
+pub(crate) use messages::{CountRequests, Describe, ToClient, ToRouter};
+pub(crate) use router::Router;
+pub(crate) use session::{AbefHandler, ClientSlots, LocalPort, SdkHandler, accept_local};
+pub use session::{LocalConnection, LocalConnector};

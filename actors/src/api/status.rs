@@ -1,0 +1,185 @@
+//! A picture of a running node, for operators and tests.
+
+use std::{collections::BTreeMap, net::SocketAddr};
+
+use amesh_protocol::identity::NodeId;
+use serde::{Deserialize, Serialize};
+
+/// How many clients and how many topics a [`Status`] lists. The counts cover them all.
+pub const MAX_ROWS: usize = 1_000;
+
+/// A node at one moment. Counters run from its start.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// This node's ID.
+    pub node_id: NodeId,
+    /// The version of amesh.
+    pub version: String,
+    /// Seconds since it started.
+    pub uptime_seconds: u64,
+    /// Whether it is shutting down.
+    pub draining: bool,
+    /// The address of each listener: `p2p`, `sdk` and `abef`.
+    pub listeners: BTreeMap<String, SocketAddr>,
+    /// When each listener's certificate chain expires, in Unix seconds.
+    pub certificate_expiry: BTreeMap<String, u64>,
+    /// One entry for each other node: connected, waited for, or configured and not reached.
+    pub peers: Vec<PeerStatus>,
+    /// Clients, topics and messages.
+    #[serde(flatten)]
+    pub amop: AmopStatus,
+    /// Accepted messages that were not delivered, by cause.
+    pub undelivered: BTreeMap<String, u64>,
+    /// Closed and refused connections, by reason.
+    pub closes: BTreeMap<String, u64>,
+    /// Panics that were survived, by kind of actor.
+    pub restarts: BTreeMap<String, u64>,
+}
+
+/// How the link to a peer stands.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum LinkState {
+    /// Connected.
+    Up,
+    /// The link broke, and messages are kept for its return.
+    Waiting,
+    /// Not connected, and nothing is kept.
+    #[default]
+    Down,
+}
+
+/// The protocol that a link speaks.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Dialect {
+    /// amesh's own, with priorities and resend.
+    Native,
+    /// FISCO BCOS 2.x: AMOP only, no priority, no resend, private topics verified per node.
+    Fisco,
+}
+
+/// Another node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Unknown until a configured address has been reached, or matched with a node that dialled in.
+    pub node_id: Option<NodeId>,
+    /// The configured address, or else the one that it dialled from.
+    pub address: String,
+    /// How the link stands.
+    pub state: LinkState,
+    /// Unknown while the link is down.
+    pub dialect: Option<Dialect>,
+    /// Whether this node dialled the link.
+    pub outbound: bool,
+    /// Whether this node redials it.
+    pub persistent: bool,
+    /// The latest round-trip time of a ping.
+    pub rtt_micros: Option<u64>,
+    /// Pings in a row that are unanswered.
+    pub heartbeat_misses: u32,
+    /// Links after the first.
+    pub reconnects: u64,
+    /// Why the last link closed, or the last dial failed.
+    pub last_close: Option<String>,
+    /// Bytes sent, before TLS.
+    pub bytes_sent: u64,
+    /// Bytes received, after TLS.
+    pub bytes_received: u64,
+    /// Its channels, by ID.
+    pub channels: Vec<ChannelStatus>,
+}
+
+/// One channel to one peer.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ChannelStatus {
+    /// The channel's ID.
+    pub id: u8,
+    /// Its name if it is built in, or else that of its reactor.
+    pub name: String,
+    /// Its share of a busy link.
+    pub priority: u8,
+    /// Bytes that wait for the link or the window.
+    pub queued_bytes: u64,
+    /// Bytes given to the link, and kept for resend until they are acknowledged.
+    pub resend_bytes: u64,
+    /// Messages that the peer has acknowledged.
+    pub messages_sent: u64,
+    /// Messages received.
+    pub messages_received: u64,
+}
+
+/// The AMOP side of a node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AmopStatus {
+    /// Connected clients.
+    pub client_count: usize,
+    /// The first [`MAX_ROWS`] of them, longest queue first.
+    pub clients: Vec<ClientStatus>,
+    /// Bytes queued for all clients.
+    pub client_queue_bytes: u64,
+    /// Topics with a subscriber anywhere in the mesh, or with a private publisher here.
+    pub topic_count: usize,
+    /// The first [`MAX_ROWS`] of them, by name.
+    pub topics: Vec<TopicStatus>,
+    /// Requests that await a reply.
+    pub pending_requests: usize,
+    /// Unicasts taken from clients.
+    pub unicasts: u64,
+    /// Multicasts taken from clients.
+    pub multicasts: u64,
+    /// Unicasts and multicasts handed to subscribers.
+    pub deliveries: u64,
+    /// Failures that this node answered to its clients, by result code.
+    pub failures: BTreeMap<String, u64>,
+}
+
+/// A connected client.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ClientStatus {
+    /// Its number on this node.
+    pub id: u64,
+    /// `sdk`, `abef`, or `local` for a client in the node's own process.
+    pub port: String,
+    /// Where it connects from.
+    pub address: String,
+    /// What it calls itself. The client chose this text.
+    pub name: String,
+    /// How many topics it lists.
+    pub topics: usize,
+    /// Bytes that wait for it to read.
+    pub queued_bytes: u64,
+}
+
+/// A topic.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TopicStatus {
+    /// Its name on the wire. A client chose this text.
+    pub name: String,
+    /// Subscribers on this node.
+    pub local_subscribers: usize,
+    /// Subscribers on other nodes.
+    pub remote_subscribers: usize,
+    /// For a private topic, the verdicts of this node's publishers.
+    pub verification: Option<VerificationStatus>,
+}
+
+/// Pairs of a local publisher and a subscriber, by verdict.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VerificationStatus {
+    /// No verdict yet.
+    pub checking: usize,
+    /// The subscriber proved that it holds a key.
+    pub passed: usize,
+    /// It did not.
+    pub failed: usize,
+}

@@ -1,0 +1,107 @@
+//! What all the actors of one node share.
+
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use amesh_protocol::identity::NodeId;
+use parking_lot::{Mutex, RwLock};
+
+use crate::{
+    api::{
+        Filter, FilterChain,
+        settings::{Settings, Tuning},
+    },
+    runtime::{Closes, LiveCount, LogPrefix, Losses, Panics, Workers},
+};
+
+/// A node's identity, settings and counters. It prints as the prefix of the node's log lines.
+pub(crate) struct NodeContext {
+    pub id: NodeId,
+    /// Random for each run.
+    pub epoch: u64,
+    pub tuning: Tuning,
+    pub workers: Workers,
+    pub filters: FilterChain,
+    pub panics: Arc<Panics>,
+    pub losses: Losses,
+    pub closes: Closes,
+    /// The open connections, so that a shutdown can wait for the last goodbye.
+    pub sockets: LiveCount,
+    settings: RwLock<Arc<Settings>>,
+    rng: Mutex<fastrand::Rng>,
+    last_number: AtomicU64,
+    last_session_id: AtomicU64,
+    is_draining: AtomicBool,
+}
+
+impl NodeContext {
+    pub fn new(
+        id: NodeId,
+        settings: Settings,
+        workers: Workers,
+        filters: Vec<Box<dyn Filter>>,
+        mut rng: fastrand::Rng,
+    ) -> Self {
+        let prefix = LogPrefix(id);
+        let panics = Arc::new(Panics::new(prefix, settings.tuning.max_restarts));
+        Self {
+            id,
+            epoch: rng.u64(..),
+            tuning: settings.tuning,
+            workers,
+            filters: FilterChain::new(filters, panics.clone()),
+            panics,
+            losses: Losses::new(prefix),
+            closes: Closes::new(prefix),
+            sockets: LiveCount::default(),
+            settings: RwLock::new(Arc::new(settings)),
+            last_number: AtomicU64::new(0),
+            last_session_id: AtomicU64::new(rng.u64(..)),
+            rng: Mutex::new(rng),
+            is_draining: AtomicBool::new(false),
+        }
+    }
+
+    /// The settings in force, which a reload replaces.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.read().clone()
+    }
+
+    pub fn replace_settings(&self, settings: Settings) {
+        *self.settings.write() = Arc::new(settings);
+    }
+
+    /// Every random number comes from here, so that a simulation replays from one seed.
+    pub fn rng(&self) -> fastrand::Rng {
+        self.rng.lock().fork()
+    }
+
+    /// A number that names one client, peer session, link or dial on this node.
+    pub fn next_number(&self) -> u64 {
+        self.last_number.fetch_add(1, Relaxed) + 1
+    }
+
+    /// Counts on from a random start, so that nodes do not repeat each other's in practice.
+    pub fn next_session_id(&self) -> u64 {
+        self.last_session_id.fetch_add(1, Relaxed)
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
+    }
+
+    pub fn start_draining(&self) {
+        self.is_draining.store(true, Relaxed);
+    }
+}
+
+impl fmt::Display for NodeContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        LogPrefix(self.id).fmt(f)
+    }
+}

@@ -1,0 +1,136 @@
+//! Feeds the channels' messages to the translator as fast as the socket takes its output.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::atomic::Ordering::Relaxed,
+    task::Context,
+    time::Instant,
+};
+
+use amesh_protocol::{
+    amop::PeerMessage,
+    close::{Cause, CloseReason},
+    fisco::{IDLE_TIMEOUT, Translator},
+    link::{EncodedMessage, reserved},
+    state::SyncMessage,
+};
+
+use crate::{
+    link::rate::Rate,
+    net::BufferedStream,
+    peer::{Peer, ToChannel},
+};
+
+/// One write. A heartbeat waits behind this much, or behind one larger message.
+const WRITE_BYTES: usize = 64 * 1024;
+/// What one turn writes before the other actors have theirs.
+const TURN_BYTES: usize = 256 * 1024;
+/// The translator answers some messages itself. With this many not yet taken, it is given no more.
+const MAX_WAITING_MESSAGES: usize = 1024;
+
+pub(super) struct Outbound {
+    peer: Peer,
+    /// The AMOP channels' messages in one queue, which their windows bound.
+    messages: VecDeque<(u8, EncodedMessage)>,
+    counts: BTreeMap<u8, Count>,
+    rate: Rate,
+    /// Since when the socket has not taken the last write.
+    blocked_since: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Count {
+    translated: u64,
+    acknowledged: u64,
+}
+
+impl Outbound {
+    pub fn new(peer: Peer, rate: Rate) -> Self {
+        Self { peer, messages: VecDeque::new(), counts: BTreeMap::new(), rate, blocked_since: None }
+    }
+
+    /// Sync messages never reach the socket, so they do not wait for it.
+    pub fn push(
+        &mut self,
+        channel: u8,
+        messages: Vec<EncodedMessage>,
+        translator: &mut Translator,
+    ) {
+        if channel != reserved::SYNC {
+            return self.messages.extend(messages.into_iter().map(|message| (channel, message)));
+        }
+        self.counts.entry(channel).or_default().translated += messages.len() as u64;
+        for message in messages {
+            let envelope = message.decode().expect("our channel encoded it");
+            translator.send_sync(SyncMessage::parse(&envelope.body).expect("our node wrote it"));
+        }
+        self.acknowledge(|id| id == reserved::SYNC);
+    }
+
+    /// Returns when to write again, if the rate limit is what stopped it.
+    pub fn write(
+        &mut self,
+        stream: &mut BufferedStream,
+        translator: &mut Translator,
+        cx: &mut Context<'_>,
+        now: Instant,
+    ) -> Result<Option<Instant>, CloseReason> {
+        let mut total = 0;
+        while stream.poll_flush(cx)?.is_ready() {
+            self.blocked_since = None;
+            let allowance = self.rate.allowance(now);
+            let limit = allowance.unwrap_or(0).min(WRITE_BYTES);
+            if translator.output_len() == 0 {
+                self.acknowledge(|_| true);
+                if self.messages.is_empty() || translator.waiting_messages() >= MAX_WAITING_MESSAGES
+                {
+                    return Ok(None);
+                }
+                self.translate(translator, limit, now);
+            }
+            if let Err(later) = allowance {
+                return Ok(Some(later));
+            }
+            if total >= TURN_BYTES {
+                cx.waker().wake_by_ref();
+                return Ok(None);
+            }
+            let bytes = translator.take_output(limit);
+            stream.write(|writer| writer.put(&bytes));
+            self.rate.spend(bytes.len(), now);
+            self.peer.gauges().bytes_sent.fetch_add(bytes.len() as u64, Relaxed);
+            total += bytes.len();
+        }
+        if now - *self.blocked_since.get_or_insert(now) >= IDLE_TIMEOUT {
+            let detail = format_args!("the FISCO node has read nothing for {IDLE_TIMEOUT:?}");
+            return Err(CloseReason::new(Cause::SlowConsumer, detail));
+        }
+        Ok(None)
+    }
+
+    fn translate(&mut self, translator: &mut Translator, bytes: usize, now: Instant) {
+        while translator.output_len() < bytes
+            && translator.waiting_messages() < MAX_WAITING_MESSAGES
+            && let Some((channel, message)) = self.messages.pop_front()
+        {
+            self.counts.entry(channel).or_default().translated += 1;
+            // A filter may have made it something else.
+            match PeerMessage::decode(message.decode().expect("our channel encoded it")) {
+                Ok(message) => translator.send_message(message, now),
+                Err(_) => self.peer.context().losses.report("malformed", 1),
+            }
+        }
+    }
+
+    /// The node acknowledges nothing, so a message counts as taken once the socket has it.
+    fn acknowledge(&mut self, is_written: impl Fn(u8) -> bool) {
+        for (&channel, count) in self.counts.iter_mut().filter(|(id, _)| is_written(**id)) {
+            if count.acknowledged < count.translated
+                && let Some(outbox) = self.peer.outbox(channel)
+            {
+                count.acknowledged = count.translated;
+                outbox.actor.do_send(ToChannel::Acknowledged(count.acknowledged));
+            }
+        }
+    }
+}

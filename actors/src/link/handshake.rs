@@ -1,0 +1,142 @@
+//! From a TCP stream to a running link: TLS, then the handshake of the dialect that it shows.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use amesh_protocol::{
+    close::{Cause, CloseReason},
+    identity::NodeId,
+    tls::{LINK_ALPN, SDK_ALPN, TlsFailure},
+};
+use futures_util::{FutureExt, future::LocalBoxFuture};
+
+use super::{
+    fisco::join_fisco,
+    login::{Attempt, Remote, Resolved, SupervisorHandle, crossed_dials},
+    native::{accept_native, accept_own_id, dial_native, dial_own_id},
+};
+use crate::{
+    context::NodeContext,
+    net::{BufferedStream, ConnectionHandler, Network, Stream, tls},
+    peer::Peer,
+};
+
+const NO_FISCO: &str = "or a FISCO 2.x node, whose dialect is off";
+
+/// Completes TLS on the peer port, and starts a link.
+pub(crate) struct PeerHandler {
+    pub node: Arc<NodeContext>,
+    pub supervisor: SupervisorHandle,
+}
+
+impl ConnectionHandler for PeerHandler {
+    fn check_address(&self, address: SocketAddr) -> Result<(), CloseReason> {
+        self.node.settings().p2p.allow_ips.check(address)
+    }
+
+    fn accept(
+        self: Arc<Self>,
+        stream: Stream,
+        address: SocketAddr,
+    ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
+        async move { accept(&self.node, &self.supervisor, stream, address).await }.boxed_local()
+    }
+
+    /// A node may dial only to see who is here.
+    fn is_routine(&self, reason: &CloseReason) -> bool {
+        matches!(reason.cause(), Cause::Closed | Cause::OwnAddress) || *reason == crossed_dials()
+    }
+}
+
+async fn accept(
+    node: &NodeContext,
+    supervisor: &SupervisorHandle,
+    stream: Stream,
+    address: SocketAddr,
+) -> Result<(), CloseReason> {
+    let (settings, mut offers) = (node.settings(), Offers::default());
+    let secured = tls::accept(stream, &settings.p2p.tls, |hello| offers = Offers::of(hello)).await;
+    let stream = secured.map_err(|reason| offers.explain(reason))?;
+    let remote = identify(&stream, address)?;
+    if remote.id == node.id {
+        return Err(accept_own_id(node, stream).await);
+    }
+    if stream.alpn() == Some(LINK_ALPN) {
+        return accept_native(supervisor, stream, remote).await;
+    }
+    // Any other key is a client's, even under the same CA.
+    let Some(dialect) = settings.fisco.filter(|_| remote.id.is_secp256k1()) else {
+        return Err(CloseReason::from(TlsFailure::SdkOnPeerPort).remark(NO_FISCO));
+    };
+    join_fisco(node, supervisor, stream, remote, None, dialect).await.map(drop)
+}
+
+/// Dials one address, and returns the peer there once its link runs.
+pub(crate) async fn dial(
+    node: &NodeContext,
+    network: &dyn Network,
+    supervisor: &SupervisorHandle,
+    attempt: Attempt,
+) -> Result<Peer, CloseReason> {
+    let unreachable = |error| CloseReason::new(Cause::Unreachable, error);
+    let addresses = network.resolve(&attempt.address).await.map_err(unreachable)?;
+    let resolved = Resolved { target: attempt.address.clone(), addresses: addresses.clone() };
+    supervisor.resolved.do_send(resolved);
+    let (stream, address) = network.connect(addresses).await.map_err(unreachable)?;
+    let stream = tls::connect(stream, &node.settings().p2p.tls).await?;
+    let remote = identify(&stream, address)?;
+    if remote.id == node.id {
+        return Err(dial_own_id(node, stream).await);
+    }
+    let is_native = stream.alpn() == Some(LINK_ALPN);
+    let fisco = node.settings().fisco.filter(|_| !is_native);
+    let introduction = if is_native || fisco.is_some() {
+        supervisor.introduce(remote.id, attempt.clone()).await
+    } else {
+        let fault = format_args!("the address is not the peer port of an amesh node, {NO_FISCO}");
+        Err(CloseReason::protocol(fault))
+    };
+    match (introduction, fisco) {
+        (Ok(ours), None) => dial_native(supervisor, stream, remote, attempt, &ours).await,
+        (Ok(_), Some(dialect)) => {
+            join_fisco(node, supervisor, stream, remote, Some(attempt), dialect).await
+        }
+        (Err(reason), _) => {
+            stream.close_in_background(&node.sockets);
+            Err(reason)
+        }
+    }
+}
+
+/// The protocols that a caller's ClientHello named.
+#[derive(Default)]
+struct Offers {
+    nothing: bool,
+    sdk: bool,
+}
+
+impl Offers {
+    fn of(hello: &rustls::server::ClientHello<'_>) -> Self {
+        let sdk = hello.alpn().is_some_and(|mut names| names.any(|name| name == SDK_ALPN));
+        Self { nothing: hello.alpn().is_none(), sdk }
+    }
+
+    /// An SDK has another CA, so its mistake first shows as one side not knowing the other's.
+    fn explain(&self, reason: CloseReason) -> CloseReason {
+        if self.sdk {
+            TlsFailure::SdkOnPeerPort.into()
+        } else if self.nothing && ["unknown_ca", "certificate_refused"].contains(&reason.label()) {
+            CloseReason::from(TlsFailure::SdkOnPeerPort)
+                .remark("judging by an unknown CA and no ALPN")
+        } else {
+            reason
+        }
+    }
+}
+
+fn identify(stream: &BufferedStream, address: SocketAddr) -> Result<Remote, CloseReason> {
+    let chain = stream.peer_chain().to_vec();
+    let leaf = chain.first().ok_or(TlsFailure::NoCertificate)?;
+    let id = NodeId::from_certificate(leaf)
+        .map_err(|error| CloseReason::new(Cause::NotAllowed, error))?;
+    Ok(Remote { id, address, chain })
+}

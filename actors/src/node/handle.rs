@@ -1,0 +1,114 @@
+//! The handle on a running node.
+
+use std::{collections::BTreeMap, net::SocketAddr, time::Instant};
+
+use tokio::{
+    runtime,
+    sync::{mpsc, watch},
+};
+
+use super::parts::NodeParts;
+#[cfg(feature = "testkit")]
+use crate::runtime::Crash;
+use crate::{
+    amop::{Describe, LocalConnector, LocalPort, ToClient, ToRouter},
+    api::status::Status,
+    reactor::Switch,
+    runtime::{Fatal, now},
+    supervisor::ListPeers,
+};
+
+/// The node has stopped.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[error("the node has stopped")]
+#[non_exhaustive]
+pub struct Stopped;
+
+/// A running node. Dropping this starts its shutdown.
+pub struct Handle {
+    pub(super) parts: NodeParts,
+    pub(super) listeners: BTreeMap<String, SocketAddr>,
+    pub(super) started: Instant,
+    pub(super) runtime: runtime::Handle,
+    pub(super) local_ports: mpsc::Sender<LocalPort>,
+    pub(super) end: watch::Receiver<Option<Result<(), Fatal>>>,
+}
+
+impl Handle {
+    /// Its switch.
+    pub fn switch(&self) -> &Switch {
+        &self.parts.switch
+    }
+
+    /// The address of the `p2p`, `sdk` or `abef` port.
+    pub fn address(&self, port: &str) -> Option<SocketAddr> {
+        self.listeners.get(port).copied()
+    }
+
+    /// The runtime of its own thread, which ends when it stops.
+    pub fn runtime(&self) -> &runtime::Handle {
+        &self.runtime
+    }
+
+    /// Makes connections for clients in this process.
+    pub fn local_connector(&self) -> LocalConnector {
+        LocalConnector::new(self.parts.node.clone(), self.local_ports.clone())
+    }
+
+    /// Its status at this moment.
+    pub async fn status(&self) -> Result<Status, Stopped> {
+        let (node, settings) = (&self.parts.node, self.parts.node.settings());
+        let endpoints = [
+            ("p2p", Some(&settings.p2p.tls)),
+            ("sdk", settings.sdk.as_ref().map(|port| &port.tls)),
+            ("abef", settings.abef.as_ref().and_then(|port| port.tls.as_ref())),
+        ];
+        Ok(Status {
+            node_id: node.id,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_seconds: now().saturating_duration_since(self.started).as_secs(),
+            draining: node.is_draining(),
+            listeners: self.listeners.clone(),
+            certificate_expiry: endpoints
+                .into_iter()
+                .filter_map(|(port, tls)| Some((port.to_owned(), tls?.expiry())))
+                .collect(),
+            peers: self.parts.supervisor.send(ListPeers).await.map_err(|_| Stopped)?,
+            amop: self.parts.router.send(Describe).await.map_err(|_| Stopped)?,
+            undelivered: node.losses.counter.totals(),
+            closes: node.closes.counter.totals(),
+            restarts: node.panics.counter.totals(),
+        })
+    }
+
+    /// Starts the drain.
+    pub fn stop(&self) {
+        self.parts.stop.notify_one();
+    }
+
+    /// Resolves when it has stopped.
+    pub async fn stopped(&self) -> Result<(), Fatal> {
+        let mut end = self.end.clone();
+        let outcome = end.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
+        outcome.unwrap_or_else(|| Err(Fatal("its thread ended".to_owned())))
+    }
+
+    /// Makes a part of it panic.
+    #[cfg(feature = "testkit")]
+    pub fn crash(&self, part: Crash) {
+        match part {
+            Crash::Router => self.parts.router.do_send(ToRouter::Crash),
+            Crash::Sessions => self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Crash)),
+            Crash::Registry | Crash::SyncWorkers => self.parts.registry.do_send(part),
+            Crash::Connections | Crash::Channels | Crash::Supervisor => {
+                self.parts.supervisor.do_send(part)
+            }
+        }
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

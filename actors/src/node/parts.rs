@@ -1,0 +1,23 @@
+//! The addresses of a node's long-lived actors.
+
+use std::sync::Arc;
+
+use actix::Addr;
+use tokio::sync::Notify;
+
+#[cfg(feature = "testkit")]
+use crate::state::Registry;
+use crate::{amop::Router, context::NodeContext, reactor::Switch, supervisor::Supervisor};
+
+/// What both a node's handle and its own thread use.
+#[derive(Clone)]
+pub(super) struct NodeParts {
+    pub node: Arc<NodeContext>,
+    pub switch: Switch,
+    pub router: Addr<Router>,
+    pub supervisor: Addr<Supervisor>,
+    #[cfg(feature = "testkit")]
+    pub registry: Addr<Registry>,
+    /// Starts the drain.
+    pub stop: Arc<Notify>,
+}

@@ -1,0 +1,18 @@
+//! Another node: its handle, and the channels that keep its messages across links.
+
+mod channel;
+mod events;
+mod gauges;
+mod handle;
+mod messages;
+mod outbox;
+mod table;
+
+pub(crate) use channel::ChannelActor;
+pub(crate) use events::{ReactorEvent, Registration};
+pub(crate) use gauges::Gauges;
+pub use handle::Peer;
+pub(crate) use handle::PeerParts;
+pub(crate) use messages::{StopPeer, ToChannel, ToLink};
+pub(crate) use outbox::{ChannelParams, Outbox, QueueLimit};
+pub(crate) use table::{AddPersistent, Dial, PeerTable};

@@ -1,0 +1,240 @@
+//! A peer's session: it joins, loses and regains links, and leaves.
+
+use std::sync::Arc;
+
+use actix::prelude::*;
+use amesh_protocol::{
+    amop::PeerId,
+    close::{Cause, CloseReason},
+    identity::NodeId,
+    link::{Hello, reserved},
+};
+use futures_util::future::join_all;
+
+use super::{
+    actor::Supervisor,
+    session::{CurrentLink, PeerSession},
+};
+use crate::{
+    api::status::Dialect,
+    link::{LinkGuard, Login, Remote},
+    peer::{
+        ChannelActor, ChannelParams, Gauges, Outbox, Peer, PeerParts, ReactorEvent, ToChannel,
+        ToLink,
+    },
+    runtime::{ExpiryTimer, LiveCount},
+};
+
+/// The peer has been away for too long since its link number `links`.
+#[derive(Message)]
+#[rtype(result = "()")]
+struct WaitExpired {
+    peer: Peer,
+    links: u64,
+}
+
+impl Handler<WaitExpired> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, WaitExpired { peer, links }: WaitExpired, context: &mut Context<Self>) {
+        if self.peer(peer.id()) == Some(&peer) && self.member(peer.id()).links == links {
+            self.give_up(peer.id(), Cause::WaitExpired.into(), context);
+        }
+    }
+}
+
+impl Supervisor {
+    /// Makes a checked login the peer's link, in its old session or a new one.
+    pub(super) fn link_up(
+        &mut self,
+        login: Login,
+        expiry: u64,
+        context: &mut Context<Self>,
+    ) -> LinkGuard {
+        let Login { remote, hello, dialect, attempt, link: mailbox } = login;
+        let (id, address, number) = (remote.id, remote.address, self.node.next_number());
+        let old_session = self.member(id).session.take();
+        let is_resumed = old_session.is_some();
+        let (peer, untaken) = match old_session {
+            Some(PeerSession { peer, untaken, wait, .. }) => {
+                if let Some(wait) = wait {
+                    context.cancel_future(wait);
+                }
+                (peer, untaken)
+            }
+            None => self.new_peer(&remote, &hello, dialect, context),
+        };
+        let member = self.member(id);
+        let (token, link) =
+            (member.token, Some(CurrentLink { number, mailbox: mailbox.clone(), silences: 0 }));
+        let (their_token, listen_port) = (hello.session, hello.listen_port);
+        member.session = Some(PeerSession {
+            peer: peer.clone(),
+            their_token,
+            remote,
+            expiry: ExpiryTimer::new(expiry),
+            link,
+            listen_port,
+            untaken,
+            wait: None,
+        });
+        member.pending_dial = None;
+        member.links += 1;
+        peer.set_link_up(address, attempt.is_some(), member.links - 1, member.last_close.clone());
+        self.rest_targets(id, is_resumed, context);
+        self.schedule_expiry_check(context);
+
+        let verb = if is_resumed { "resumed" } else { "joined" };
+        log::info!("{} peer {} {verb} at {address}", self.node, id.short());
+        self.table.write().insert(id, peer.clone());
+        let event = if is_resumed { ReactorEvent::Resumed } else { ReactorEvent::Joined };
+        for reactor in self.reactors.iter().filter(|reactor| reactor.is_built_in || !is_resumed) {
+            reactor.mailbox.do_send(event(peer.clone()));
+        }
+        for outbox in peer.outboxes() {
+            let position = hello.position(token, outbox.params.flow());
+            outbox.actor.do_send(ToChannel::Attach { link: mailbox.clone(), position });
+        }
+        LinkGuard::new(peer, number, context.address().recipient())
+    }
+
+    /// Waits for the peer to come back, unless its session cannot be resumed.
+    pub(super) fn link_ended(
+        &mut self,
+        peer: Peer,
+        reason: CloseReason,
+        context: &mut Context<Self>,
+    ) {
+        let id = peer.id();
+        if reason.is_final() || peer.dialect() != Dialect::Native {
+            return self.give_up(id, reason, context);
+        }
+        log::warn!("{} link to {} at {} lost: {reason}", self.node, id.short(), peer.address());
+        self.link_down(id, &reason, context);
+        // Through the mailbox, because a timer can fire in the middle of a login.
+        let expiry = WaitExpired { peer, links: self.member(id).links };
+        let wait = context
+            .run_later(self.node.tuning.peer_wait, |_, context| context.address().do_send(expiry));
+        if let Some(session) = &mut self.member(id).session {
+            session.wait = Some(wait);
+        }
+    }
+
+    /// Ends a session of our own accord. A new token tells the peer, should it miss our goodbye.
+    pub(super) fn give_up(&mut self, id: NodeId, reason: CloseReason, context: &mut Context<Self>) {
+        let ending = self.end_session(id, reason, context);
+        context.wait(fut::wrap_future(ending));
+        let token = self.rng.u64(..);
+        let member = self.member(id);
+        (member.token, member.pending_dial) = (token, None);
+        self.prune(id);
+    }
+
+    /// Ends a session now. The future tells the reactors, after its channels have returned their messages.
+    pub(super) fn end_session(
+        &mut self,
+        id: NodeId,
+        reason: CloseReason,
+        context: &mut Context<Self>,
+    ) -> impl Future<Output = ()> + use<> {
+        if let Some(link) = self.link_down(id, &reason, context) {
+            link.mailbox.do_send(ToLink::Close(reason.clone()));
+        }
+        let session = self.member(id).session.take();
+        if let Some(session) = &session {
+            let level =
+                if reason.cause() == Cause::Shutdown { log::Level::Info } else { log::Level::Warn };
+            log::log!(level, "{} peer {} left: {reason}", self.node, id.short());
+            if let Some(wait) = session.wait {
+                context.cancel_future(wait);
+            }
+            session.peer.set_left();
+            self.table.write().remove(&id);
+            self.unread_sessions.retain(|(_, untaken)| !untaken.is_zero());
+            self.unread_sessions.push((id, session.untaken.clone()));
+        }
+        let reactors: Vec<_> =
+            self.reactors.iter().map(|reactor| reactor.mailbox.clone()).collect();
+        async move {
+            let Some(PeerSession { peer, .. }) = session else { return };
+            let close = |outbox: &Arc<Outbox>| outbox.actor.send(ToChannel::Close(reason.clone()));
+            join_all(peer.outboxes().iter().map(close)).await;
+            for reactor in reactors {
+                reactor.do_send(ReactorEvent::Left(peer.clone(), reason.clone()));
+            }
+        }
+    }
+
+    fn link_down(
+        &mut self,
+        id: NodeId,
+        reason: &CloseReason,
+        context: &mut Context<Self>,
+    ) -> Option<CurrentLink> {
+        let member = self.members.get_mut(&id)?;
+        let session = member.session.as_mut()?;
+        let link = session.link.take()?;
+        session.peer.set_link_down(reason.clone());
+        for outbox in session.peer.outboxes() {
+            outbox.actor.do_send(ToChannel::Detach);
+        }
+        member.last_close = Some(reason.clone());
+        self.node.closes.counter.add(reason.label(), 1);
+        self.wake_targets(id, context);
+        Some(link)
+    }
+
+    /// Starts an actor for each flow of the channels that both nodes have.
+    fn new_peer(
+        &self,
+        remote: &Remote,
+        hello: &Hello,
+        dialect: Dialect,
+        context: &Context<Self>,
+    ) -> (Peer, LiveCount) {
+        let (node, gauges) = (&self.node, Arc::<Gauges>::default());
+        let lower = |ours: usize, theirs: u64| ours.min(theirs.try_into().unwrap_or(usize::MAX));
+        let mut channels = Vec::new();
+        for reactor in &self.reactors {
+            for ours in &reactor.channels {
+                let Some(theirs) = hello.channels.iter().find(|offer| offer.id == ours.id) else {
+                    continue;
+                };
+                let (max_message, window) =
+                    (lower(ours.max_message, theirs.max_message), lower(ours.window, hello.window));
+                let flows: &[bool] =
+                    if ours.id < reserved::FIRST { &[false, true] } else { &[false] };
+                for &is_responses in flows {
+                    let (params, context) = (
+                        ChannelParams { is_responses, max_message, window, ..ours.clone() },
+                        Context::<ChannelActor>::new(),
+                    );
+                    let outbox = Outbox::new(
+                        params,
+                        context.address().recipient(),
+                        node.tuning.resend_cache,
+                        gauges.clone(),
+                    );
+                    channels.push((Arc::new(outbox), context, reactor.mailbox.clone()));
+                }
+            }
+        }
+        let parts = PeerParts {
+            id: remote.id,
+            dialect,
+            number: PeerId(node.next_number()),
+            node: node.clone(),
+            supervisor: context.address().recipient(),
+            outboxes: channels.iter().map(|(outbox, ..)| outbox.clone()).collect(),
+            gauges,
+        };
+        let peer = Peer::new(parts, remote.address);
+        let untaken = LiveCount::default();
+        for (outbox, context, reactor) in channels {
+            let owner = peer.clone();
+            let actor = ChannelActor::new(peer.clone(), outbox, reactor, untaken.clone());
+            node.panics.spawn("channel", context, actor, move || owner.expel(Cause::Panic.into()));
+        }
+        (peer, untaken)
+    }
+}

@@ -1,0 +1,28 @@
+//! The numbers by which a node knows its clients and peers.
+
+/// A client's session. Numbers are never reused.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+pub struct ClientId(pub u64);
+
+/// A session with a peer: it lasts across links, and not across a restart.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+pub struct PeerId(pub u64);
+
+/// Where a message comes from or goes next.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+pub enum ClientOrPeer {
+    /// A client of this node.
+    Client(ClientId),
+    /// Another node.
+    Peer(PeerId),
+}
+
+impl ClientOrPeer {
+    /// The peer, or `None` for a client of this node.
+    pub fn peer(self) -> Option<PeerId> {
+        match self {
+            Self::Client(_) => None,
+            Self::Peer(peer) => Some(peer),
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The one form in which every port's messages are routed.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::ClientOrPeer;
+use crate::topic::{self, Topic, TopicError};
+
+/// A multicast, a request or a reply. Clones share the payload.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Message {
+    /// Where it goes.
+    pub topic: Topic,
+    /// The sender's bytes, which the node never reads.
+    pub payload: Bytes,
+    /// A port or link that cannot carry them delivers the payload alone.
+    pub headers: Headers,
+    /// Who gave it to this node. The router sets it, so no port can be made to forge it.
+    pub sender: Option<ClientOrPeer>,
+}
+
+impl Message {
+    /// A message with no headers, which has not reached the router yet.
+    #[inline]
+    pub fn new(topic: Topic, payload: Bytes) -> Self {
+        Self { topic, payload, headers: Headers::default(), sender: None }
+    }
+
+    /// Reads a topic body. The payload is not copied.
+    #[inline]
+    pub fn from_body(mut body: Bytes) -> Result<Self, TopicError> {
+        Ok(Self::new(topic::take_topic(&mut body)?, body))
+    }
+
+    /// The message as a topic body, which copies the payload.
+    pub fn to_body(&self) -> Bytes {
+        self.topic.join(&self.payload)
+    }
+
+    /// The length of its topic body.
+    #[inline]
+    pub fn body_len(&self) -> usize {
+        1 + self.topic.len() + self.payload.len()
+    }
+
+    /// Checks that every node and client can read it.
+    #[inline]
+    pub fn validate(&self) -> Result<(), TopicError> {
+        topic::validate(&self.topic)?;
+        self.topic.check_payload(&self.payload)
+    }
+}
+
+/// Names and values, in their order. A message without any pays for one pointer.
+#[derive(Clone, PartialEq, Eq, Debug, Default)]
+pub struct Headers(Option<Arc<Vec<(Bytes, Bytes)>>>);
+
+impl Headers {
+    /// Each name with its value.
+    pub fn as_slice(&self) -> &[(Bytes, Bytes)] {
+        self.0.as_deref().map_or(&[], Vec::as_slice)
+    }
+}
+
+impl From<Vec<(Bytes, Bytes)>> for Headers {
+    fn from(headers: Vec<(Bytes, Bytes)>) -> Self {
+        Self((!headers.is_empty()).then(|| Arc::new(headers)))
+    }
+}
+
+/// Names a multicast that its publisher sends through several nodes, so that it arrives once.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+pub struct MessageId(pub u64);
+
+/// What became of a request or a multicast.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub enum Outcome {
+    /// Success.
+    Ok,
+    /// Its topic cannot be read.
+    Malformed,
+    /// Nobody subscribes to the topic. The message was handed to no one.
+    NoSubscriber,
+    /// The subscriber or its node left before answering. It may have seen the message.
+    SubscriberLeft,
+    /// No answer came in time. The subscriber may have seen the message, or may yet.
+    Timeout,
+    /// A limit or a filter refused the message.
+    Refused,
+    /// The subscriber answered with a code of its own.
+    Application(i32),
+}
+
+/// The answer to a request.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Reply {
+    /// Whether it is a success.
+    pub outcome: Outcome,
+    /// What the subscriber said. A node's own answer has none.
+    pub message: Option<Message>,
+}
+
+impl Reply {
+    /// An answer with no message.
+    pub fn failure(outcome: Outcome) -> Self {
+        Self { outcome, message: None }
+    }
+}

@@ -1,0 +1,56 @@
+//! The numbers by which the client ports and the links write an [`Outcome`].
+
+use super::Outcome;
+
+/// [`Outcome::Ok`].
+pub const OK: i32 = 0;
+/// [`Outcome::Malformed`]. FISCO's own node has no number for this.
+pub const MALFORMED: i32 = 99;
+/// [`Outcome::NoSubscriber`].
+pub const NO_SUBSCRIBER: i32 = 100;
+/// [`Outcome::SubscriberLeft`].
+pub const SUBSCRIBER_LEFT: i32 = 101;
+/// [`Outcome::Timeout`].
+pub const TIMEOUT: i32 = 102;
+/// [`Outcome::Refused`].
+pub const REFUSED: i32 = 103;
+
+/// The number of `outcome`.
+#[inline]
+pub fn encode(outcome: Outcome) -> i32 {
+    match outcome {
+        Outcome::Ok => OK,
+        Outcome::Malformed => MALFORMED,
+        Outcome::NoSubscriber => NO_SUBSCRIBER,
+        Outcome::SubscriberLeft => SUBSCRIBER_LEFT,
+        Outcome::Timeout => TIMEOUT,
+        Outcome::Refused => REFUSED,
+        Outcome::Application(code) => code,
+    }
+}
+
+/// What `number` stands for.
+#[inline]
+pub fn decode(number: i32) -> Outcome {
+    match number {
+        OK => Outcome::Ok,
+        MALFORMED => Outcome::Malformed,
+        NO_SUBSCRIBER => Outcome::NoSubscriber,
+        SUBSCRIBER_LEFT => Outcome::SubscriberLeft,
+        TIMEOUT => Outcome::Timeout,
+        REFUSED => Outcome::Refused,
+        code => Outcome::Application(code),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_number_survives() {
+        for number in (-5..200).chain([i32::MIN, i32::MAX]) {
+            assert_eq!(encode(decode(number)), number);
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! The router's state, and the entry points for messages and time.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::RandomState,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{deduplicator::Deduplicator, request::Request, topic_table::TopicTable};
+use crate::{
+    amop::{
+        ClientId, ClientOrPeer, Command, Delivery, Outcome, PeerId, PeerMessage, Reply,
+        SubscriberId, Tag, private::VerificationTable,
+    },
+    identity::NodeId,
+    link::{RateLimit, reserved},
+    state::Change,
+};
+
+/// Where the effects of a [`RouterCore`] go.
+pub trait RouterOutput {
+    /// Queues a delivery for a client.
+    fn send_to_client(&mut self, client: ClientId, delivery: Delivery);
+    /// Queues a message on one of a peer's channels, and returns whether it was accepted.
+    fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool;
+    /// Whether the link to a peer is up now.
+    fn is_reachable(&self, peer: PeerId) -> bool;
+    /// Changes the state that this node shows its peers.
+    fn change_state(&mut self, change: Change);
+    /// Reports a message that is lost although its sender cannot be told.
+    fn report_lost(&mut self, cause: &'static str);
+    /// Reports that a peer bounced something other than the request that it was sent.
+    fn report_altered_bounce(&mut self, peer: PeerId);
+}
+
+/// The settings of a [`RouterCore`].
+#[derive(Clone, Debug)]
+pub struct RouterConfig {
+    /// How long a request is waited for.
+    pub request_timeout: Duration,
+    /// Open requests of one client. The node takes sixteen times as many.
+    pub max_pending_requests: usize,
+    /// Subscriptions on this node, and pairs of a private publisher and a subscriber.
+    pub max_topics: usize,
+    /// Bytes per second that clients may send to other nodes.
+    pub outgoing_limit: Option<u64>,
+    /// Topic prefixes and their channels. The longest match wins.
+    pub channels: Vec<(Bytes, u8)>,
+}
+
+/// Counts since the start.
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    /// Requests taken from clients.
+    pub unicasts: u64,
+    /// Multicasts taken from clients.
+    pub multicasts: u64,
+    /// Messages handed to subscribers.
+    pub deliveries: u64,
+    /// Failures answered to clients.
+    pub failures: BTreeMap<Outcome, u64>,
+}
+
+/// A client's topics would take the node over its limit.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+#[error("the node would have over {0} subscriptions")]
+pub struct TooManyTopics(pub(super) usize);
+
+#[derive(Default)]
+pub(super) struct Client {
+    pub topics: BTreeSet<Bytes>,
+    /// Its ID on each private topic that it subscribes to.
+    pub subscriber_ids: BTreeMap<Bytes, SubscriberId>,
+    pub watches_verification: bool,
+    /// Open requests that it sent.
+    pub requests_sent: usize,
+    /// Open requests that it was handed.
+    pub requests_received: usize,
+}
+
+/// One node's routing. It is told of clients, peers, their messages and the time.
+pub struct RouterCore<O> {
+    /// Where its effects go.
+    pub output: O,
+    pub(super) node: NodeId,
+    pub(super) config: RouterConfig,
+    pub(super) rng: fastrand::Rng,
+    pub(super) clients: foldhash::HashMap<ClientId, Client>,
+    pub(super) peers: BTreeMap<PeerId, NodeId>,
+    pub(super) subscriptions: usize,
+    pub(super) topics: TopicTable,
+    pub(super) verification: VerificationTable,
+    /// By number, which is also the order of their deadlines.
+    pub(super) requests: BTreeMap<u64, Request>,
+    /// Secret, so that a peer cannot find another message with a request's digest.
+    pub(super) digest_key: RandomState,
+    pub(super) deduplicator: Deduplicator,
+    pub(super) outgoing: Option<RateLimit>,
+    pub(super) is_draining: bool,
+    pub(super) totals: Totals,
+    last_number: u64,
+}
+
+impl<O: RouterOutput> RouterCore<O> {
+    /// A router with no clients and no peers.
+    pub fn new(
+        node: NodeId,
+        config: RouterConfig,
+        mut rng: fastrand::Rng,
+        output: O,
+        now: Instant,
+    ) -> Self {
+        let limit = |rate| RateLimit::new(rate, Duration::from_secs(1), now);
+        Self {
+            output,
+            node,
+            clients: Default::default(),
+            peers: BTreeMap::new(),
+            subscriptions: 0,
+            topics: TopicTable::default(),
+            verification: VerificationTable::new(config.max_topics),
+            requests: BTreeMap::new(),
+            digest_key: RandomState::new(),
+            deduplicator: Deduplicator::new(now),
+            outgoing: config.outgoing_limit.map(limit),
+            is_draining: false,
+            totals: Totals::default(),
+            // Subscriber IDs take these numbers too, and must differ from those before a restart.
+            last_number: rng.u64(..1 << 62),
+            config,
+            rng,
+        }
+    }
+
+    /// Acts on a client's command. After an error the client must be closed.
+    #[inline]
+    pub fn command(
+        &mut self,
+        client: ClientId,
+        command: Command,
+        now: Instant,
+    ) -> Result<(), TooManyTopics> {
+        let sender = ClientOrPeer::Client(client);
+        match command {
+            Command::Publish { tag, mut message, id } => {
+                self.totals.multicasts += 1;
+                message.sender = Some(sender);
+                self.multicast_from_client(client, tag, message, id, now);
+            }
+            Command::Request { tag, mut message } => {
+                self.totals.unicasts += 1;
+                message.sender = Some(sender);
+                self.request_from_client(client, tag, message, now);
+            }
+            Command::Reply { number, reply } => self.reply(sender, number, reply),
+            Command::Refuse { tag, outcome } => self.fail(client, tag, outcome),
+            Command::ChangeTopics { subscribe, unsubscribe } => {
+                return self.change_topics(client, subscribe, unsubscribe, now);
+            }
+            Command::Verdict { number, topic, has_passed } => {
+                self.verification.record_verdict(client, number, &topic, has_passed);
+                self.flush_verification(now);
+            }
+            Command::WatchVerification(watches) => {
+                if let Some(client) = self.clients.get_mut(&client) {
+                    client.watches_verification = watches;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Routes a message that came on `channel`. Nothing from a peer is ever passed to another.
+    #[inline]
+    pub fn peer_message(&mut self, peer: PeerId, channel: u8, message: PeerMessage, now: Instant) {
+        let sender = ClientOrPeer::Peer(peer);
+        match message {
+            PeerMessage::Request { number, to, mut message } => {
+                message.sender = Some(sender);
+                self.request_from_peer(peer, channel, number, to, message, now);
+            }
+            PeerMessage::Reply { number, reply } => self.reply(sender, number, reply),
+            PeerMessage::Bounce { number, message } => self.bounce(peer, number, message, now),
+            PeerMessage::Multicast { to, id, mut message } => {
+                message.sender = Some(sender);
+                self.deliver_multicast(&to, id, message);
+            }
+            PeerMessage::Verdicts { subscriber, counts } => {
+                self.update_subscriber(subscriber, Some(peer), counts);
+            }
+        }
+    }
+
+    /// Takes back our own copy of a message that a departing peer never acknowledged.
+    pub fn message_returned(
+        &mut self,
+        peer: PeerId,
+        message: PeerMessage,
+        maybe_delivered: bool,
+        now: Instant,
+    ) {
+        match message {
+            PeerMessage::Request { number, message, .. } if !maybe_delivered => {
+                self.reroute(peer, number, message, now);
+            }
+            PeerMessage::Multicast { .. } | PeerMessage::Reply { .. } => {
+                self.output.report_lost("peer_left");
+            }
+            // Removing the peer fails its other requests.
+            PeerMessage::Request { .. }
+            | PeerMessage::Bounce { .. }
+            | PeerMessage::Verdicts { .. } => {}
+        }
+    }
+
+    /// Times out requests and repeats unanswered checks. Call it several times a second while
+    /// [`RouterCore::has_deadlines`].
+    pub fn tick(&mut self, now: Instant) {
+        self.expire_requests(now);
+        self.flush_verification(now);
+        self.deduplicator.age(now);
+    }
+
+    /// Whether anything waits for [`RouterCore::tick`].
+    pub fn has_deadlines(&self) -> bool {
+        !self.requests.is_empty()
+            || self.verification.has_open_checks()
+            || !self.deduplicator.is_empty()
+    }
+
+    /// Requests that await a reply.
+    pub fn open_requests(&self) -> usize {
+        self.requests.len()
+    }
+
+    /// Counts since the start.
+    pub fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    /// Answers a client's message with a failure.
+    pub fn fail(&mut self, client: ClientId, tag: Tag, outcome: Outcome) {
+        // A subscriber may fail with any code of its own, and those must not grow the table.
+        if !matches!(outcome, Outcome::Application(_)) {
+            *self.totals.failures.entry(outcome).or_default() += 1;
+        }
+        self.output.send_to_client(client, Delivery::Reply { tag, reply: Reply::failure(outcome) });
+    }
+
+    pub(super) fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    pub(super) fn channel_of(&self, topic: &[u8]) -> u8 {
+        let matches = self.config.channels.iter().filter(|(prefix, _)| topic.starts_with(prefix));
+        matches.max_by_key(|(prefix, _)| prefix.len()).map_or(reserved::AMOP_NORMAL, |rule| rule.1)
+    }
+
+    /// Charges `bytes` to the outgoing limit, and returns whether they may go.
+    pub(super) fn charge_outgoing(&mut self, bytes: usize, now: Instant) -> bool {
+        let Some(limit) = self.outgoing.as_mut().filter(|_| bytes > 0) else { return true };
+        let is_allowed = limit.allowance(now).is_ok();
+        if is_allowed {
+            limit.spend(bytes, now);
+        }
+        is_allowed
+    }
+}

@@ -1,0 +1,239 @@
+//! Clients and peers coming, going, and changing their topics.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use bytes::Bytes;
+
+use super::{RouterCore, RouterOutput, TooManyTopics, core::Client, topic_table::TopicTable};
+use crate::{
+    amop::{ClientId, ClientOrPeer, PeerId, SubscriberId, VerdictCounts},
+    identity::NodeId,
+    state::{Change, Key},
+    topic::{CHALLENGE_PREFIX, MAX_PRIVATE_NAME_LEN, PRIVATE_PREFIX, Role},
+};
+
+/// A topic as an operator sees it.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct TopicSummary {
+    /// Its name on the wire.
+    pub name: Bytes,
+    /// Subscribers on this node.
+    pub local: usize,
+    /// Subscribers on other nodes.
+    pub remote: usize,
+    /// For a private topic, the verdicts of this node's publishers.
+    pub verdicts: Option<VerdictCounts>,
+}
+
+impl<O: RouterOutput> RouterCore<O> {
+    /// Adds a client, with no topics yet.
+    pub fn add_client(&mut self, client: ClientId) {
+        self.clients.insert(client, Client::default());
+    }
+
+    /// Removes a client with its topics, verdicts and requests.
+    pub fn remove_client(&mut self, id: ClientId, now: Instant) {
+        let Some(client) = self.clients.get(&id) else { return };
+        for name in client.topics.clone() {
+            self.unsubscribe(id, &name);
+        }
+        self.flush_verification(now);
+        // The requests that it sent end by themselves, which spares a search when a crowd leaves.
+        if self.clients.remove(&id).is_some_and(|client| client.requests_received > 0) {
+            self.abandon_requests(Some(ClientOrPeer::Client(id)));
+        }
+    }
+
+    /// How many topics a client has.
+    pub fn topic_count_of(&self, client: ClientId) -> usize {
+        self.clients.get(&client).map_or(0, |client| client.topics.len())
+    }
+
+    /// Adds a peer, with no topics yet.
+    pub fn add_peer(&mut self, peer: PeerId, node: NodeId) {
+        self.peers.insert(peer, node);
+    }
+
+    /// Removes a peer with its topics, verdicts and requests.
+    pub fn remove_peer(&mut self, peer: PeerId, now: Instant) {
+        self.peers.remove(&peer);
+        self.topics.remove_peer(peer);
+        let subscribers = self.verification.subscribers.iter();
+        for (id, location) in Vec::from_iter(subscribers.map(|(&id, it)| (id, it.location))) {
+            if location == ClientOrPeer::Peer(peer) {
+                self.verification.remove_subscriber(id);
+            } else {
+                self.update_subscriber(id, Some(peer), VerdictCounts::default());
+            }
+        }
+        self.abandon_requests(Some(ClientOrPeer::Peer(peer)));
+        self.flush_verification(now);
+    }
+
+    /// Follows changes of a peer's state.
+    pub fn apply_peer_state(
+        &mut self,
+        peer: PeerId,
+        changes: impl IntoIterator<Item = Change>,
+        now: Instant,
+    ) {
+        let Some(&node) = self.peers.get(&peer) else { return };
+        for (key, value) in changes {
+            match Key::parse(&key) {
+                Some(Key::Topic(name)) if Role::of(name) == Role::Public => {
+                    let count = value.and_then(|value| value.first_chunk().copied());
+                    self.topics.set_peer(name, peer, count.map_or(0, u32::from_be_bytes));
+                }
+                // A node speaks for its own subscribers only.
+                Some(Key::SubscriberId(id)) if SubscriberId(id).is_from(&node) => {
+                    let (id, location) = (SubscriberId(id), ClientOrPeer::Peer(peer));
+                    match value.filter(|topic| can_be_verified(topic)) {
+                        Some(topic) => self.verification.add_subscriber(id, &topic, location),
+                        None => self.verification.remove_subscriber(id),
+                    }
+                }
+                _ => {}
+            }
+        }
+        self.flush_verification(now);
+    }
+
+    /// Takes no new message from clients, and sends peers' requests back to be tried elsewhere.
+    pub fn drain(&mut self) {
+        self.is_draining = true;
+    }
+
+    /// Recovers from a panic by trusting nothing but each client's set of topics. Open requests
+    /// fail, this node's state is written anew, and the peers' states must be applied again.
+    pub fn rebuild(&mut self, now: Instant) {
+        self.abandon_requests(None);
+        self.topics = TopicTable::default();
+        self.verification.clear(self.config.max_topics);
+        self.subscriptions = 0;
+        for (id, old) in BTreeMap::from_iter(self.clients.drain()) {
+            let watches_verification = old.watches_verification;
+            self.clients.insert(id, Client { watches_verification, ..Client::default() });
+            for name in old.topics {
+                self.subscribe(id, name);
+            }
+        }
+        self.flush_verification(now);
+    }
+
+    /// The number of topics, and the first `limit` of them by name.
+    pub fn topics(&self, limit: usize) -> (usize, Vec<TopicSummary>) {
+        let private = self.verification.topics.keys().map(|name| &name[..]);
+        let mut names: Vec<_> = self.topics.names().chain(private).collect();
+        let count = names.len();
+        if count > limit {
+            names.select_nth_unstable(limit);
+            names.truncate(limit);
+        }
+        names.sort_unstable();
+        (count, names.into_iter().map(|name| self.summary(name)).collect())
+    }
+
+    fn summary(&self, name: &[u8]) -> TopicSummary {
+        let (mut local, mut remote, mut verdicts) = (self.topics.clients(name).len(), 0usize, None);
+        for &(_, claimed) in self.topics.peers(name) {
+            remote = remote.saturating_add(claimed as usize);
+        }
+        if let Some(private) = self.verification.topics.get(name) {
+            local = private.subscribers.iter().filter(|id| id.is_from(&self.node)).count();
+            remote = private.subscribers.len() - local;
+            verdicts = Some(private.counts());
+        }
+        TopicSummary { name: Bytes::copy_from_slice(name), local, remote, verdicts }
+    }
+
+    /// Changes nothing if the node would have too many.
+    pub(super) fn change_topics(
+        &mut self,
+        id: ClientId,
+        subscribe: Vec<Bytes>,
+        unsubscribe: Vec<Bytes>,
+        now: Instant,
+    ) -> Result<(), TooManyTopics> {
+        let Some(client) = self.clients.get(&id) else { return Ok(()) };
+        let added = subscribe.iter().filter(|name| !client.topics.contains(*name)).count();
+        let removed = unsubscribe.iter().filter(|name| client.topics.contains(*name)).count();
+        if self.subscriptions + added > self.config.max_topics.saturating_add(removed) {
+            return Err(TooManyTopics(self.config.max_topics));
+        }
+        for name in unsubscribe {
+            self.unsubscribe(id, &name);
+        }
+        for name in subscribe {
+            self.subscribe(id, name);
+        }
+        self.flush_verification(now);
+        Ok(())
+    }
+
+    fn subscribe(&mut self, id: ClientId, name: Bytes) {
+        if !self.clients.get_mut(&id).is_some_and(|client| client.topics.insert(name.clone())) {
+            return;
+        }
+        self.subscriptions += 1;
+        match Role::of(&name) {
+            Role::Public => self.set_public(id, &name, true),
+            Role::Push(private) => self.verification.add_publisher(&name.slice_ref(private), id),
+            Role::Private => self.add_private_subscriber(id, &name),
+            Role::Challenge(private) => self.add_private_subscriber(id, private),
+            Role::Inert => {}
+        }
+    }
+
+    fn unsubscribe(&mut self, id: ClientId, name: &Bytes) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        if !client.topics.remove(name) {
+            return;
+        }
+        self.subscriptions -= 1;
+        match Role::of(name) {
+            Role::Public => self.set_public(id, name, false),
+            Role::Push(private) => self.verification.remove_publisher(&name.slice_ref(private), id),
+            Role::Private => {
+                if let Some(subscriber) = client.subscriber_ids.remove(name) {
+                    self.verification.remove_subscriber(subscriber);
+                    self.output.change_state((Key::SubscriberId(subscriber.0).encode(), None));
+                }
+            }
+            // The subscriber keeps its ID, and so its verdicts, when it changes its challenge topic.
+            Role::Challenge(_) | Role::Inert => {}
+        }
+    }
+
+    fn set_public(&mut self, id: ClientId, name: &[u8], subscribes: bool) {
+        let count = self.topics.set_client(name, id, subscribes) as u32;
+        let value = (count > 0).then(|| Bytes::copy_from_slice(&count.to_be_bytes()));
+        self.output.change_state((Key::Topic(name).encode(), value));
+    }
+
+    /// Gives a client its ID on a private topic, once it has both that and a challenge topic for it.
+    fn add_private_subscriber(&mut self, id: ClientId, private: &[u8]) {
+        let Some(client) = self.clients.get(&id) else { return };
+        let Some(private) = client.topics.get(private).cloned() else { return };
+        if !can_be_verified(&private) || client.subscriber_ids.contains_key(&private) {
+            return;
+        }
+        let prefix = Bytes::from([CHALLENGE_PREFIX.as_bytes(), &private, b"_"].concat());
+        let names = client.topics.range(prefix.clone()..);
+        let mut candidates = names.take_while(|name| name.starts_with(&prefix));
+        if !candidates.any(|name| Role::of(name) == Role::Challenge(&private)) {
+            return;
+        }
+        let serial = self.next_number();
+        let subscriber = SubscriberId::new(&self.node, serial);
+        self.verification.add_subscriber(subscriber, &private, ClientOrPeer::Client(id));
+        self.output.change_state((Key::SubscriberId(subscriber.0).encode(), Some(private.clone())));
+        if let Some(client) = self.clients.get_mut(&id) {
+            client.subscriber_ids.insert(private, subscriber);
+        }
+    }
+}
+
+/// Whether `topic` is private, and short enough to have an alias.
+fn can_be_verified(topic: &[u8]) -> bool {
+    Role::of(topic) == Role::Private && topic.len() <= PRIVATE_PREFIX.len() + MAX_PRIVATE_NAME_LEN
+}

@@ -1,0 +1,20 @@
+//! Routing: who gets each request and multicast, and what its sender is told.
+//!
+//! `core` has the state and the entry points. The other files each add one job to it.
+
+mod core;
+mod deduplicator;
+mod members;
+mod multicast;
+mod request;
+#[cfg(test)]
+mod tests;
+mod topic_table;
+mod unicast;
+mod verification;
+
+pub use self::{
+    core::{RouterConfig, RouterCore, RouterOutput, TooManyTopics, Totals},
+    members::TopicSummary,
+    unicast::CLIENTS_WORTH_OF_REQUESTS,
+};

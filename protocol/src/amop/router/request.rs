@@ -1,0 +1,40 @@
+//! What the router remembers of an open request.
+
+use std::time::Instant;
+
+use crate::amop::{ClientId, ClientOrPeer, PeerId, SubscriberId, Tag};
+
+/// Where a request is sent, and for a private topic the subscriber there.
+pub(super) type Route = (ClientOrPeer, Option<SubscriberId>);
+
+/// Where its reply goes.
+#[derive(Clone, Copy)]
+pub(super) enum Requester {
+    Client { client: ClientId, tag: Tag },
+    Peer { peer: PeerId, channel: u8, number: u64 },
+}
+
+pub(super) struct Request {
+    pub requester: Requester,
+    pub route: Route,
+    /// Routes that bounced it.
+    pub tried: Vec<Route>,
+    pub deadline: Instant,
+    /// Of the message, once it has gone to a peer. Keeping the message would cost its memory.
+    pub digest: Option<u64>,
+}
+
+impl Request {
+    pub fn new(requester: Requester, route: Route, deadline: Instant) -> Self {
+        Self { requester, route, tried: Vec::new(), deadline, digest: None }
+    }
+}
+
+impl Requester {
+    pub fn id(&self) -> ClientOrPeer {
+        match *self {
+            Self::Client { client, .. } => ClientOrPeer::Client(client),
+            Self::Peer { peer, .. } => ClientOrPeer::Peer(peer),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Who subscribes to each public topic.
+
+use smallvec::SmallVec;
+
+use crate::amop::{ClientId, PeerId};
+
+/// The subscribers of one topic.
+#[derive(Default)]
+pub(super) struct Subscribers {
+    pub(super) clients: SmallVec<[ClientId; 2]>,
+    /// Each peer with its number of subscribers, as it claims it, which weights the draw.
+    pub(super) peers: SmallVec<[(PeerId, u32); 1]>,
+}
+
+/// Short names and short lists of subscribers lie in the table itself. With many topics, each pointer that a
+/// look-up follows is a cache miss.
+#[derive(Default)]
+pub(super) struct TopicTable {
+    topics: foldhash::HashMap<SmallVec<[u8; 32]>, Subscribers>,
+}
+
+impl TopicTable {
+    pub(super) fn get(&self, topic: &[u8]) -> Option<&Subscribers> {
+        self.topics.get(topic)
+    }
+
+    #[inline]
+    pub(super) fn clients(&self, topic: &[u8]) -> &[ClientId] {
+        self.get(topic).map_or(&[], |subscribers| &subscribers.clients)
+    }
+
+    #[inline]
+    pub(super) fn peers(&self, topic: &[u8]) -> &[(PeerId, u32)] {
+        self.get(topic).map_or(&[], |subscribers| &subscribers.peers)
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.topics.keys().map(SmallVec::as_slice)
+    }
+
+    /// Adds or removes a client, and returns how many the topic now has.
+    pub(super) fn set_client(&mut self, topic: &[u8], client: ClientId, subscribes: bool) -> usize {
+        self.update(topic, |subscribers| {
+            if subscribes {
+                subscribers.clients.push(client);
+            } else {
+                subscribers.clients.retain(|other| *other != client);
+            }
+            subscribers.clients.len()
+        })
+    }
+
+    pub(super) fn set_peer(&mut self, topic: &[u8], peer: PeerId, count: u32) {
+        self.update(topic, |subscribers| {
+            subscribers.peers.retain(|(other, _)| *other != peer);
+            if count > 0 {
+                subscribers.peers.push((peer, count));
+            }
+        });
+    }
+
+    pub(super) fn remove_peer(&mut self, peer: PeerId) {
+        self.topics.retain(|_, subscribers| {
+            subscribers.peers.retain(|(other, _)| *other != peer);
+            !subscribers.is_empty()
+        });
+    }
+
+    fn update<T>(&mut self, topic: &[u8], change: impl FnOnce(&mut Subscribers) -> T) -> T {
+        let subscribers = self.topics.entry(SmallVec::from_slice(topic)).or_default();
+        let outcome = change(subscribers);
+        if subscribers.is_empty() {
+            self.topics.remove(topic);
+        }
+        outcome
+    }
+}
+
+impl Subscribers {
+    fn is_empty(&self) -> bool {
+        self.clients.is_empty() && self.peers.is_empty()
+    }
+}

@@ -1,0 +1,331 @@
+//! Requests: each goes to one subscriber, and each is answered.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    hash::BuildHasher,
+    time::Instant,
+};
+
+use super::{
+    RouterCore, RouterOutput,
+    request::{Request, Requester, Route},
+};
+use crate::{
+    amop::{
+        ClientId, ClientOrPeer, Delivery, Message, Outcome, PeerId, PeerMessage, Reply,
+        SubscriberId, Tag,
+    },
+    topic::Role,
+};
+
+/// A node keeps this many times the open requests that it allows one client.
+pub const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
+
+/// The most subscribers that one node counts for in a draw. A peer can claim any number.
+const MAX_NODE_WEIGHT: u64 = 8;
+
+impl<O: RouterOutput> RouterCore<O> {
+    pub(super) fn request_from_client(
+        &mut self,
+        client: ClientId,
+        tag: Tag,
+        message: Message,
+        now: Instant,
+    ) {
+        let open = self.clients.get(&client).map_or(0, |client| client.requests_sent);
+        if self.is_draining || open >= self.config.max_pending_requests || self.is_overloaded() {
+            return self.fail(client, tag, Outcome::Refused);
+        }
+        let (number, deadline) = (self.next_number(), now + self.config.request_timeout);
+        // The route is replaced by the one that is drawn.
+        let route = (ClientOrPeer::Client(client), None);
+        let request = Request::new(Requester::Client { client, tag }, route, deadline);
+        self.send_request(client, number, request, message, now);
+    }
+
+    pub(super) fn request_from_peer(
+        &mut self,
+        peer: PeerId,
+        channel: u8,
+        their_number: u64,
+        to: Option<SubscriberId>,
+        message: Message,
+        now: Instant,
+    ) {
+        let requester = Requester::Peer { peer, channel, number: their_number };
+        if self.is_overloaded() {
+            return self.fail_request(requester, Outcome::Refused);
+        }
+        let subscriber =
+            if self.is_draining { None } else { self.local_subscriber(to, &message.topic) };
+        let Some(client) = subscriber else {
+            let bounce = PeerMessage::Bounce { number: their_number, message };
+            return self.answer_peer(peer, channel, bounce);
+        };
+        let (number, deadline) = (self.next_number(), now + self.config.request_timeout);
+        let request = Request::new(requester, (ClientOrPeer::Client(client), to), deadline);
+        self.deliver_request(client, number, request, message);
+    }
+
+    /// Passes on a reply. One from anybody but the responder, or a late one, is dropped.
+    pub(super) fn reply(&mut self, from: ClientOrPeer, number: u64, mut reply: Reply) {
+        let Some(request) = self.close_request(number, from) else { return };
+        match &mut reply.message {
+            Some(message) => message.sender = Some(from),
+            None if reply.outcome == Outcome::Ok => {}
+            None => return self.fail_request(request.requester, reply.outcome),
+        }
+        match request.requester {
+            Requester::Client { client, tag } => {
+                self.output.send_to_client(client, Delivery::Reply { tag, reply });
+            }
+            Requester::Peer { peer, channel, number } => {
+                if !self.output.send_to_peer(peer, channel, PeerMessage::Reply { number, reply }) {
+                    self.fail_request(request.requester, Outcome::Refused);
+                }
+            }
+        }
+    }
+
+    /// Retries a request that `peer` sent back, unless the peer changed it: the retry goes out with
+    /// the requester's rights, private topics included.
+    pub(super) fn bounce(&mut self, peer: PeerId, number: u64, message: Message, now: Instant) {
+        let responder = ClientOrPeer::Peer(peer);
+        let Some(request) = self.requests.get(&number).filter(|it| it.route.0 == responder) else {
+            return;
+        };
+        if request.digest == Some(self.digest(&message)) {
+            self.reroute(peer, number, message, now);
+        } else {
+            self.output.report_altered_bounce(peer);
+            self.reply(responder, number, Reply::failure(Outcome::SubscriberLeft));
+        }
+    }
+
+    /// Tries elsewhere with a request that no subscriber of `peer` has seen.
+    pub(super) fn reroute(
+        &mut self,
+        peer: PeerId,
+        number: u64,
+        mut message: Message,
+        now: Instant,
+    ) {
+        if let Some(mut request) = self.close_request(number, ClientOrPeer::Peer(peer))
+            && let Requester::Client { client, .. } = request.requester
+        {
+            request.tried.push(request.route);
+            message.sender = Some(ClientOrPeer::Client(client));
+            self.send_request(client, number, request, message, now);
+        }
+    }
+
+    pub(super) fn expire_requests(&mut self, now: Instant) {
+        while let Some((&number, request)) = self.requests.first_key_value()
+            && request.deadline <= now
+        {
+            self.reply(request.route.0, number, Reply::failure(Outcome::Timeout));
+        }
+    }
+
+    /// Ends the requests from and to `leaver`, or all of them.
+    pub(super) fn abandon_requests(&mut self, leaver: Option<ClientOrPeer>) {
+        let mut ended = Vec::new();
+        for (&number, request) in &self.requests {
+            if leaver.is_none_or(|it| it == request.route.0 || it == request.requester.id()) {
+                ended.push((number, request.route.0));
+            }
+        }
+        for (number, responder) in ended {
+            if let Some(request) = self.close_request(number, responder)
+                && Some(request.requester.id()) != leaver
+            {
+                self.fail_request(request.requester, Outcome::SubscriberLeft);
+            }
+        }
+    }
+
+    fn send_request(
+        &mut self,
+        client: ClientId,
+        number: u64,
+        request: Request,
+        message: Message,
+        now: Instant,
+    ) {
+        let Some(route) = self.draw_route(client, &message.topic, &request.tried) else {
+            return self.fail_request(request.requester, Outcome::NoSubscriber);
+        };
+        match route {
+            (ClientOrPeer::Client(_), to) => match self.local_subscriber(to, &message.topic) {
+                Some(responder) => {
+                    let request =
+                        Request { route: (ClientOrPeer::Client(responder), to), ..request };
+                    self.deliver_request(responder, number, request, message);
+                }
+                None => self.fail_request(request.requester, Outcome::NoSubscriber),
+            },
+            (ClientOrPeer::Peer(peer), to) => {
+                let (channel, digest) = (self.channel_of(&message.topic), self.digest(&message));
+                if self.charge_outgoing(message.body_len(), now)
+                    && self.output.send_to_peer(
+                        peer,
+                        channel,
+                        PeerMessage::Request { number, to, message },
+                    )
+                {
+                    self.open_request(number, Request { route, digest: Some(digest), ..request });
+                } else {
+                    self.fail_request(request.requester, Outcome::Refused);
+                }
+            }
+        }
+    }
+
+    fn deliver_request(
+        &mut self,
+        client: ClientId,
+        number: u64,
+        request: Request,
+        message: Message,
+    ) {
+        self.totals.deliveries += 1;
+        self.output.send_to_client(client, Delivery::Request { number, message });
+        self.open_request(number, request);
+    }
+
+    /// Draws one subscriber from the whole mesh, from those reachable now if there are any.
+    fn draw_route(&mut self, client: ClientId, topic: &[u8], tried: &[Route]) -> Option<Route> {
+        let mut draw = Draw::default();
+        let mut enter = |route: Route, subscribers: u64, rng: &mut fastrand::Rng| {
+            if !tried.contains(&route) {
+                let is_reachable = route.0.peer().is_none_or(|peer| self.output.is_reachable(peer));
+                draw.enter(route, subscribers.min(MAX_NODE_WEIGHT), is_reachable, rng);
+            }
+        };
+        match Role::of(topic) {
+            Role::Public => {
+                let subscribers = self.topics.get(topic)?;
+                // The first client stands for this node, which then draws among its own.
+                if let Some(&first) = subscribers.clients.first() {
+                    let count = subscribers.clients.len() as u64;
+                    enter((ClientOrPeer::Client(first), None), count, &mut self.rng);
+                }
+                for &(peer, count) in &subscribers.peers {
+                    enter((ClientOrPeer::Peer(peer), None), count.into(), &mut self.rng);
+                }
+            }
+            Role::Private => {
+                // A draw within each node comes first, so that the cap covers all its subscribers.
+                let mut nodes = BTreeMap::<Option<PeerId>, Draw>::new();
+                for (location, subscriber) in self.verification.passed(topic, client) {
+                    let route = (location, Some(subscriber));
+                    if !tried.contains(&route) {
+                        let node = nodes.entry(location.peer()).or_default();
+                        node.enter(route, 1, true, &mut self.rng);
+                    }
+                }
+                for node in nodes.into_values() {
+                    if let Some(route) = node.winner {
+                        enter(route, node.weight, &mut self.rng);
+                    }
+                }
+            }
+            // A publisher may challenge through another of its nodes, which need not know the
+            // subscriber yet. So the ID itself says which node to ask.
+            Role::Challenge(_) => {
+                let subscriber = SubscriberId::of_alias(topic)?;
+                let location = match self.peers.iter().find(|(_, node)| subscriber.is_from(node)) {
+                    Some((&peer, _)) => ClientOrPeer::Peer(peer),
+                    None => self.verification.subscribers.get(&subscriber)?.location,
+                };
+                enter((location, None), 1, &mut self.rng);
+            }
+            Role::Push(_) | Role::Inert => {}
+        }
+        draw.winner
+    }
+
+    /// The client of this node that gets a request.
+    fn local_subscriber(&mut self, to: Option<SubscriberId>, topic: &[u8]) -> Option<ClientId> {
+        match Role::of(topic) {
+            Role::Public => self.rng.choice(self.topics.clients(topic)).copied(),
+            Role::Private => self.verification.local_client(to?, topic),
+            Role::Challenge(private) => {
+                self.verification.local_client(SubscriberId::of_alias(topic)?, private)
+            }
+            Role::Push(_) | Role::Inert => None,
+        }
+    }
+
+    fn digest(&self, message: &Message) -> u64 {
+        self.digest_key.hash_one((&message.topic[..], &message.payload[..]))
+    }
+
+    fn is_overloaded(&self) -> bool {
+        self.requests.len() / CLIENTS_WORTH_OF_REQUESTS >= self.config.max_pending_requests
+    }
+
+    fn open_request(&mut self, number: u64, request: Request) {
+        self.count_request(&request, 1);
+        self.requests.insert(number, request);
+    }
+
+    /// Takes out a request, if `responder` is who has it.
+    fn close_request(&mut self, number: u64, responder: ClientOrPeer) -> Option<Request> {
+        let Entry::Occupied(entry) = self.requests.entry(number) else { return None };
+        let request = (entry.get().route.0 == responder).then(|| entry.remove())?;
+        self.count_request(&request, -1);
+        Some(request)
+    }
+
+    fn count_request(&mut self, request: &Request, change: isize) {
+        if let Requester::Client { client, .. } = request.requester
+            && let Some(client) = self.clients.get_mut(&client)
+        {
+            client.requests_sent = client.requests_sent.saturating_add_signed(change);
+        }
+        if let ClientOrPeer::Client(client) = request.route.0
+            && let Some(client) = self.clients.get_mut(&client)
+        {
+            client.requests_received = client.requests_received.saturating_add_signed(change);
+        }
+    }
+
+    fn fail_request(&mut self, requester: Requester, outcome: Outcome) {
+        match requester {
+            Requester::Client { client, tag } => self.fail(client, tag, outcome),
+            Requester::Peer { peer, channel, number } => {
+                let reply = Reply::failure(outcome);
+                self.answer_peer(peer, channel, PeerMessage::Reply { number, reply });
+            }
+        }
+    }
+
+    fn answer_peer(&mut self, peer: PeerId, channel: u8, answer: PeerMessage) {
+        if !self.output.send_to_peer(peer, channel, answer) {
+            self.output.report_lost("reply_refused");
+        }
+    }
+}
+
+/// A weighted draw in one pass, in which any reachable route beats all unreachable ones.
+#[derive(Default)]
+struct Draw {
+    winner: Option<Route>,
+    is_reachable: bool,
+    weight: u64,
+}
+
+impl Draw {
+    fn enter(&mut self, route: Route, weight: u64, is_reachable: bool, rng: &mut fastrand::Rng) {
+        if is_reachable && !self.is_reachable {
+            *self = Self { is_reachable, ..Self::default() };
+        }
+        if is_reachable == self.is_reachable {
+            self.weight += weight;
+            if rng.u64(..self.weight) < weight {
+                self.winner = Some(route);
+            }
+        }
+    }
+}

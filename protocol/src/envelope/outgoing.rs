@@ -1,0 +1,72 @@
+//! An envelope on its way out.
+
+use bytes::{BufMut, Bytes};
+
+use super::Envelope;
+use crate::topic::Topic;
+
+/// An envelope whose body may start with a topic. The topic is kept apart until the envelope is
+/// written, so that the payload is never copied to sit behind it.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    /// Its `body` is what follows the topic.
+    envelope: Envelope,
+    topic: Option<Topic>,
+}
+
+impl Outgoing {
+    /// `envelope`, with a topic body in place of its own.
+    #[inline]
+    pub fn with_topic(mut envelope: Envelope, topic: Topic, payload: Bytes) -> Self {
+        envelope.body = payload;
+        Self { envelope, topic: Some(topic) }
+    }
+
+    /// The length of the body, with the topic.
+    #[inline]
+    pub fn body_len(&self) -> usize {
+        self.topic.as_ref().map_or(0, |topic| 1 + topic.len()) + self.envelope.body.len()
+    }
+
+    /// The size on the wire.
+    #[inline]
+    pub fn wire_len(&self) -> usize {
+        self.envelope.head_len_for(self.body_len()) + self.body_len()
+    }
+
+    /// Writes all that goes before [`Outgoing::tail`].
+    #[inline]
+    pub fn write_head(&self, output: &mut impl BufMut) {
+        self.envelope.write_head_for(self.body_len(), output);
+        if let Some(topic) = &self.topic {
+            output.put_u8(topic.length_byte());
+            output.put_slice(topic);
+        }
+    }
+
+    /// The body after the topic.
+    #[inline]
+    pub fn tail(&self) -> &Bytes {
+        &self.envelope.body
+    }
+
+    /// The same, to keep.
+    pub fn into_tail(self) -> Bytes {
+        self.envelope.body
+    }
+
+    /// The envelope as its receiver will see it. With a topic, this copies the payload.
+    pub fn into_envelope(self) -> Envelope {
+        match self.topic {
+            Some(topic) => Envelope { body: topic.join(&self.envelope.body), ..self.envelope },
+            None => self.envelope,
+        }
+    }
+}
+
+impl From<Envelope> for Outgoing {
+    #[inline]
+    fn from(envelope: Envelope) -> Self {
+        Self { envelope, topic: None }
+    }
+}

@@ -1,0 +1,363 @@
+//! The node's side of one SDK connection: frames become commands, and deliveries become frames.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::{
+    CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, TopicList, Verdict,
+    Verification, parse_topics,
+};
+use crate::{
+    amop::{Command, Delivery, Message, Outcome, PortOutput, Reply, Tag, result},
+    close::{Cause, CloseReason},
+    private,
+    topic::{self, Role, Topic},
+};
+
+/// The `clientType` with which our own client asks for the protocol's extensions.
+pub const AMESH_CLIENT_TYPE: &str = "amesh";
+
+/// Digits of a check's token that hold its number. A token is as long as a FISCO node ID.
+const NUMBER_DIGITS: usize = 16;
+
+/// What a client's handshake says about it.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+enum ClientKind {
+    /// The Java SDK, which sends each multicast to all of its nodes.
+    Java,
+    /// Our own, which understands the extensions and takes challenges on its alias.
+    Amesh,
+    Other,
+}
+
+/// The state of one connection.
+pub struct Server {
+    greeter: Greeter,
+    kind: ClientKind,
+    /// The first half of the seqs and tokens that we make.
+    prefix: u64,
+    max_topics: usize,
+    topics: TopicList,
+    /// For each private topic, the topic on which a stock SDK takes challenges.
+    challenge_topics: BTreeMap<Bytes, Topic>,
+}
+
+impl Server {
+    /// A new connection. `prefix` must be random, so that no two nodes make the same seqs.
+    pub fn new(chain_id: u64, prefix: u64, max_topics: usize) -> Self {
+        Self {
+            greeter: Greeter::new(chain_id),
+            kind: ClientKind::Other,
+            prefix,
+            max_topics,
+            topics: TopicList::default(),
+            challenge_topics: BTreeMap::new(),
+        }
+    }
+
+    /// What the client called itself.
+    pub fn client_type(&self) -> &str {
+        self.greeter.client_type()
+    }
+
+    /// Whether the client is ours, and so understands [`Server::goodbye`].
+    pub fn is_amesh(&self) -> bool {
+        self.kind == ClientKind::Amesh
+    }
+
+    /// A frame that keeps the client from its read timeout while its own are not being read.
+    pub fn keep_alive(&self) -> Option<SplitFrame> {
+        self.greeter.unasked_heartbeat().map(SplitFrame::from)
+    }
+
+    /// The frame that tells our own client why it is closed.
+    pub fn goodbye(reason: &CloseReason) -> SplitFrame {
+        Frame::new(Kind::GOODBYE, Seq::from_parts(0, 0), reason.to_string()).into()
+    }
+
+    /// Acts on a frame from the client. After an error the connection must close.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        frame: SplitFrame,
+        output: &mut impl PortOutput<SplitFrame>,
+    ) -> Result<(), CloseReason> {
+        let SplitFrame { kind, seq, result, topic, payload } = frame;
+        match kind {
+            Kind::UNICAST | Kind::MULTICAST => {
+                let message = topic.map(|topic| Message::new(topic, payload));
+                output.send_to_router(self.message_command(kind, seq, message));
+            }
+            Kind::REPLY => {
+                let outcome = result::decode(result);
+                let reply = match topic {
+                    Some(topic) => Reply { outcome, message: Some(Message::new(topic, payload)) },
+                    None if payload.is_empty() => Reply::failure(outcome),
+                    None => Reply::failure(Outcome::Malformed),
+                };
+                if let Some(number) = seq.number() {
+                    output.send_to_router(Command::Reply { number, reply });
+                }
+            }
+            Kind::VERDICT => {
+                if let Some(command) = self.verdict_command(&payload) {
+                    output.send_to_router(command);
+                }
+            }
+            Kind::SUBSCRIBE => return self.replace_topics(&payload, output),
+            _ => return self.control(&Frame { kind, seq, result, body: payload }, output),
+        }
+        Ok(())
+    }
+
+    /// Translates a delivery from the router.
+    #[inline]
+    pub fn deliver(&self, delivery: Delivery, output: &mut impl PortOutput<SplitFrame>) {
+        let with_message = |kind, number, Message { topic, payload, .. }| SplitFrame {
+            kind,
+            seq: self.seq(number),
+            result: result::OK,
+            topic: Some(topic),
+            payload,
+        };
+        let answer = |Tag(seq), result, topic, payload| SplitFrame {
+            kind: Kind::REPLY,
+            seq: Seq(seq),
+            result,
+            topic,
+            payload,
+        };
+        let frame = match delivery {
+            Delivery::Multicast { number, message } => {
+                with_message(Kind::MULTICAST, number, message)
+            }
+            Delivery::Request { number, mut message } => {
+                if !self.readdress_challenge(&mut message) {
+                    let reply = Reply::failure(Outcome::NoSubscriber);
+                    return output.send_to_router(Command::Reply { number, reply });
+                }
+                with_message(Kind::UNICAST, number, message)
+            }
+            Delivery::Reply { tag, reply: Reply { outcome, message } } => {
+                let (topic, payload) = message.map(|it| (it.topic, it.payload)).unzip();
+                answer(tag, result::encode(outcome), topic, payload.unwrap_or_default())
+            }
+            Delivery::Receipt { tag, topic } => answer(tag, result::OK, Some(topic), Bytes::new()),
+            Delivery::Check { number, topic, subscriber } => {
+                let (node_id, topic_for_cert) =
+                    (self.token(number), text(&subscriber.alias(&topic)));
+                let check = CheckRequest { node_id, topic: text(&topic), topic_for_cert };
+                // The top bit keeps these seqs apart from those of messages.
+                Frame::new(Kind::CHECK, self.seq(number | 1 << 63), check.to_body()).into()
+            }
+            Delivery::Verification { topic, side, counts } => {
+                let [checking, passed, failed] =
+                    [counts.checking, counts.passed, counts.failed].map(|count| count as usize);
+                let body = Verification { topic: text(&topic), side, passed, failed, checking };
+                Frame::new(Kind::VERIFICATION, self.seq(0), body.to_body()).into()
+            }
+        };
+        output.send_to_client(frame);
+    }
+
+    #[inline]
+    fn message_command(&self, kind: Kind, seq: Seq, message: Option<Message>) -> Command {
+        let tag = Tag(seq.0);
+        let Some(message) = message.filter(|message| message.validate().is_ok()) else {
+            return Command::Refuse { tag, outcome: Outcome::Malformed };
+        };
+        if kind == Kind::UNICAST {
+            return Command::Request { tag, message };
+        }
+        let may_use_several_nodes = match self.kind {
+            ClientKind::Java => true,
+            ClientKind::Other => seq.is_random_uuid(),
+            ClientKind::Amesh => false,
+        };
+        let id = may_use_several_nodes.then(|| seq.message_id(&message));
+        Command::Publish { tag, message, id }
+    }
+
+    fn verdict_command(&self, body: &[u8]) -> Option<Command> {
+        let Verdict { check_result, node_id: token, topic } = Verdict::parse(body)?;
+        let digits = token.get(token.len().saturating_sub(NUMBER_DIGITS)..)?;
+        let number = u64::from_str_radix(digits, 16).ok().filter(|&it| self.token(it) == token)?;
+        Some(Command::Verdict {
+            number,
+            topic: topic.into(),
+            has_passed: check_result == Verdict::PASS,
+        })
+    }
+
+    /// The frame has no answer, so a fault in it can only be logged, or close the connection.
+    fn replace_topics(
+        &mut self,
+        body: &[u8],
+        output: &mut impl PortOutput<SplitFrame>,
+    ) -> Result<(), CloseReason> {
+        let mut names = match parse_topics(body, self.max_topics) {
+            Ok(names) => names,
+            Err(error @ ControlError::BadJson(_)) => {
+                output.warn(&format!("its list of topics is ignored: {error}"));
+                return Ok(());
+            }
+            Err(error) => return Err(CloseReason::new(Cause::OverLimit, error)),
+        };
+        names.retain(|name| match topic::validate(name) {
+            Ok(()) => true,
+            Err(error) => {
+                output.warn(&format!("one of its topics is ignored: {error}"));
+                false
+            }
+        });
+        let before = std::mem::replace(&mut self.topics, TopicList::new(names));
+        self.update_challenge_topics(&before);
+        if let Some(change) = self.topics.change_from(&before) {
+            output.send_to_router(change);
+        }
+        Ok(())
+    }
+
+    /// Of several challenge topics for one private topic, the SDK answers on the newest.
+    fn update_challenge_topics(&mut self, before: &TopicList) {
+        let topics = &self.topics;
+        self.challenge_topics.retain(|private, _| topics.contains(private));
+        for name in topics.iter() {
+            if let Role::Challenge(private) = Role::of(name)
+                && topics.contains(private)
+                && let current = self.challenge_topics.get(private)
+                && (!before.contains(name) || current.is_none_or(|it| !topics.contains(it)))
+                && let Ok(challenge_topic) = Topic::new(name)
+            {
+                self.challenge_topics.insert(name.slice_ref(private), challenge_topic);
+            }
+        }
+    }
+
+    /// Moves a challenge from the subscriber's alias to the topic that a stock SDK listed. Returns
+    /// false if the client must not see it.
+    #[inline]
+    fn readdress_challenge(&self, request: &mut Message) -> bool {
+        let Role::Challenge(private) = Role::of(&request.topic) else { return true };
+        if self.is_amesh() {
+            return true;
+        }
+        // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its behalf.
+        let named = private::named_challenge_topic(&request.payload);
+        match self.challenge_topics.get(private) {
+            Some(listed) if named.is_none_or(|named| *named == *request.topic) => {
+                request.topic = listed.clone();
+                true
+            }
+            _ => false,
+        }
+    }
+
+    fn control(
+        &mut self,
+        frame: &Frame,
+        output: &mut impl PortOutput<SplitFrame>,
+    ) -> Result<(), CloseReason> {
+        let answer = self.greeter.answer(frame).map_err(CloseReason::protocol)?;
+        if frame.kind == Kind::HANDSHAKE {
+            self.kind = ClientKind::of(self.client_type());
+            output.set_name(self.client_type());
+            output.send_to_router(Command::WatchVerification(self.is_amesh()));
+        }
+        if let Some(answer) = answer {
+            output.send_to_client(answer.into());
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn seq(&self, number: u64) -> Seq {
+        Seq::from_parts(self.prefix, number)
+    }
+
+    /// What a check carries as `nodeId`, which both SDKs echo without reading it.
+    fn token(&self, number: u64) -> String {
+        format!("{:0112x}{number:0NUMBER_DIGITS$x}", self.prefix)
+    }
+}
+
+impl ClientKind {
+    fn of(client_type: &str) -> Self {
+        let mut words = client_type.split(|character: char| !character.is_ascii_alphabetic());
+        if client_type == AMESH_CLIENT_TYPE {
+            Self::Amesh
+        } else if words.any(|word| word.eq_ignore_ascii_case("java")) {
+            Self::Java
+        } else {
+            Self::Other
+        }
+    }
+}
+
+fn text(topic: &[u8]) -> String {
+    String::from_utf8_lossy(topic).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sdk::{handshake_request, subscribe_request};
+
+    #[derive(Default)]
+    struct Recorder(Vec<Command>, Vec<SplitFrame>);
+
+    impl PortOutput<SplitFrame> for Recorder {
+        fn send_to_router(&mut self, command: Command) {
+            self.0.push(command);
+        }
+
+        fn send_to_client(&mut self, frame: SplitFrame) {
+            self.1.push(frame);
+        }
+
+        fn set_name(&mut self, _: &str) {}
+
+        fn warn(&mut self, _: &str) {}
+    }
+
+    const SEQ: Seq = Seq([b'1'; 32]);
+
+    fn commands(server: &mut Server, frame: Frame) -> Vec<Command> {
+        let mut output = Recorder::default();
+        server.receive(frame.into(), &mut output).unwrap();
+        output.0
+    }
+
+    #[test]
+    fn only_the_java_sdk_has_its_multicasts_deduplicated() {
+        for (client_type, is_java) in
+            [("java-sdk", true), ("Java 17", true), ("javascript", false), ("amesh", false)]
+        {
+            let mut server = Server::new(1, 7, 10);
+            commands(&mut server, handshake_request(SEQ, client_type));
+            let sent = commands(&mut server, Frame::new(Kind::MULTICAST, SEQ, &b"\x02tx"[..]));
+            assert_eq!(matches!(sent[..], [Command::Publish { id: Some(_), .. }]), is_java);
+        }
+    }
+
+    #[test]
+    fn a_whole_list_becomes_a_change() {
+        let mut server = Server::new(1, 7, 10);
+        commands(&mut server, subscribe_request(SEQ, ["a", "b"]));
+        let change =
+            Command::ChangeTopics { subscribe: vec!["c".into()], unsubscribe: vec!["a".into()] };
+        assert_eq!(commands(&mut server, subscribe_request(SEQ, ["c", "b", "c"])), [change]);
+        assert_eq!(commands(&mut server, subscribe_request(SEQ, ["b", "c"])), []);
+    }
+
+    #[test]
+    fn a_payload_passes_both_ways_without_a_copy() {
+        let (mut server, body) = (Server::new(1, 7, 10), Bytes::from(b"\x02tpayload".to_vec()));
+        let mut sent = commands(&mut server, Frame::new(Kind::UNICAST, SEQ, body.clone()));
+        let Some(Command::Request { message, .. }) = sent.pop() else { panic!("{sent:?}") };
+        let mut output = Recorder::default();
+        server.deliver(Delivery::Request { number: 1, message }, &mut output);
+        assert_eq!(output.1[0].payload.as_ptr(), body[2..].as_ptr());
+    }
+}
