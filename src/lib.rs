@@ -43,6 +43,8 @@ mod bench;
 pub mod cli;
 pub mod client;
 mod config;
+#[cfg(test)]
+mod import_cycles;
 mod node;
 mod pki;
 mod stderr;
