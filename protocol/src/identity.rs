@@ -2,10 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-use crate::tls::Certificate;
 
 /// What a node is known by, which depends on the type of its key.
 ///
@@ -44,11 +41,6 @@ pub enum NodeIdError {
 }
 
 impl NodeId {
-    /// The ID of the node that holds `certificate`.
-    pub fn from_certificate(certificate: &CertificateDer<'_>) -> Result<Self, NodeIdError> {
-        Certificate::parse(certificate).map_err(|_| NodeIdError::Malformed)?.public_key().node_id()
-    }
-
     /// The ID with these 32 or 64 bytes.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, NodeIdError> {
         let key = bytes.try_into().map(Key::Short).or(bytes.try_into().map(Key::Secp256k1));

@@ -1,72 +1,22 @@
 //! AMOP across a FISCO link: hops become Channel frames, and Channel frames become hops.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::{Message, Translator};
+use super::{
+    Message, Translator,
+    requests::{Answering, Asked},
+};
 use crate::{
     amop::{PeerMessage, SubscriberId, VerdictCounts, copy_key},
-    sdk::{Frame, Kind, Seq, result},
+    sdk::{Frame, Kind, result},
     topic::{self, CHALLENGE_PREFIX, Role},
 };
 
 /// The node has no such subscriber, or none of them answered. The request's body comes back.
 /// One that took the request and left gives the same answer, so it is never tried elsewhere.
 const NOT_SERVED: i32 = 104;
-/// How long the node waits for our response.
-const NODE_PATIENCE: Duration = Duration::from_secs(30);
-
-/// A request of ours that the node has.
-struct Asked {
-    /// Our router's number for it.
-    number: u64,
-    since: Instant,
-}
-
-/// A request of the node's that our router has.
-struct Answering {
-    seq: u32,
-    channel_seq: Seq,
-    since: Instant,
-}
-
-/// The open requests of both directions.
-pub(super) struct Requests {
-    /// The first half of the Channel seqs that we make.
-    epoch: u64,
-    last_number: u64,
-    asked: foldhash::HashMap<u32, Asked>,
-    answering: foldhash::HashMap<u64, Answering>,
-}
-
-impl Requests {
-    pub fn new(epoch: u64) -> Self {
-        Self { epoch, last_number: 0, asked: Default::default(), answering: Default::default() }
-    }
-
-    pub fn next_seq(&mut self) -> u32 {
-        self.next_number() as u32
-    }
-
-    pub fn expire(&mut self, request_timeout: Duration, now: Instant) {
-        self.asked.retain(|_, asked| now - asked.since < request_timeout);
-        self.answering.retain(|_, answering| now - answering.since < NODE_PATIENCE);
-        self.asked.shrink_to(2 * self.asked.len());
-        self.answering.shrink_to(2 * self.answering.len());
-    }
-
-    fn next_number(&mut self) -> u64 {
-        self.last_number += 1;
-        self.last_number
-    }
-
-    /// A frame with a fresh Channel seq, and a fresh P2P seq to send it under.
-    fn frame(&mut self, kind: Kind, body: Bytes) -> (u32, Frame) {
-        let number = self.next_number();
-        (number as u32, Frame::new(kind, Seq::from_parts(self.epoch, number), body))
-    }
-}
 
 impl Translator {
     /// Acts on a hop from our router.

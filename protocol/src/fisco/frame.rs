@@ -6,10 +6,7 @@
 
 use bytes::{Buf, BufMut, BytesMut};
 
-use super::FiscoError;
-
-/// Length, version, protocol, packet type and seq.
-pub const HEADER_LEN: usize = 16;
+use super::{FiscoError, HEADER_LEN};
 
 /// Only longer bodies are compressed, as in FISCO's node.
 pub const COMPRESS_ABOVE: usize = 1024;

@@ -8,12 +8,11 @@ use std::{
 use bytes::{Buf, BytesMut};
 
 use super::{
-    FiscoError, HEARTBEAT_PERIOD, MAX_FRAME, MAX_OVERHEAD, Message, amop::Requests,
-    listing::Listing, mirror::Mirror,
+    FiscoError, HEARTBEAT_PERIOD, MAX_FRAME, MAX_OVERHEAD, Message, TranslatorConfig,
+    listing::Listing, mirror::Mirror, requests::Requests,
 };
 use crate::{
     amop::PeerMessage,
-    identity::NodeId,
     state::{Replica, SyncMessage},
 };
 
@@ -25,25 +24,6 @@ const PROMPT: Duration = Duration::from_secs(2);
 const MIN_FRAME_LIMIT: usize = 16 << 20;
 /// A node that asks and does not read our answers is not read past this.
 const MAX_UNSENT_ANSWERS: usize = 1 << 20;
-
-/// The settings of a [`Translator`].
-#[derive(Clone, Copy, Debug)]
-pub struct TranslatorConfig {
-    /// The FISCO node.
-    pub node: NodeId,
-    /// Whether to compress large frames.
-    pub compress: bool,
-    /// Whether private topics cross the link.
-    pub private_topics: bool,
-    /// The largest topic body taken from the node.
-    pub max_body: usize,
-    /// Topics taken from its list.
-    pub max_topics: usize,
-    /// Open requests in each direction.
-    pub max_requests: usize,
-    /// How long our router waits for a reply.
-    pub request_timeout: Duration,
-}
 
 /// Makes a FISCO node look like a native peer, and this node like a FISCO node.
 ///

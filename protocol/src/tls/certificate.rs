@@ -4,7 +4,7 @@ use rustls::pki_types::CertificateDer;
 use x509_cert::{
     TbsCertificate, Version,
     der::{
-        self, Decode, Encode, Reader, SliceReader, Tag, Tagged,
+        self, Decode, Encode, Reader, SliceReader,
         asn1::{AnyRef, BitStringRef},
         oid::{
             ObjectIdentifier,
@@ -20,25 +20,23 @@ use super::{
     name::{self, NormalName},
     pem::{self, PemError},
     provider::CERTIFICATE_ALGORITHMS,
+    sequence::{elements, members},
 };
-use crate::text::printable;
+use crate::{
+    identity::{NodeId, NodeIdError},
+    text::printable,
+};
 
 /// Far above any real name. Decoding a name sorts it, so a stranger's must be short.
 const MAX_NAME_BYTES: usize = 4096;
 /// How much of a name goes into a message, which must leave room for the remedy.
 const MAX_LABEL_BYTES: usize = 32;
 
-/// The members of a DER sequence, each with its header.
-pub(super) fn members(sequence: &[u8]) -> der::Result<Vec<&[u8]>> {
-    let sequence = AnyRef::from_der(sequence)?;
-    sequence.tag().assert_eq(Tag::Sequence)?;
-    let mut reader = SliceReader::new(sequence.value())?;
-    std::iter::from_fn(|| (!reader.is_finished()).then(|| reader.tlv_bytes())).collect()
-}
-
-/// The members of a DER sequence that must have exactly `N`.
-pub(super) fn elements<const N: usize>(sequence: &[u8]) -> der::Result<[&[u8]; N]> {
-    members(sequence)?.try_into().map_err(|_| der::ErrorKind::Failed.into())
+impl NodeId {
+    /// The ID of the node that holds `certificate`.
+    pub fn from_certificate(certificate: &CertificateDer<'_>) -> Result<Self, NodeIdError> {
+        Certificate::parse(certificate).map_err(|_| NodeIdError::Malformed)?.public_key().node_id()
+    }
 }
 
 /// The wrapping that certificates, requests and revocation lists share.

@@ -9,7 +9,7 @@ use x509_cert::der::{
     oid::{ObjectIdentifier, db::rfc5280},
 };
 
-use super::certificate::members;
+use super::sequence::members;
 
 /// The first bits of a key usage.
 pub const DIGITAL_SIGNATURE: u8 = 0x80;

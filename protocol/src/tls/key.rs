@@ -19,9 +19,9 @@ use x509_cert::der::{
 };
 
 use super::{
-    certificate::elements,
     pem::{self, PemError},
     secp256k1,
+    sequence::elements,
 };
 use crate::identity::{NodeId, NodeIdError};
 

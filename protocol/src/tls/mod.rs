@@ -13,8 +13,10 @@ mod key;
 mod name;
 pub mod pem;
 mod provider;
+mod purpose;
 mod revocation;
 mod secp256k1;
+mod sequence;
 mod trust;
 mod verifier;
 
@@ -25,9 +27,9 @@ pub use credentials::{Credentials, CredentialsError, Part};
 pub use endpoint::Endpoint;
 pub use failure::TlsFailure;
 pub use key::{KeyType, PrivateKey, PublicKey};
+pub use purpose::Purpose;
 pub use revocation::RevocationList;
 use rustls::pki_types::ServerName;
-pub use trust::Purpose;
 pub use verifier::Verified;
 
 /// The ALPN name of the native link between nodes.

@@ -10,9 +10,9 @@ use x509_cert::{
 
 use super::{
     Certificate, PublicKey, Signed,
-    certificate::members,
     name::NormalName,
     pem::{self, PemError},
+    sequence::members,
 };
 
 const INTEGER: u8 = 0x02;

@@ -9,9 +9,9 @@ use rustls::{
 use x509_cert::der::oid::db::rfc4519::{ORGANIZATION_NAME, ORGANIZATIONAL_UNIT_NAME};
 
 use super::{
-    Certificate, PublicKey, TlsFailure, name,
+    Certificate, PublicKey, Purpose, TlsFailure, name,
     provider::{Algorithms, SCHEMES, Scheme},
-    trust::{Path, Purpose, Trust},
+    trust::{Path, Trust},
 };
 
 /// More certificates than any real chain has.

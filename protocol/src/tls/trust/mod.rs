@@ -4,13 +4,15 @@
 //! webpki cannot give them: it ignores key usage and a root's restrictions, refuses directory-name
 //! constraints and critical policies, and lets a stranger's chain cost seconds.
 
+mod budget;
 mod name_constraints;
+mod path;
 mod restrictions;
 mod search;
 
-pub use restrictions::Purpose;
-
-use super::{Certificate, RevocationList, TlsFailure};
+use self::budget::Budget;
+pub use self::path::Path;
+use super::{Certificate, Purpose, RevocationList, TlsFailure};
 
 /// The CAs that one port trusts.
 #[derive(Clone, Debug)]
@@ -19,16 +21,6 @@ pub struct Trust {
     /// The CAs that we send with our own certificate. They are not trusted for that.
     pub own_issuers: Vec<Certificate>,
     pub crls: Vec<RevocationList>,
-}
-
-/// A leaf, then the issuer of each certificate in turn, and last a CA of the CA file.
-#[derive(Clone)]
-pub struct Path<'a>(Vec<&'a Certificate>);
-
-/// What is left of the work that one chain may cause.
-struct Budget {
-    signatures: usize,
-    name_checks: usize,
 }
 
 impl Trust {
@@ -44,7 +36,8 @@ impl Trust {
         restrictions::check_leaf(leaf, purposes)?;
         let mut budget = Budget::new();
         let mut first_failure = None;
-        for path in search::signed_paths(self, leaf, others, &mut budget)? {
+        for path in search::signed_paths(&self.roots, &self.own_issuers, leaf, others, &mut budget)?
+        {
             match self.check(&path, purposes, now, &mut budget) {
                 Ok(()) => return Ok(path),
                 Err(failure) => _ = first_failure.get_or_insert(failure),
@@ -59,7 +52,10 @@ impl Trust {
         leaf: &'a Certificate,
         others: &'a [Certificate],
     ) -> Option<Path<'a>> {
-        search::signed_paths(self, leaf, others, &mut Budget::new()).ok()?.into_iter().next()
+        search::signed_paths(&self.roots, &self.own_issuers, leaf, others, &mut Budget::new())
+            .ok()?
+            .into_iter()
+            .next()
     }
 
     /// The CAs whose certificates we hold.
@@ -99,45 +95,4 @@ impl Trust {
         }
         Ok(())
     }
-}
-
-impl<'a> Path<'a> {
-    pub fn leaf(&self) -> &'a Certificate {
-        self.0[0]
-    }
-
-    /// The CA that signed the leaf.
-    pub fn issuer(&self) -> &'a Certificate {
-        self.0[1]
-    }
-
-    pub fn root(&self) -> &'a Certificate {
-        self.0[self.0.len() - 1]
-    }
-
-    /// Whether `ca`, or another certificate with its name and key, is on the path.
-    pub fn contains(&self, ca: &Certificate) -> bool {
-        self.0.iter().any(|certificate| certificate.is_same_ca(ca))
-    }
-
-    /// When the first of its certificates expires, in Unix seconds.
-    pub fn expiry(&self) -> u64 {
-        self.0.iter().map(|certificate| certificate.not_after()).fold(u64::MAX, u64::min)
-    }
-}
-
-impl Budget {
-    /// An honest chain needs a signature for each certificate, and a few dozen name checks.
-    fn new() -> Self {
-        Self { signatures: 32, name_checks: 100_000 }
-    }
-
-    fn spend_signatures(&mut self, count: usize) -> Result<(), TlsFailure> {
-        self.signatures = self.signatures.checked_sub(count).ok_or_else(too_complex)?;
-        Ok(())
-    }
-}
-
-fn too_complex() -> TlsFailure {
-    TlsFailure::Unsupported("a chain that takes this much work to check".into())
 }

@@ -12,7 +12,11 @@ use x509_cert::{
     },
 };
 
-use super::{Budget, Path, restrictions::forbidden, too_complex};
+use super::{
+    Path,
+    budget::{Budget, too_complex},
+    restrictions::forbidden,
+};
 use crate::tls::{
     Certificate, TlsFailure,
     name::{self, NormalName},

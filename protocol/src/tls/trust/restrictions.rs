@@ -1,7 +1,5 @@
 //! What the extensions of a certificate let its holder do.
 
-use std::fmt;
-
 use x509_cert::{
     der::oid::{ObjectIdentifier, db::rfc5280::*},
     ext::pkix::PolicyConstraints,
@@ -9,7 +7,7 @@ use x509_cert::{
 
 use super::Path;
 use crate::tls::{
-    Certificate, TlsFailure,
+    Certificate, Purpose, TlsFailure,
     extensions::{
         BasicConstraints, DIGITAL_SIGNATURE, ExtendedKeyUsage, Extension, KEY_CERT_SIGN, KeyUsage,
         NetscapeCertType,
@@ -30,24 +28,6 @@ const UNDERSTOOD: [ObjectIdentifier; 11] = [
     ID_CE_INHIBIT_ANY_POLICY,
     NetscapeCertType::OID,
 ];
-
-/// A side of a TLS connection, as an extended key usage names it.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Purpose {
-    /// The side that accepts.
-    Server,
-    /// The side that dials.
-    Client,
-}
-
-impl fmt::Display for Purpose {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Server => "serverAuth",
-            Self::Client => "clientAuth",
-        })
-    }
-}
 
 /// The checks of a leaf that need no issuer.
 pub fn check_leaf(leaf: &Certificate, purposes: &[Purpose]) -> Result<(), TlsFailure> {

@@ -7,7 +7,10 @@ use std::{cmp::Reverse, collections::BTreeMap, ptr};
 
 use x509_cert::der::oid::db::rfc4519::ORGANIZATION_NAME;
 
-use super::{Budget, Path, Trust, too_complex};
+use super::{
+    Path,
+    budget::{Budget, too_complex},
+};
 use crate::tls::{Certificate, TlsFailure, name};
 
 /// A CA can certify a few keys in a circle, which gives very many paths for few signatures.
@@ -15,7 +18,8 @@ const MAX_STEPS: usize = 64;
 
 /// Every path from `leaf` to the CA file whose signatures are good, longest-lasting first.
 pub fn signed_paths<'a>(
-    trust: &'a Trust,
+    ca_file: &'a [Certificate],
+    own_issuers: &[Certificate],
     leaf: &'a Certificate,
     others: &'a [Certificate],
     budget: &mut Budget,
@@ -30,13 +34,13 @@ pub fn signed_paths<'a>(
         budget,
     };
     // Every FISCO network gives its root the same name, so the one that was sent is tried first.
-    let mut roots: Vec<_> = trust.roots.iter().filter(|root| search.is_named(root)).collect();
+    let mut roots: Vec<_> = ca_file.iter().filter(|root| search.is_named(root)).collect();
     roots.sort_by_key(|root| !others.iter().any(|sent| sent.public_key() == root.public_key()));
     let outcome = roots.into_iter().try_for_each(|root| search.descend(&mut vec![root]));
 
     if search.paths.is_empty() {
         outcome?;
-        return Err(search.explain(trust, others));
+        return Err(search.explain(ca_file, own_issuers, others));
     }
     search.paths.sort_by_key(|path| (Reverse(path.expiry()), path.0.len()));
     Ok(search.paths)
@@ -115,9 +119,14 @@ impl<'a> Search<'a, '_> {
     }
 
     /// Why no path was found.
-    fn explain(&self, trust: &Trust, sent: &[Certificate]) -> TlsFailure {
+    fn explain(
+        &self,
+        ca_file: &[Certificate],
+        own_issuers: &[Certificate],
+        sent: &[Certificate],
+    ) -> TlsFailure {
         let is_ours =
-            |it: &Certificate| trust.roots.iter().any(|root| root.public_key() == it.public_key());
+            |it: &Certificate| ca_file.iter().any(|root| root.public_key() == it.public_key());
         // Another network's root may have the name of ours, and then fails at the signature.
         let has_foreign_root = self.chain().any(|it| it.is_self_issued() && !is_ours(it));
         match &self.fault {
@@ -125,7 +134,9 @@ impl<'a> Search<'a, '_> {
             _ if has_foreign_root => TlsFailure::UnknownCa,
             Some(fault) => fault.clone(),
             None if self.leaf.is_v1() => TlsFailure::Version1UnknownCa,
-            None if sent.iter().any(is_ours) || self.chain().any(|it| seems_ours(trust, it)) => {
+            None if sent.iter().any(is_ours)
+                || self.chain().any(|it| seems_ours(ca_file, own_issuers, it)) =>
+            {
                 TlsFailure::MissingIntermediate
             }
             None => TlsFailure::UnknownCa,
@@ -135,10 +146,14 @@ impl<'a> Search<'a, '_> {
 
 /// Whether the issuer of `certificate` looks like an intermediate of ours. Nothing in a lone
 /// certificate says who is above its issuer, so this goes by names.
-fn seems_ours(trust: &Trust, certificate: &Certificate) -> bool {
+fn seems_ours(
+    ca_file: &[Certificate],
+    own_issuers: &[Certificate],
+    certificate: &Certificate,
+) -> bool {
     let organisation = |name| name::attributes(name, ORGANIZATION_NAME).next();
     let theirs = organisation(certificate.fields().issuer());
-    trust.own_issuers.iter().any(|issuer| certificate.names_as_issuer(issuer))
+    own_issuers.iter().any(|issuer| certificate.names_as_issuer(issuer))
         || theirs.is_some()
-            && trust.roots.iter().any(|root| organisation(root.fields().subject()) == theirs)
+            && ca_file.iter().any(|root| organisation(root.fields().subject()) == theirs)
 }
