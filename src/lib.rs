@@ -38,11 +38,13 @@
 
 mod admin;
 mod bench;
+mod calendar;
 // Public only for the binary's sake: commands use the crate's private items.
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
 mod config;
+mod file;
 #[cfg(test)]
 mod import_cycles;
 mod node;

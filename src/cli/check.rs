@@ -7,7 +7,7 @@ use amesh_protocol::tls::Endpoint;
 use clap::ValueHint;
 
 use super::{Failure, print, printable};
-use crate::{Config, pki::date};
+use crate::{Config, calendar::date};
 
 /// Check a node's config, keys and certificates, and start nothing
 #[derive(Debug, clap::Args)]

@@ -1,9 +1,8 @@
 //! `amesh completions`
 
-use clap::CommandFactory;
 use clap_complete::aot::{Shell, generate};
 
-use super::{Cli, Failure, print};
+use super::{Failure, print};
 
 /// Print a completion script for a shell
 #[derive(Debug, clap::Args)]
@@ -17,9 +16,9 @@ pub struct Args {
     shell: Shell,
 }
 
-pub fn run(args: Args) -> Result<(), Failure> {
+pub fn run(args: Args, mut command: clap::Command) -> Result<(), Failure> {
     // The generator panics on a failed write, so it gets a buffer and not the pipe.
     let mut script = Vec::new();
-    generate(args.shell, &mut Cli::command(), "amesh", &mut script);
+    generate(args.shell, &mut command, "amesh", &mut script);
     print(script)
 }

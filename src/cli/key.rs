@@ -6,7 +6,7 @@ use amesh_protocol::private::{Curve, TopicKey};
 use clap::{ValueEnum, ValueHint};
 
 use super::{Failure, print};
-use crate::{config::read_file, pki::NewFiles};
+use crate::{file::read_file, pki::NewFiles};
 
 /// Make a key pair for a private topic
 #[derive(Debug, clap::Args)]

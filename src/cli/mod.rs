@@ -12,6 +12,7 @@ mod key;
 mod logging;
 mod messaging;
 mod run;
+mod runtime;
 mod signals;
 mod status;
 mod table;
@@ -20,11 +21,12 @@ mod up;
 
 use std::{panic, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 pub(crate) use self::{
     failure::{Exit, Failure},
     logging::{init_logging, set_log_level},
+    runtime::block_on,
     terminal::{print, printable},
 };
 use crate::stderr;
@@ -76,7 +78,7 @@ impl Command {
             Self::Request(args) => messaging::request::run(args),
             Self::Reply(args) => messaging::reply::run(args),
             Self::Bench(args) => bench::run(args),
-            Self::Completions(args) => completions::run(args),
+            Self::Completions(args) => completions::run(args, Cli::command()),
         }
     }
 }
@@ -98,16 +100,4 @@ fn run_command() -> ExitCode {
             ExitCode::from(failure.exit() as u8)
         }
     }
-}
-
-/// Runs a command's future on this thread.
-fn block_on<T>(future: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(|error| Failure::other(format!("cannot start the runtime: {error}")))?;
-    let result = tokio::task::LocalSet::new().block_on(&runtime, future);
-    // A read of stdin or a name lookup cannot be cancelled, and must not hold up the exit.
-    runtime.shutdown_background();
-    result
 }

@@ -11,7 +11,7 @@ use amesh_protocol::{
 };
 
 use super::Error;
-use crate::config::{listen_advice, read_file};
+use crate::{config::listen_advice, file::read_file};
 
 /// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given, and
 /// `revoked.crl` if it is there.

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use amesh_actors::settings::{FiscoDialect, NodeList, Tuning};
 use amesh_protocol::identity::NodeId;
 
-use super::{Config, ConfigError, Credentials, error::Origin, validate};
+use super::Credentials;
 
-/// Builds a [`Config`]. Whatever is not set has the same default as in a config file.
+/// Builds a [`Config`](super::Config). Whatever is not set has the same default as in a config file.
 ///
 /// ```no_run
 /// use std::time::Duration;
@@ -161,11 +161,6 @@ impl ConfigBuilder {
     pub fn bulk_topics(mut self, prefixes: impl IntoIterator<Item: ToString>) -> Self {
         self.bulk_topics.extend(strings(prefixes));
         self
-    }
-
-    /// Checks the settings against each other, and the certificates against the clock.
-    pub fn build(self) -> Result<Config, ConfigError> {
-        validate::finish(self, Origin::default())
     }
 }
 

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use amesh_protocol::tls::{self, Part};
 
-use super::{ConfigError, error::Origin, read_file};
+use super::{ConfigError, error::Origin};
+use crate::file::read_file;
 
 /// A certificate, its private key, and the CAs whose members to trust.
 ///

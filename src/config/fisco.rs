@@ -11,9 +11,10 @@ use amesh_protocol::{identity::NodeId, text};
 use log::LevelFilter;
 
 use super::{
-    Config, ConfigBuilder, ConfigError, credentials::Files, error::Origin, ini::Ini, read_file,
-    validate, values,
+    Config, ConfigBuilder, ConfigError, credentials::Files, error::Origin, ini::Ini, validate,
+    values,
 };
+use crate::file::read_file;
 
 // Where a setting has several names, the current one comes first.
 const P2P_PORT: &[&str] = &["p2p.listen_port"];

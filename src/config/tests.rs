@@ -7,7 +7,10 @@ use amesh_protocol::tls::{KeyType, PrivateKey};
 use tempfile::TempDir;
 
 use super::*;
-use crate::pki::{Authority, Plan, Role, write_network};
+use crate::{
+    NodeId,
+    pki::{Authority, Plan, Role, write_network},
+};
 
 const REFERENCE: &str = include_str!("../../config/amesh.toml");
 

@@ -173,7 +173,7 @@ impl Time {
     }
 
     fn check(&self, time: Duration) -> Result<(), String> {
-        let range = Duration::from_millis(1)..=Duration::from_secs(365 * crate::pki::DAY);
+        let range = Duration::from_millis(1)..=Duration::from_secs(365 * crate::calendar::DAY);
         if range.contains(&time) { Ok(()) } else { Err("it must be from 1 ms to 365 days".into()) }
     }
 }

@@ -6,9 +6,16 @@ use amesh_actors::settings::{AbefPort, IpList, Port, Settings, Tuning};
 use amesh_protocol::tls::{Endpoint, KeyType, TlsFailure};
 
 use super::{Config, ConfigBuilder, ConfigError, error::Origin, tuning, values};
-use crate::pki::{DAY, date, now};
+use crate::calendar::{DAY, date, now};
 
 const EXPIRY_WARNING: u64 = 30 * DAY;
+
+impl ConfigBuilder {
+    /// Checks the settings against each other, and the certificates against the clock.
+    pub fn build(self) -> Result<Config, ConfigError> {
+        finish(self, Origin::default())
+    }
+}
 
 pub fn finish(draft: ConfigBuilder, origin: Origin) -> Result<Config, ConfigError> {
     let admin = draft.admin;

@@ -15,8 +15,11 @@ use x509_cert::{
     name::Name,
 };
 
-use super::{DAY, PkiError, date, now};
-use crate::Credentials;
+use super::PkiError;
+use crate::{
+    Credentials,
+    calendar::{DAY, date, now},
+};
 
 /// How long a member's certificate lasts unless told otherwise.
 pub(crate) const DEFAULT_DAYS: u32 = 3650;

@@ -1,36 +1,24 @@
 //! The certificate authorities of a network, and the folders that hold what they issue.
 
 mod authority;
+mod error;
 mod files;
+pub(crate) mod issued;
 mod network;
-pub(crate) mod record;
+mod record;
 
-use std::{fmt, path::Path, time::SystemTime};
+use std::{fmt, path::Path};
 
 use amesh_protocol::tls::Certificate;
 
 pub(crate) use self::{
     authority::{Authority, DEFAULT_DAYS, Role},
+    error::PkiError,
     files::NewFiles,
     network::{Network, Place, Plan, write_network},
     record::Record,
 };
-use crate::config::read_file;
-
-/// Why a key, certificate or folder could not be made, in words for the operator.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct PkiError(String);
-
-impl PkiError {
-    pub(crate) fn new(cause: impl fmt::Display) -> Self {
-        Self(cause.to_string())
-    }
-
-    pub(crate) fn at(path: &Path, cause: impl fmt::Display) -> Self {
-        Self(format!("{}: {cause}", path.display()))
-    }
-}
+use crate::file::read_file;
 
 /// Reads a file and parses it, naming it in any error.
 pub(crate) fn read<T, E: fmt::Display>(
@@ -44,17 +32,4 @@ pub(crate) fn read<T, E: fmt::Display>(
 /// The first certificate of a file.
 pub(crate) fn read_leaf(path: &Path) -> Result<Certificate, PkiError> {
     Ok(read(path, Certificate::from_pem)?.swap_remove(0))
-}
-
-pub(crate) const DAY: u64 = 24 * 60 * 60;
-
-/// The time in Unix seconds, as certificates count it.
-pub(crate) fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
-/// The UTC date of a certificate's time, such as `2031-05-17`.
-pub(crate) fn date(unix: u64) -> String {
-    let time = SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(unix);
-    humantime::format_rfc3339_seconds(time).to_string()[..10].to_owned()
 }

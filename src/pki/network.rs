@@ -10,8 +10,8 @@ use amesh_protocol::{
     tls::{Certificate, KeyType, PrivateKey},
 };
 
-use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, record};
-use crate::config::{check_peer, read_file};
+use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, issued};
+use crate::{config::check_peer, file::read_file};
 
 /// The distance between the ports of one node and the next.
 const PORT_STEP: usize = 10;
@@ -185,7 +185,7 @@ impl Network {
         let certificate = authority.issue(role, role.subject(name)?, key.public_key(), days)?;
         // What a node would refuse is better refused here, before it is handed out.
         authority.credentials(&certificate, &key)?;
-        record::add(files, &self.dir, &certificate);
+        issued::add(files, &self.dir, &certificate);
         files.add(dir.join(role.stem()).with_extension("crt"), authority.chain_pem(&certificate));
         files.add_secret(dir.join(role.stem()).with_extension("key"), key.pem());
         files.add(dir.join(role.ca_file()), authority.ca_pem());

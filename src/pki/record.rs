@@ -9,10 +9,12 @@ use std::{
 
 use amesh_protocol::tls::{Certificate, PublicKey, RevocationList, issue};
 
-use super::{Network, NewFiles, PkiError, Role, now, read, read_leaf};
-
-/// The folder with a copy of each certificate, named by its serial number.
-pub(crate) const ISSUED: &str = "ca/issued";
+use super::{
+    Network, NewFiles, PkiError, Role,
+    issued::{self, ISSUED},
+    read, read_leaf,
+};
+use crate::calendar::now;
 
 /// Where `init` and `add-node` put certificates, below the folder of a node.
 const MEMBER_FILES: [&str; 4] = ["node.crt", "sdk-port.crt", "sdk.crt", "sdk/sdk.crt"];
@@ -115,7 +117,9 @@ impl<'a> Record<'a> {
         pem.extend(others.into_iter().map(RevocationList::pem));
 
         let mut files = NewFiles::default();
-        revoked.iter().for_each(|certificate| add(&mut files, self.network.dir(), certificate));
+        for certificate in revoked {
+            issued::add(&mut files, self.network.dir(), certificate);
+        }
         let file = list_file(self.network.dir());
         NewFiles::replace(&file, pem)?;
         files.create()?;
@@ -124,22 +128,6 @@ impl<'a> Record<'a> {
 
     fn holding(&self, key: &PublicKey) -> impl Iterator<Item = &Certificate> {
         self.certificates().filter(move |certificate| certificate.public_key() == key)
-    }
-}
-
-/// Adds to `files` a copy of `certificate` for the record of the network in `dir`.
-pub(crate) fn add(files: &mut NewFiles, dir: &Path, certificate: &Certificate) {
-    let path = dir.join(ISSUED).join(hex::encode(certificate.serial())).with_extension("crt");
-    if !path.exists() && !files.has(&path) {
-        files.add(path, certificate.pem());
-    }
-}
-
-/// Whether the file at `path` is part of the record of the network in `dir`.
-pub(crate) fn holds(dir: &Path, path: &Path) -> bool {
-    match (dir.join(ISSUED).canonicalize(), path.canonicalize()) {
-        (Ok(record), Ok(path)) => path.starts_with(record),
-        _ => false,
     }
 }
 

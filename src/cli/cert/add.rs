@@ -10,11 +10,11 @@ use std::{
 use amesh_protocol::text;
 use clap::{ValueHint, value_parser};
 
-use super::{NetworkDir, folder_name, read};
+use super::folders::{NetworkDir, folder_name};
 use crate::{
     cli::init::{DEFAULT_BASE_PORT, Life},
     config::check_peer,
-    pki::{NewFiles, PkiError, Place, Role},
+    pki::{NewFiles, PkiError, Place, Role, read},
 };
 
 /// Write the folder of one more node, which dials the existing ones

@@ -1,9 +1,10 @@
 //! What a network's CAs have issued.
 
-use super::NetworkDir;
+use super::folders::NetworkDir;
 use crate::{
+    calendar::{date, now},
     cli::table::table,
-    pki::{PkiError, Record, Role, date, now, record},
+    pki::{PkiError, Record, Role, issued},
 };
 
 /// List the certificates that a network has issued
@@ -44,7 +45,7 @@ pub fn list(args: Args) -> Result<String, PkiError> {
     }
     rows.sort();
     let mut report = table(["ROLE", "NAME", "KEY", "EXPIRES", "STATE", "SERIAL"], rows.into_iter());
-    if !network.dir().join(record::ISSUED).exists() {
+    if !network.dir().join(issued::ISSUED).exists() {
         report +=
             "This folder has no record yet, so only the certificates found in it are known.\n";
     }

@@ -1,17 +1,15 @@
 //! `amesh cert`
 
 mod add;
+mod folders;
 mod list;
 mod renew;
 mod request;
 mod show;
 
-use std::path::{Path, PathBuf};
-
-use clap::{Subcommand, ValueHint};
+use clap::Subcommand;
 
 use super::{Failure, print};
-use crate::pki::{Network, PkiError, read, read_leaf};
 
 /// Add members to a network, and renew, revoke, list or show certificates
 #[derive(Debug, clap::Args)]
@@ -32,19 +30,6 @@ enum Command {
     Show(show::Args),
 }
 
-#[derive(Debug, clap::Args)]
-struct NetworkDir {
-    /// The folder that `amesh init` wrote, with the CAs in its ca/
-    #[arg(value_name = "NETWORK", value_hint = ValueHint::DirPath)]
-    dir: PathBuf,
-}
-
-impl NetworkDir {
-    fn load(&self) -> Result<Network, PkiError> {
-        Network::load(&self.dir)
-    }
-}
-
 pub fn run(args: Args) -> Result<(), Failure> {
     let report = match args.command {
         Command::AddNode(args) => add::node(args),
@@ -57,10 +42,4 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Command::Show(args) => show::show(args),
     };
     print(report.map_err(Failure::usage)?)
-}
-
-/// The last part of a folder's path, to call a member by.
-fn folder_name(dir: &Path) -> String {
-    let dir = std::path::absolute(dir).unwrap_or_else(|_| dir.to_owned());
-    dir.file_name().map_or("member".into(), |name| name.to_string_lossy().into_owned())
 }

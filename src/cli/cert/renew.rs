@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use amesh_protocol::{text, tls::Certificate};
 use clap::ValueHint;
 
-use super::{NetworkDir, read_leaf};
+use super::folders::NetworkDir;
 use crate::{
+    calendar::date,
     cli::init::Life,
-    pki::{Network, NewFiles, PkiError, Record, Role, date, record},
+    pki::{Network, NewFiles, PkiError, Record, Role, issued, read_leaf},
 };
 
 /// Replace certificates with fresh ones for the same keys, so node IDs stay as they are
@@ -48,13 +49,13 @@ pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
             let advice = "it also holds a key; put the certificate in a file of its own";
             return Err(PkiError::at(path, advice));
         }
-        if record::holds(network.dir(), path) {
+        if issued::holds(network.dir(), path) {
             return Err(PkiError::at(path, "it is the CA's record; copy it, and renew the copy"));
         }
         let (authority, subject) = (network.authority(role), old.fields().subject().clone());
         let new = authority.issue(role, subject, old.public_key(), args.life.days)?;
-        record::add(&mut copies, network.dir(), &old);
-        record::add(&mut copies, network.dir(), &new);
+        issued::add(&mut copies, network.dir(), &old);
+        issued::add(&mut copies, network.dir(), &new);
         renewed.push((path, authority.chain_pem(&new), new.not_after()));
     }
     copies.create()?;

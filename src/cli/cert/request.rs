@@ -5,10 +5,13 @@ use std::path::{Path, PathBuf};
 use amesh_protocol::tls::{KeyType, PrivateKey, issue};
 use clap::{ValueEnum, ValueHint};
 
-use super::{NetworkDir, folder_name, read, show};
+use super::{
+    folders::{NetworkDir, folder_name},
+    show,
+};
 use crate::{
     cli::init::Life,
-    pki::{NewFiles, PkiError, Record, Role, record},
+    pki::{NewFiles, PkiError, Record, Role, issued, read},
 };
 
 /// On a member's machine: make a key, and a request for its certificate
@@ -93,7 +96,7 @@ pub fn sign(SignArgs { network, request, role, life }: SignArgs) -> Result<Strin
     let certificate = request.with_extension("crt");
     let ca = request.parent().unwrap_or(Path::new("")).join(role.ca_file());
     let mut files = NewFiles::default();
-    record::add(&mut files, network.dir(), &issued);
+    issued::add(&mut files, network.dir(), &issued);
     files.add(certificate.clone(), authority.chain_pem(&issued));
     // Several requests may be answered in one folder.
     if !std::fs::read_to_string(&ca).is_ok_and(|there| there == authority.ca_pem()) {

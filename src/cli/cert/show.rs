@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use amesh_protocol::tls::{Certificate, KeyType};
 use clap::ValueHint;
 
-use super::read;
 use crate::{
+    calendar::{DAY, date, now},
     cli::printable,
-    pki::{DAY, PkiError, Role, date, now},
+    pki::{PkiError, Role, read},
 };
 
 /// Show the certificates in a file, with their node IDs

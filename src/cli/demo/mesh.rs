@@ -8,7 +8,7 @@ use std::{
 
 use amesh_actors::status::{LinkState, Status};
 
-use super::{cable::Cable, say};
+use super::{cable::Cable, report::say};
 use crate::{
     Client, Config, Node,
     cli::{Failure, print},

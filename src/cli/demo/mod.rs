@@ -2,10 +2,10 @@
 
 mod cable;
 mod mesh;
+mod report;
 mod scenes;
 
 use std::{
-    fmt::Display,
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -72,22 +72,4 @@ async fn scene<T>(
     print(format!("\n{title}\n"))?;
     let outcome = tokio::time::timeout(SCENE_TIMEOUT, play).await;
     outcome.map_err(|_| Failure::other("what should have come next did not happen"))?
-}
-
-/// Tells of a step.
-fn say(step: impl AsRef<str>) -> Result<(), Failure> {
-    print(format!("      {}\n", step.as_ref()))
-}
-
-/// Tells of a result, and ends the demo if it is not the expected one.
-fn check<T: PartialEq + Display>(
-    found: T,
-    expected: T,
-    claim: impl AsRef<str>,
-) -> Result<(), Failure> {
-    let claim = claim.as_ref();
-    if found != expected {
-        return Err(Failure::other(format!("not so: {claim}\nexpected {expected}, found {found}")));
-    }
-    print(format!("  ok  {claim}\n"))
 }

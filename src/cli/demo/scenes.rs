@@ -4,12 +4,11 @@ use std::{ops::Range, time::Instant};
 
 use super::{
     cable::Condition,
-    check,
     mesh::{
         Mesh,
         Site::{Bank, Port, Shop},
     },
-    say,
+    report::{check, say},
 };
 use crate::{
     cli::Failure,

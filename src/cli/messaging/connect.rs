@@ -9,7 +9,7 @@ use crate::{
     Client,
     cli::Failure,
     client::{Builder, KeyError},
-    config::read_file,
+    file::read_file,
 };
 
 #[derive(Debug, clap::Args)]

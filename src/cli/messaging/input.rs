@@ -5,7 +5,11 @@ use std::ffi::OsString;
 use bytes::Bytes;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader, Stdin};
 
-use super::{format::Format, json_input::JsonInput};
+use super::{
+    format::Format,
+    input_error::{too_long, unreadable},
+    json_input::JsonInput,
+};
 use crate::cli::Failure;
 
 /// A source of messages.
@@ -89,12 +93,4 @@ impl Reader {
         }
         Ok(Some(line))
     }
-}
-
-pub fn too_long(what: &str, max_message: u64) -> Failure {
-    Failure::usage(format!("{what} is over the {max_message} bytes of --max-message"))
-}
-
-pub fn unreadable(error: std::io::Error) -> Failure {
-    Failure::other(format!("cannot read stdin: {error}"))
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, error::Category};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, Chain};
 
-use super::input::{too_long, unreadable};
+use super::input_error::{too_long, unreadable};
 use crate::cli::Failure;
 
 /// The most that JSON can make of one byte: `\u0000`.

@@ -3,6 +3,7 @@
 pub(super) mod connect;
 mod format;
 mod input;
+mod input_error;
 mod json_input;
 mod listen;
 pub(super) mod publish;

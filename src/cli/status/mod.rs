@@ -20,7 +20,8 @@ use tokio::{
 use super::{Exit, Failure, block_on, print, terminal::printable_json, up::configs_in};
 use crate::{
     Config,
-    config::{is_fisco_ini, listen_advice, read_file},
+    config::{is_fisco_ini, listen_advice},
+    file::read_file,
 };
 
 /// Longer than the admin port waits for its node, so that its own verdict gets through.
