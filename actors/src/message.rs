@@ -103,7 +103,33 @@ macro_rules! message_from {
     )*};
 }
 
-message_from!(Bytes, Vec<u8>, String, &'static str, &'static [u8]);
+message_from!(Bytes, Vec<u8>, String, &'static [u8]);
+
+macro_rules! message_copied_from {
+    ($($body:ty),*) => {$(
+        /// Copies the bytes.
+        impl From<&$body> for Message {
+            fn from(body: &$body) -> Self {
+                Self::new(Bytes::copy_from_slice(body.as_ref()))
+            }
+        }
+    )*};
+}
+
+message_copied_from!(str, String, Vec<u8>, &str, &[u8]);
+
+/// Copies the bytes.
+impl<const N: usize> From<&[u8; N]> for Message {
+    fn from(body: &[u8; N]) -> Self {
+        Self::new(Bytes::copy_from_slice(body))
+    }
+}
+
+impl From<&Bytes> for Message {
+    fn from(body: &Bytes) -> Self {
+        Self::new(body.clone())
+    }
+}
 
 /// Why a message was not accepted.
 #[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
