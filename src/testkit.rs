@@ -47,13 +47,13 @@ use tokio::{
 use self::panics::Panics;
 use crate::{
     Config, ConfigBuilder, Credentials, Node, NodeBuilder, StartError,
-    client::{self, Transport},
+    client::{self, Address},
     pki::{Authority, DEFAULT_DAYS, Role},
 };
 
 const P2P_PORT: u16 = 30300;
 const SDK_PORT: u16 = 20200;
-const PATIENCE: Duration = Duration::from_secs(300);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A network of hosts, numbered from 0, under one CA. Each can run one node.
 #[derive(Clone)]
@@ -63,7 +63,7 @@ struct World {
     seed: u64,
     starts: Cell<u64>,
     began: Instant,
-    board: SimulatedNetwork,
+    network: SimulatedNetwork,
     node_ca: Authority,
     sdk_ca: Authority,
     running: RefCell<BTreeMap<usize, JoinHandle<()>>>,
@@ -101,7 +101,7 @@ impl Simulation {
                 seed,
                 starts: Cell::new(0),
                 began: Instant::now(),
-                board: SimulatedNetwork::default(),
+                network: SimulatedNetwork::default(),
                 node_ca: authority("simulated node CA", 0),
                 sdk_ca: authority("simulated SDK CA", 1),
                 running: RefCell::default(),
@@ -142,7 +142,7 @@ impl Simulation {
         let starts = self.0.starts.replace(self.0.starts.get() + 1);
         let seed = fastrand::Rng::with_seed(self.0.seed).u64(..).wrapping_add(starts);
         let (started, outcome) = oneshot::channel();
-        let life = async move |network| match node.0.start_here(network, seed).await {
+        let run_node = async move |network| match node.0.start_here(network, seed).await {
             Ok((handle, running)) => {
                 drop(started.send(Ok(Node(Arc::new(handle)))));
                 running.await;
@@ -150,8 +150,8 @@ impl Simulation {
             Err(error) => drop(started.send(Err(error))),
         };
         // All of the node's tasks are in a set of their own, and end with it.
-        let life = life(self.network(host));
-        let task = tokio::task::spawn_local(async { LocalSet::new().run_until(life).await });
+        let run_node = run_node(self.network(host));
+        let task = tokio::task::spawn_local(async { LocalSet::new().run_until(run_node).await });
         let node = outcome.await.expect("the node's task reports before it ends")?;
         self.0.running.borrow_mut().insert(host, task);
         Ok(node)
@@ -179,22 +179,33 @@ impl Simulation {
 
     /// The controls of the link between two hosts. A host's link to itself carries its clients.
     pub fn link(&self, a: usize, b: usize) -> Link {
-        self.0.board.link(self.ip(a), self.ip(b))
+        self.0.network.link(self.ip(a), self.ip(b))
     }
 
     /// Makes a host name resolve to a host.
     pub fn set_name(&self, name: &str, host: usize) {
-        self.0.board.set_name(name, self.ip(host));
+        self.0.network.set_name(name, self.ip(host));
     }
 
     /// Prepares a client on a host, of that host's node.
     pub fn client(&self, host: usize) -> client::Builder {
-        let (network, address) = (self.network(host), self.sdk_address(host));
-        let connector = Arc::new(move || {
-            let connecting = network.connect(vec![address]);
-            Box::pin(async { Ok(Box::new(connecting.await?.0) as Box<dyn Transport>) }) as _
+        self.client_of(host, [host])
+    }
+
+    /// Prepares a client on a host that fails over between the nodes of the hosts in `nodes`.
+    pub fn client_of(
+        &self,
+        host: usize,
+        nodes: impl IntoIterator<Item = usize>,
+    ) -> client::Builder {
+        let addresses = nodes.into_iter().map(|node| {
+            let (network, address) = (self.network(host), self.sdk_address(node));
+            Address::new(address.to_string(), move || {
+                let connecting = network.connect(vec![address]);
+                async { Ok(connecting.await?.0) }
+            })
         });
-        client::Builder::over(connector, self.client_credentials(host).0)
+        client::Builder::over(addresses.collect(), self.client_credentials(host))
     }
 
     /// A bare stream from a host to any address.
@@ -226,7 +237,7 @@ impl Simulation {
                 sleep((began.elapsed() / 100).max(Duration::from_millis(1))).await;
             }
         };
-        timeout(PATIENCE, waiting)
+        timeout(WAIT_TIMEOUT, waiting)
             .await
             .unwrap_or_else(|_| panic!("the condition never held, with seed {}", self.0.seed));
     }
@@ -282,7 +293,7 @@ impl Simulation {
     }
 
     fn network(&self, host: usize) -> Arc<dyn Network> {
-        self.0.board.host(self.ip(host))
+        self.0.network.host(self.ip(host))
     }
 }
 

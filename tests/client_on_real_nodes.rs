@@ -214,3 +214,45 @@ async fn a_publisher_with_new_keys_no_longer_serves_the_old_one() {
     let publisher = client.private_publisher("t", [new.public_key()]).await.unwrap();
     assert_eq!(publisher.request("x").await, Err(Error::NoSubscriber));
 }
+
+#[tokio::test]
+async fn a_client_fails_over_when_its_node_is_killed_frozen_or_stopped() {
+    let (network, nodes) = mesh(4);
+    let file = |name| network.node_dir(0).join("sdk").join(name);
+    let credentials =
+        amesh::Credentials::from_files(file("sdk.crt"), file("sdk.key"), file("ca.crt"));
+    let builder =
+        Builder::with_credentials((0..4).map(|node| network.sdk(node)), credentials.unwrap());
+    let client = builder.heartbeat_period(Duration::from_millis(400)).connect().await.unwrap();
+    let mut news = client.subscribe("news").await.unwrap();
+
+    for (node, signal) in [(0, "KILL"), (1, "STOP"), (2, "TERM")] {
+        let lost = client.next_disconnect();
+        nodes[usize::from(node)].signal(signal);
+        assert_eq!(matches!(soon(lost).await, Error::Goodbye(_)), signal == "TERM");
+        soon(client.connected()).await.unwrap();
+        connect(&network, node + 1).await.publish("news", signal).await.unwrap();
+        assert_eq!(next(&mut news).await, signal);
+    }
+}
+
+#[test]
+fn a_simulated_client_takes_its_private_topics_to_the_next_node() {
+    amesh::testkit::Simulation::run(1, async |sim| {
+        let _nodes = support::sdk::plain_mesh(&sim, 3).await;
+        let key = TopicKey::generate(Curve::Ed25519);
+        let sender = sim.client_of(3, [0, 1]).connect().await.unwrap();
+        let receiver = sim.client_of(4, [0, 2]).connect().await.unwrap();
+        let publisher = sender.private_publisher("t", [key.public_key()]).await.unwrap();
+        let mut secrets = receiver.subscribe_private("t", key).await.unwrap();
+        publisher.verified(1).await.unwrap();
+
+        let (lost, start) = (sender.next_disconnect(), sim.elapsed());
+        sim.kill(0).await;
+        lost.await;
+        publisher.verified(1).await.unwrap();
+        publisher.publish("still private").await.unwrap();
+        assert_eq!(next(&mut secrets).await, "still private");
+        assert!(sim.elapsed() - start < Duration::from_millis(100), "there is no back-off");
+    });
+}

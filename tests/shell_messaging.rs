@@ -330,3 +330,21 @@ fn a_client_that_is_refused_finds_the_cause_in_its_own_certificate() {
     assert!(error.contains("lacks clientAuth; reissue it"), "{error}");
     node.wait_for_log("lacks clientAuth; reissue it");
 }
+
+#[test]
+fn commands_take_several_addresses_and_fail_over() {
+    let mut shell = Shell::with_nodes(2);
+    let (first, second) = (shell.network.sdk(0), shell.network.sdk(1));
+    let sub = shell.listen(0, &format!("sub news --count 1 --address {first},{second}"));
+    shell.nodes.remove(0);
+    sub.wait_for_log("subscribed to news again");
+    let publish = format!("pub news moved --address {first} --address {second}");
+    succeed(&mut shell.on(0, &publish));
+    assert_eq!(stdout(sub.finish()), b"moved\n");
+
+    shell.nodes.clear();
+    let error = fail(&mut shell.on(0, &publish), 5);
+    for address in [first, second] {
+        assert!(error.contains(&format!("{address}: Connection refused")), "{error}");
+    }
+}

@@ -1,43 +1,36 @@
 //! Where a client connects, and its settings.
 
 use std::{
-    fmt, io,
+    collections::HashSet,
+    fmt,
     path::{Path, PathBuf},
-    sync::Arc,
     time::Duration,
 };
 
-use amesh_protocol::tls::Endpoint;
-use tokio::net::TcpStream;
-
 use super::{
-    Client, Connector, Error, LONGEST_TIMEOUT, Transport,
-    driver::{self, Dialer},
-    folder,
-    wire::LARGEST_PAYLOAD,
+    Client, Error,
+    dialer::{Address, Dialer},
+    driver, folder,
+    settings::{LARGEST_PAYLOAD, LONGEST_TIMEOUT, Settings},
 };
-
-const MIB: usize = 1 << 20;
+use crate::Credentials;
 
 /// Timers do not run finer than this.
 const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Settings {
-    pub timeout: Duration,
-    pub heartbeat_period: Duration,
-    pub reconnect_interval: Duration,
-    pub reconnect_cap: Duration,
-    pub send_queue: usize,
-    pub receive_queue: usize,
-    pub max_message: usize,
+/// The nodes to connect to. A mistake in them is reported by [`Builder::connect`].
+#[derive(Clone)]
+enum Nodes {
+    Folder(PathBuf),
+    Tcp(Vec<String>),
+    #[cfg(any(test, feature = "testkit"))]
+    Custom(Vec<Address>),
 }
 
 #[derive(Clone)]
-enum Target {
-    NodeFolder(PathBuf),
-    Address(String, PathBuf),
-    Dialer(Dialer),
+enum Certificates {
+    Folder(PathBuf),
+    Loaded(Credentials),
 }
 
 /// Makes a [`Client`].
@@ -55,7 +48,8 @@ enum Target {
 #[derive(Clone)]
 #[must_use]
 pub struct Builder {
-    target: Target,
+    nodes: Nodes,
+    certificates: Certificates,
     settings: Settings,
 }
 
@@ -63,7 +57,8 @@ impl Builder {
     /// For the node of a folder that `amesh init` wrote: its `config.toml` gives the address, and
     /// its `sdk` folder the certificates.
     pub fn node_folder(folder: impl AsRef<Path>) -> Self {
-        Self::new(Target::NodeFolder(folder.as_ref().into()))
+        let folder = folder.as_ref();
+        Self::new(Nodes::Folder(folder.into()), Certificates::Folder(folder.join("sdk")))
     }
 
     /// For the SDK port at `host:port`, with a folder that holds `ca.crt`, `sdk.crt` and `sdk.key`.
@@ -71,30 +66,45 @@ impl Builder {
     /// If the folder has a `revoked.crl`, a port that it lists is refused. The folder is read again
     /// for each reconnection.
     pub fn address(address: impl ToString, certificates: impl AsRef<Path>) -> Self {
-        Self::new(Target::Address(address.to_string(), certificates.as_ref().into()))
+        Self::addresses([address], certificates)
     }
 
-    /// For a node that `connector` reaches, by any transport.
-    #[cfg(any(test, feature = "testkit"))]
-    pub(crate) fn over(
-        connector: Connector,
-        credentials: amesh_protocol::tls::Credentials,
+    /// Like [`Builder::address`], for several nodes. The client uses one at a time.
+    ///
+    /// It tries them in order, and goes on to the next as soon as a connection is lost.
+    pub fn addresses(
+        addresses: impl IntoIterator<Item: ToString>,
+        certificates: impl AsRef<Path>,
     ) -> Self {
-        let tls = Endpoint::sdk_client(credentials, true);
-        Self::new(Target::Dialer(Dialer { connector, tls, folder: None }))
+        Self::new(Nodes::tcp(addresses), Certificates::Folder(certificates.as_ref().into()))
     }
 
-    fn new(target: Target) -> Self {
-        let settings = Settings {
-            timeout: Duration::from_secs(10),
-            heartbeat_period: Duration::from_secs(2),
-            reconnect_interval: Duration::from_millis(100),
-            reconnect_cap: Duration::from_secs(5),
-            send_queue: 8 * MIB,
-            receive_queue: 16 * MIB,
-            max_message: 32 * MIB,
-        };
-        Self { target, settings }
+    /// Like [`Builder::addresses`], with credentials in place of a folder.
+    ///
+    /// ```no_run
+    /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+    /// use amesh::{Credentials, client::Builder};
+    ///
+    /// let credentials = Credentials::from_files("app.crt", "app.key", "ca.crt")?;
+    /// let nodes = ["127.0.0.1:20200", "127.0.0.1:20210"];
+    /// let client = Builder::with_credentials(nodes, credentials).connect().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn with_credentials(
+        addresses: impl IntoIterator<Item: ToString>,
+        credentials: Credentials,
+    ) -> Self {
+        Self::new(Nodes::tcp(addresses), Certificates::Loaded(credentials))
+    }
+
+    /// For nodes that are reached by another transport than TCP.
+    #[cfg(any(test, feature = "testkit"))]
+    pub(crate) fn over(addresses: Vec<Address>, credentials: Credentials) -> Self {
+        Self::new(Nodes::Custom(addresses), Certificates::Loaded(credentials))
+    }
+
+    fn new(nodes: Nodes, certificates: Certificates) -> Self {
+        Self { nodes, certificates, settings: Settings::default() }
     }
 
     /// How long a connection, a subscription, a reply or a verification is waited for: 10 s.
@@ -112,6 +122,8 @@ impl Builder {
     }
 
     /// The wait before a redial, which doubles with jitter up to `cap`: from 100 ms to 5 s.
+    ///
+    /// With several addresses, the client waits only after it has tried them all.
     pub fn reconnect(mut self, interval: Duration, cap: Duration) -> Self {
         self.settings.reconnect_interval = interval.clamp(SHORTEST_PERIOD, LONGEST_TIMEOUT);
         self.settings.reconnect_cap = cap.clamp(SHORTEST_PERIOD, LONGEST_TIMEOUT);
@@ -133,7 +145,7 @@ impl Builder {
         self
     }
 
-    /// The largest payload to send: 32 MiB. Set it as on the node, which cuts off whoever sends more.
+    /// The largest payload to send: 32 MiB. Set it as on the node, which cuts off a client that sends more.
     pub fn max_message(mut self, bytes: usize) -> Self {
         self.settings.max_message = bytes.min(LARGEST_PAYLOAD);
         self
@@ -141,23 +153,44 @@ impl Builder {
 
     /// Connects, and starts the client's task on the current tokio runtime.
     ///
-    /// This first connection is tried once, so that a wrong address or certificate shows at once.
+    /// Each address is tried once, in order, so that a wrong address or certificate shows at once.
+    /// The error names each address with its cause.
     pub async fn connect(self) -> Result<Client, Error> {
-        let mut target = self.target;
-        loop {
-            target = match target {
-                Target::NodeFolder(node) => {
-                    Target::Address(folder::sdk_address(&node)?, node.join("sdk"))
-                }
-                Target::Address(address, certificates) => {
-                    let connector = tcp(address)?;
-                    let tls = Endpoint::sdk_client(folder::credentials(&certificates)?, true);
-                    // The program may change its working directory before the next dial.
-                    let folder = std::path::absolute(certificates).ok();
-                    Target::Dialer(Dialer { connector, tls, folder })
-                }
-                Target::Dialer(dialer) => return driver::start(dialer, self.settings).await,
+        let addresses = self.nodes.into_addresses()?;
+        let (credentials, folder) = match self.certificates {
+            // The program may change its working directory before the next dial.
+            Certificates::Folder(path) => {
+                (folder::credentials(&path)?, std::path::absolute(path).ok())
             }
+            Certificates::Loaded(credentials) => (credentials.0, None),
+        };
+        let dialer = Dialer::new(addresses, credentials, folder, self.settings)?;
+        let handle = driver::start(dialer, self.settings).await?;
+        Ok(Client { handle, timeout: self.settings.timeout })
+    }
+}
+
+impl Client {
+    /// Connects, with the default settings, to the node whose folder `amesh init` wrote.
+    pub async fn connect(node_folder: impl AsRef<Path>) -> Result<Self, Error> {
+        Builder::node_folder(node_folder).connect().await
+    }
+}
+
+impl Nodes {
+    /// A repeated address counts once.
+    fn tcp(addresses: impl IntoIterator<Item: ToString>) -> Self {
+        let mut seen = HashSet::new();
+        let addresses = addresses.into_iter().map(|address| address.to_string());
+        Self::Tcp(addresses.filter(|address| seen.insert(address.clone())).collect())
+    }
+
+    fn into_addresses(self) -> Result<Vec<Address>, Error> {
+        match self {
+            Self::Folder(node) => Ok(vec![Address::tcp(folder::sdk_address(&node)?)?]),
+            Self::Tcp(addresses) => addresses.into_iter().map(Address::tcp).collect(),
+            #[cfg(any(test, feature = "testkit"))]
+            Self::Custom(addresses) => Ok(addresses),
         }
     }
 }
@@ -166,21 +199,4 @@ impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder").field("settings", &self.settings).finish_non_exhaustive()
     }
-}
-
-/// The name is looked up again for each connection, so a node may move.
-fn tcp(address: String) -> Result<Connector, Error> {
-    let parts = address.rsplit_once(':');
-    if !parts.is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok()) {
-        return Err(Error::Config(format!("the address {address:?} is not of the form host:port")));
-    }
-    Ok(Arc::new(move || {
-        let address = address.clone();
-        Box::pin(async move {
-            let stream = TcpStream::connect(&address).await;
-            let stream = stream.map_err(|e| io::Error::new(e.kind(), format!("{address}: {e}")))?;
-            stream.set_nodelay(true)?;
-            Ok(Box::new(stream) as Box<dyn Transport>)
-        })
-    }))
 }

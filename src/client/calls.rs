@@ -2,48 +2,15 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    sync::Arc,
     time::Duration,
 };
 
-use bytes::Bytes;
-use tokio::{
-    sync::{OwnedSemaphorePermit, oneshot},
-    time::Instant,
-};
+use tokio::time::Instant;
 
-use super::{
-    Error,
-    command::{Listing, Outgoing},
-};
+use super::{Error, command::Call, outgoing::Outgoing};
 
 /// A sweep looks at every call, so sweeps are at least this far apart.
 const SWEEP_SPACING: Duration = Duration::from_millis(10);
-
-/// Someone's wait for an answer.
-pub(super) struct Call {
-    pub answer: oneshot::Sender<Result<Bytes, Error>>,
-    pub deadline: Instant,
-    /// A multicast's deadline moves on by this much for as long as the node merely pushes back.
-    pub patience: Option<Duration>,
-    /// Its slot, and a private publisher's listing, without which it would reach nobody.
-    pub held: (OwnedSemaphorePermit, Option<Arc<Listing>>),
-}
-
-impl Call {
-    pub fn finish(self, outcome: Result<Bytes, Error>) {
-        // First, so that the caller can go on to list the topic with other keys.
-        drop(self.held);
-        // The caller is free not to care.
-        let _ = self.answer.send(outcome);
-    }
-
-    fn renew(&mut self, now: Instant) {
-        if let Some(patience) = self.patience {
-            self.deadline = now + patience;
-        }
-    }
-}
 
 /// Every unanswered call of a client.
 #[derive(Default)]
@@ -80,15 +47,15 @@ impl Calls {
         self.next_sweep
     }
 
-    /// Fails what is overdue. `obstacle` is why no answer can come, if something is in the way.
-    pub fn sweep(&mut self, now: Instant, obstacle: Option<&Error>) {
+    /// Fails the overdue calls. `blocker` is the outage or backlog that keeps answers away, if any.
+    pub fn sweep(&mut self, now: Instant, blocker: Option<&Error>) {
         let mut earliest = None::<Instant>;
         let mut survives = |mut call: Call| {
-            if obstacle.is_none() {
-                call.renew(now);
+            if blocker.is_none() {
+                call.extend_deadline(now);
             }
             if call.deadline <= now {
-                call.finish(Err(obstacle.cloned().unwrap_or(Error::Timeout)));
+                call.finish(Err(blocker.cloned().unwrap_or(Error::Timeout)));
                 return None;
             }
             earliest = Some(earliest.map_or(call.deadline, |at| at.min(call.deadline)));
@@ -101,9 +68,13 @@ impl Calls {
         self.next_sweep = earliest.map(|at| at.max(now + SWEEP_SPACING));
     }
 
-    /// Fails what was sent on a lost connection. Unsent multicasts get their full time anew.
+    /// Fails the calls that were sent on a lost connection. Unsent multicasts restart their timeout.
     pub fn disconnect(&mut self, now: Instant, reason: &Error) {
-        std::mem::take(&mut self.sent).into_values().for_each(|c| c.finish(Err(reason.clone())));
-        self.unsent.iter_mut().for_each(|(_, call)| call.renew(now));
+        for call in std::mem::take(&mut self.sent).into_values() {
+            call.finish(Err(reason.clone()));
+        }
+        for (_, call) in &mut self.unsent {
+            call.extend_deadline(now);
+        }
     }
 }

@@ -1,4 +1,7 @@
-//! The way from a client's handles to its driver, and the limits on that way.
+//! What a client's handles and its driver send each other, and the limits on it.
+//!
+//! These types share a file because they contain each other: a command carries a call or a
+//! subscription's queue, and those hold the [`Handle`] that sends commands.
 
 use std::{
     sync::{
@@ -8,18 +11,16 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::sdk::{HEADER_LEN, Kind, Seq};
+use amesh_protocol::sdk::{HEADER_LEN, Kind, Seq, result};
 use bytes::Bytes;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch},
-    time,
+    time::{self, Instant},
 };
 
 use super::{
-    Client, Error, Verdicts,
-    calls::Call,
-    topics::{Interest, Join, Topic},
-    verdicts::Standing,
+    Error, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing, receive_queue::ReceivePermit,
+    settings::Settings, topic::Topic, verdicts::VerificationState,
 };
 
 /// Calls that may be unanswered at once: a quarter of what a node allows by default.
@@ -28,41 +29,108 @@ const MAX_CALLS: usize = 16_384;
 /// What a queued message costs beyond its bytes.
 pub(super) const ENTRY_COST: usize = 192;
 
-/// What the handles ask of the driver. The channel has no bound, because what is in it has.
+/// What the handles ask of the driver.
+///
+/// The queue of commands needs no bound of its own: each holds a permit, or belongs to one
+/// received request, one registration or one waiting caller.
 pub(super) enum Command {
     Call(Outgoing, Call),
     /// Answers a request that came over the connection of this number.
     Reply(Outgoing, u64),
-    Join(Join),
-    Leave(Topic, u64),
+    Register(RegisterRequest),
+    Unregister(Topic, u64),
     Close {
         closed: oneshot::Sender<Result<(), Error>>,
         timeout: Duration,
     },
 }
 
-/// A frame whose body is still in two parts, so that the payload is copied only once.
-pub(super) struct Outgoing {
-    pub kind: Kind,
-    pub seq: Seq,
-    pub result: i32,
-    /// The length byte and the topic, or a whole body that is not a topic body.
-    pub head: Bytes,
-    pub payload: Bytes,
-    /// Its share of the send queue. Frames that the client makes by itself have none.
-    pub room: Option<OwnedSemaphorePermit>,
+/// A multicast or a request that waits for its answer.
+pub(super) struct Call {
+    pub answer: oneshot::Sender<Result<Bytes, Error>>,
+    pub deadline: Instant,
+    /// A multicast's deadline is extended by this much while the node only pushes back.
+    pub extension: Option<Duration>,
+    /// Counts the call against [`MAX_CALLS`].
+    pub slot: OwnedSemaphorePermit,
+    /// Keeps a private topic in the topic list, without which the message would reach nobody.
+    pub registration: Option<Arc<Registration>>,
 }
 
-impl Outgoing {
-    /// Its seq is for the caller to fill in.
-    pub fn new(kind: Kind, head: Bytes, payload: Bytes) -> Self {
-        Self { kind, seq: Seq([b'0'; 32]), result: 0, head, payload, room: None }
+impl Call {
+    pub fn finish(self, outcome: Result<Bytes, Error>) {
+        // Released before the answer, so that the caller can register the topic with other keys.
+        drop((self.slot, self.registration));
+        // The caller may have stopped waiting.
+        let _ = self.answer.send(outcome);
+    }
+
+    pub fn extend_deadline(&mut self, now: Instant) {
+        if let Some(extension) = self.extension {
+            self.deadline = now + extension;
+        }
     }
 }
 
-/// How the connection stands.
+/// Asks for a topic to be added to the client's topic list.
+pub(super) struct RegisterRequest {
+    pub topic: Topic,
+    pub id: u64,
+    pub kind: RegistrationKind,
+    pub applied: Applied,
+}
+
+/// Tells a caller that the node has applied its registration, or why it has not.
+pub(super) type Applied = oneshot::Sender<Result<watch::Receiver<VerificationState>, Error>>;
+
+/// Why a topic is in the topic list.
+pub(super) enum RegistrationKind {
+    /// To receive its messages, with the key of a private one.
+    Subscriber(mpsc::UnboundedSender<Queued>, Option<TopicKey>),
+    /// To check the subscribers of a private topic against these keys.
+    PrivatePublisher(Arc<[TopicPublicKey]>),
+}
+
+/// A message in a subscription's queue.
+pub(super) type Queued = (Delivery, ReceivePermit);
+
+/// A received message. A request that is dropped unanswered is answered with result 101.
+pub(super) struct Delivery {
+    pub topic: Topic,
+    pub payload: Bytes,
+    pub requester: Option<Requester>,
+}
+
+/// Where a reply goes.
+pub(super) struct Requester {
+    pub handle: Arc<Handle>,
+    pub connection: u64,
+    pub seq: Seq,
+}
+
+impl Delivery {
+    /// Sends `reply`, if this is a request that has not been answered.
+    pub fn answer(&mut self, reply: Outgoing) -> Result<(), Error> {
+        let Some(Requester { handle, connection, seq }) = self.requester.take() else {
+            return Ok(());
+        };
+        handle.send(Command::Reply(Outgoing { seq, ..reply }, connection))
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        if self.requester.is_some() {
+            let reply = Outgoing::new(Kind::REPLY, self.topic.head(), Bytes::new());
+            // If the client is closed, the node has already sent the requester this result.
+            let _ = self.answer(Outgoing { result: result::SUBSCRIBER_LEFT, ..reply });
+        }
+    }
+}
+
+/// Whether the client is connected, and how often it has lost a connection.
 #[derive(Clone, Debug)]
-pub(super) struct Status {
+pub(super) struct ConnectionStatus {
     /// Why nothing can be sent, if that is so.
     pub outage: Option<Error>,
     pub losses: u64,
@@ -72,40 +140,46 @@ pub(super) struct Status {
 /// What all the handles of one client share. The driver stops when it is dropped.
 pub(super) struct Handle {
     commands: mpsc::UnboundedSender<Command>,
-    pub status: watch::Receiver<Status>,
+    pub status: watch::Receiver<ConnectionStatus>,
     /// Bytes of the send queue, held until a message is written.
-    room: Arc<Semaphore>,
-    /// Held until a call is answered. Replies need none, so calls cannot shut them out.
+    send_permits: Arc<Semaphore>,
+    /// Held until a call is answered. Replies need none, so calls cannot block them.
     slots: Arc<Semaphore>,
     send_queue: usize,
     max_message: usize,
-    next_listing: AtomicU64,
+    next_registration: AtomicU64,
 }
 
 impl Handle {
     pub fn new(
         commands: mpsc::UnboundedSender<Command>,
-        status: watch::Receiver<Status>,
-        send_queue: usize,
-        max_message: usize,
+        status: watch::Receiver<ConnectionStatus>,
+        settings: &Settings,
     ) -> Self {
-        let (room, slots) = (Semaphore::new(send_queue).into(), Semaphore::new(MAX_CALLS).into());
-        Self { commands, status, room, slots, send_queue, max_message, next_listing: 0.into() }
+        Self {
+            commands,
+            status,
+            send_permits: Arc::new(Semaphore::new(settings.send_queue)),
+            slots: Arc::new(Semaphore::new(MAX_CALLS)),
+            send_queue: settings.send_queue,
+            max_message: settings.max_message,
+            next_registration: AtomicU64::new(0),
+        }
     }
 
     pub fn send(&self, command: Command) -> Result<(), Error> {
         self.commands.send(command).or(Err(Error::Closed))
     }
 
-    /// Waits until the send queue has room for `frame`. One that is larger goes alone.
-    pub async fn admit(&self, frame: &mut Outgoing) -> Result<(), Error> {
+    /// Waits until the send queue has space for `frame`. A larger frame waits for an empty queue.
+    pub async fn reserve(&self, frame: &mut Outgoing) -> Result<(), Error> {
         let size = frame.payload.len();
         if size > self.max_message {
             return Err(Error::TooLarge { size, limit: self.max_message });
         }
         let cost = (ENTRY_COST + HEADER_LEN + frame.head.len() + size).min(self.send_queue);
-        let room = self.room.clone().acquire_many_owned(cost as u32).await;
-        frame.room = Some(room.or(Err(Error::Closed))?);
+        let permit = self.send_permits.clone().acquire_many_owned(cost as u32).await;
+        frame.permit = Some(permit.or(Err(Error::Closed))?);
         Ok(())
     }
 
@@ -114,46 +188,47 @@ impl Handle {
         self.slots.clone().acquire_owned().await.or(Err(Error::Closed))
     }
 
-    /// Why a wait for the node has run out of time.
-    pub fn overdue(&self) -> Error {
+    /// Adds `topic` to the topic list, and waits until the node has applied that.
+    pub async fn register(
+        self: &Arc<Self>,
+        topic: Topic,
+        kind: RegistrationKind,
+        timeout: Duration,
+    ) -> Result<Registration, Error> {
+        let id = self.next_registration.fetch_add(1, Ordering::Relaxed);
+        let (applied, outcome) = oneshot::channel();
+        self.send(Command::Register(RegisterRequest { topic: topic.clone(), id, kind, applied }))?;
+        // Made before the wait, so that a failed or cancelled wait drops it and unregisters.
+        let verification = watch::channel(VerificationState::default()).1;
+        let mut registration = Registration { handle: self.clone(), topic, id, verification };
+        let outcome = time::timeout(timeout, outcome).await.map_err(|_| self.timeout_error())?;
+        registration.verification = outcome.unwrap_or(Err(Error::Closed))?;
+        Ok(registration)
+    }
+
+    /// The error for a wait that has timed out: the outage, if there is one.
+    pub fn timeout_error(&self) -> Error {
         self.status.borrow().outage.clone().unwrap_or(Error::Timeout)
     }
 }
 
-/// A place in the client's topic list, given up when it is dropped.
-pub(super) struct Listing {
+/// Keeps a topic in the client's topic list until it is dropped.
+pub(super) struct Registration {
     handle: Arc<Handle>,
     topic: Topic,
     id: u64,
-    pub standing: watch::Receiver<Standing>,
+    pub verification: watch::Receiver<VerificationState>,
 }
 
-impl Listing {
+impl Registration {
     pub fn verdicts(&self) -> Verdicts {
-        self.standing.borrow().verdicts
+        self.verification.borrow().verdicts
     }
 }
 
-impl Drop for Listing {
+impl Drop for Registration {
     fn drop(&mut self) {
-        // A closed client lists nothing.
-        let _ = self.handle.send(Command::Leave(self.topic.clone(), self.id));
-    }
-}
-
-impl Client {
-    /// Adds to the topic list, and waits until the node has applied it.
-    pub(super) async fn list(&self, topic: Topic, interest: Interest) -> Result<Listing, Error> {
-        let handle = self.handle.clone();
-        let id = handle.next_listing.fetch_add(1, Ordering::Relaxed);
-        let (applied, outcome) = oneshot::channel();
-        handle.send(Command::Join(Join { topic: topic.clone(), id, interest, applied }))?;
-        // It exists before the wait, so that a failed or cancelled wait leaves nothing listed.
-        let mut listing =
-            Listing { handle, topic, id, standing: watch::channel(Standing::default()).1 };
-        let outcome =
-            time::timeout(self.timeout, outcome).await.map_err(|_| self.handle.overdue())?;
-        listing.standing = outcome.unwrap_or(Err(Error::Closed))?;
-        Ok(listing)
+        // If the client is closed, there is no list to leave.
+        let _ = self.handle.send(Command::Unregister(self.topic.clone(), self.id));
     }
 }

@@ -27,15 +27,19 @@ pub enum Error {
     #[error("this client already uses other keys for that private topic")]
     KeyConflict,
     /// There is no connection, for this reason. Nothing was sent.
+    ///
+    /// After a failed attempt to connect, the text names each address with its cause.
     #[error("cannot reach the node: {0}")]
     Unreachable(String),
-    /// One side refused the other's certificate, or the node has no room for another client.
+    /// One side refused the other's certificate, or the node has reached its limit of clients.
+    ///
+    /// With several addresses, this was so at every one.
     #[error("cannot log in to the node: {0}")]
     Denied(String),
     /// The connection broke before the answer came. The outcome is unknown.
     #[error("the connection to the node was lost: {0}")]
     ConnectionLost(String),
-    /// The node closed the connection, with these words. The outcome is unknown.
+    /// The node closed the connection, for this reason. The outcome is unknown.
     #[error("the node closed the connection: {0}")]
     Goodbye(String),
     /// Result 99: the node could not read the message.
@@ -113,7 +117,7 @@ impl Error {
         )
     }
 
-    /// This end of a connection, as the reason why later messages cannot be sent.
+    /// Turns the reason why a connection ended into the error for messages that were not sent.
     pub(super) fn into_unsent(self) -> Self {
         match self {
             Self::ConnectionLost(reason) | Self::Goodbye(reason) => Self::Unreachable(reason),

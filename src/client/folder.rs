@@ -19,7 +19,7 @@ pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
     let names = ["sdk.crt", "sdk.key", "ca.crt", "revoked.crl"];
     let [chain, key, roots, lists] = names.map(|name| folder.join(name));
     let mut credentials = Credentials::from_pem(&read(&chain)?, &read(&key)?, &read(&roots)?);
-    // A link to nowhere is an error, and not an absent list.
+    // A dangling symlink is an error, and not an absent list.
     if lists.symlink_metadata().is_ok() {
         let lists = read(&lists)?;
         credentials = credentials.and_then(|credentials| credentials.with_crls(&lists));

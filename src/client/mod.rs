@@ -12,46 +12,53 @@
 //! ```
 //!
 //! Handles send commands to one task, the driver, which owns the connection and all its state.
-//! The driver reconnects by itself, restores subscriptions and private topics, and never sends a
-//! message twice.
+//! The driver reconnects by itself, to the next address if it has several. It restores
+//! subscriptions and private topics, and never sends a message twice.
+//!
+//! [`IntoPayload`] lists what a payload can be.
 
 mod builder;
 mod calls;
 mod command;
+mod connection;
+mod dialer;
 mod driver;
 mod error;
 pub(crate) mod folder;
-mod inbox;
+mod outgoing;
+mod payload;
 mod publisher;
+mod receive_queue;
 mod session;
+mod settings;
 mod subscription;
 #[cfg(test)]
 mod tests;
-mod topics;
+mod topic;
+mod topic_list;
 mod verdicts;
-mod wire;
 
-use std::{fmt, path::Path, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 pub use amesh_protocol::private::{Curve, KeyError, TopicKey, TopicPublicKey};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-pub(crate) use self::wire::{Connector, Transport};
+#[cfg(any(test, feature = "testkit"))]
+pub(crate) use self::dialer::Address;
 pub use self::{
     builder::Builder,
     error::Error,
+    payload::{Copied, IntoPayload, Moved},
     publisher::{Publisher, Receipt, Response},
     subscription::{Message, Subscription},
     verdicts::Verdicts,
 };
 use self::{
-    command::{Command, Handle},
-    topics::{Interest, Topic},
+    command::{Command, Handle, RegistrationKind},
+    settings::LONGEST_TIMEOUT,
+    topic::Topic,
 };
-
-/// Longer timeouts are cut to this, so that a deadline can always be computed.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// A connection to a node. Clones are cheap, and share it.
 ///
@@ -64,12 +71,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// Connects, with the default settings, to the node whose folder `amesh init` wrote.
-    pub async fn connect(node_folder: impl AsRef<Path>) -> Result<Self, Error> {
-        Builder::node_folder(node_folder).connect().await
-    }
-
-    /// A clone with its own [timeout](Builder::timeout), which what is made from it inherits.
+    /// A clone with its own [timeout](Builder::timeout), which its publishers and subscriptions inherit.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { handle: self.handle.clone(), timeout: timeout.min(LONGEST_TIMEOUT) }
     }
@@ -78,7 +80,7 @@ impl Client {
     ///
     /// Other nodes hear of it a network trip later.
     pub async fn subscribe(&self, topic: &str) -> Result<Subscription, Error> {
-        Subscription::open(self, Topic::public(topic)?, None).await
+        Subscription::open(&self.handle, self.timeout, Topic::public(topic)?, None).await
     }
 
     /// Subscribes to the private topic `topic`, and proves to each publisher that it holds `key`.
@@ -87,22 +89,26 @@ impl Client {
         topic: &str,
         key: TopicKey,
     ) -> Result<Subscription, Error> {
-        Subscription::open(self, Topic::private(topic)?, Some(key)).await
+        Subscription::open(&self.handle, self.timeout, Topic::private(topic)?, Some(key)).await
     }
 
     /// Sends `payload` to every subscriber of `topic`. See [`Publisher::publish`].
-    pub async fn publish(&self, topic: &str, payload: impl Into<Bytes>) -> Result<(), Error> {
+    pub async fn publish<M>(&self, topic: &str, payload: impl IntoPayload<M>) -> Result<(), Error> {
         self.publisher(topic)?.publish(payload).await
     }
 
     /// Sends `payload` to one subscriber of `topic`, for its reply. See [`Publisher::request`].
-    pub async fn request(&self, topic: &str, payload: impl Into<Bytes>) -> Result<Bytes, Error> {
+    pub async fn request<M>(
+        &self,
+        topic: &str,
+        payload: impl IntoPayload<M>,
+    ) -> Result<Bytes, Error> {
         self.publisher(topic)?.request(payload).await
     }
 
     /// A handle for sending on `topic`, which can keep many messages in flight.
     pub fn publisher(&self, topic: &str) -> Result<Publisher, Error> {
-        Ok(Publisher::new(self.clone(), Topic::public(topic)?, None))
+        Ok(Publisher::new(self.handle.clone(), self.timeout, Topic::public(topic)?, None))
     }
 
     /// A handle for sending on the private topic `topic`, to subscribers that hold one of `keys`.
@@ -114,8 +120,9 @@ impl Client {
         keys: impl IntoIterator<Item = TopicPublicKey>,
     ) -> Result<Publisher, Error> {
         let (topic, keys) = (Topic::private(topic)?, keys.into_iter().collect());
-        let listing = self.list(topic.clone(), Interest::Verify(keys)).await?;
-        Ok(Publisher::new(self.clone(), topic, Some(Arc::new(listing))))
+        let kind = RegistrationKind::PrivatePublisher(keys);
+        let registration = self.handle.register(topic.clone(), kind, self.timeout).await?;
+        Ok(Publisher::new(self.handle.clone(), self.timeout, topic, Some(Arc::new(registration))))
     }
 
     /// Whether there is a connection now, with every subscription in place.

@@ -17,56 +17,60 @@ use tokio::{
 };
 
 use super::{
-    Client, Error, Verdicts,
-    calls::Call,
-    command::{Command, Listing, Outgoing},
-    topics::Topic,
+    Error, IntoPayload, Verdicts,
+    command::{Call, Command, Handle, Registration},
+    outgoing::Outgoing,
+    topic::Topic,
+    verdicts::CHECK_GRACE,
 };
-
-/// How long open checks may hold up a publisher's messages. A subscriber need never answer.
-pub(super) const CHECK_GRACE: Duration = Duration::from_secs(1);
 
 /// Sends on one topic. A private one checks subscribers for as long as it or a clone lives.
 ///
 /// Multicasts reach each subscriber in the order in which they entered the client's send queue.
 #[derive(Clone)]
 pub struct Publisher {
-    client: Client,
+    handle: Arc<Handle>,
+    timeout: Duration,
     topic: Topic,
-    /// Only a private publisher is listed.
-    listing: Option<Arc<Listing>>,
+    /// Only a private publisher is in the topic list.
+    registration: Option<Arc<Registration>>,
 }
 
 impl Publisher {
-    pub(super) fn new(client: Client, topic: Topic, listing: Option<Arc<Listing>>) -> Self {
-        Self { client, topic, listing }
+    pub(super) fn new(
+        handle: Arc<Handle>,
+        timeout: Duration,
+        topic: Topic,
+        registration: Option<Arc<Registration>>,
+    ) -> Self {
+        Self { handle, timeout, topic, registration }
     }
 
     /// Sends `payload` to every subscriber, and returns once the node has accepted it.
     ///
-    /// It succeeds if there is no subscriber. It waits for as long as a living node pushes back,
+    /// It succeeds if there is no subscriber. It waits for as long as a connected node pushes back,
     /// but only for the client's timeout while there is no connection.
-    pub async fn publish(&self, payload: impl Into<Bytes>) -> Result<(), Error> {
+    pub async fn publish<M>(&self, payload: impl IntoPayload<M>) -> Result<(), Error> {
         self.start_publish(payload).await?.await
     }
 
     /// Sends `payload` to one subscriber, and returns its reply within the client's timeout.
-    pub async fn request(&self, payload: impl Into<Bytes>) -> Result<Bytes, Error> {
+    pub async fn request<M>(&self, payload: impl IntoPayload<M>) -> Result<Bytes, Error> {
         self.start_request(payload).await?.await
     }
 
     /// The first half of [`Publisher::publish`]: it returns once the message is in the send queue.
     ///
     /// Keep the receipts and await them later, to have many messages in flight.
-    pub async fn start_publish(&self, payload: impl Into<Bytes>) -> Result<Receipt, Error> {
-        self.start(Kind::MULTICAST, payload.into(), None).await.map(Receipt)
+    pub async fn start_publish<M>(&self, payload: impl IntoPayload<M>) -> Result<Receipt, Error> {
+        self.start(Kind::MULTICAST, payload.into_payload(), None).await.map(Receipt)
     }
 
     /// The first half of [`Publisher::request`]: it returns once the request is in the send queue.
-    pub async fn start_request(&self, payload: impl Into<Bytes>) -> Result<Response, Error> {
-        let deadline = Instant::now() + self.client.timeout;
-        let started = self.start(Kind::UNICAST, payload.into(), Some(deadline));
-        time::timeout_at(deadline, started).await.map_err(|_| self.client.handle.overdue())?
+    pub async fn start_request<M>(&self, payload: impl IntoPayload<M>) -> Result<Response, Error> {
+        let deadline = Instant::now() + self.timeout;
+        let started = self.start(Kind::UNICAST, payload.into_payload(), Some(deadline));
+        time::timeout_at(deadline, started).await.map_err(|_| self.handle.timeout_error())?
     }
 
     async fn start(
@@ -75,16 +79,17 @@ impl Publisher {
         payload: Bytes,
         deadline: Option<Instant>,
     ) -> Result<Response, Error> {
-        let Client { handle, timeout } = &self.client;
+        let Self { handle, timeout, .. } = self;
         let mut frame = Outgoing::new(kind, self.topic.head(), payload);
         let slot = handle.slot().await?;
-        handle.admit(&mut frame).await?;
+        handle.reserve(&mut frame).await?;
         let (answer, response) = oneshot::channel();
         let call = Call {
             answer,
             deadline: deadline.unwrap_or_else(|| Instant::now() + *timeout),
-            patience: deadline.is_none().then_some(*timeout),
-            held: (slot, self.listing.clone()),
+            extension: deadline.is_none().then_some(*timeout),
+            slot,
+            registration: self.registration.clone(),
         };
         handle.send(Command::Call(frame, call))?;
         Ok(Response(response))
@@ -95,9 +100,9 @@ impl Publisher {
         self.topic.name()
     }
 
-    /// What this publisher has made of the present subscribers of a private topic.
+    /// This publisher's verdicts on the present subscribers of a private topic.
     pub fn verdicts(&self) -> Verdicts {
-        self.listing.as_deref().map(Listing::verdicts).unwrap_or_default()
+        self.registration.as_deref().map(Registration::verdicts).unwrap_or_default()
     }
 
     /// Waits until at least `subscribers` have proved their keys, within the client's timeout.
@@ -105,15 +110,16 @@ impl Publisher {
     /// Checks that are still open then get up to a second more, so that the next multicast
     /// reaches every key holder that is there. On a public topic there is nothing to wait for.
     pub async fn verified(&self, subscribers: usize) -> Result<Verdicts, Error> {
-        let Some(listing) = &self.listing else { return Ok(Verdicts::default()) };
-        let mut standing = listing.standing.clone();
-        let enough = standing.wait_for(|standing| standing.verdicts.passed >= subscribers);
-        match time::timeout(self.client.timeout, enough).await.map(|seen| seen.is_ok()) {
+        let Some(registration) = &self.registration else { return Ok(Verdicts::default()) };
+        let mut verification = registration.verification.clone();
+        let enough =
+            verification.wait_for(|verification| verification.verdicts.passed >= subscribers);
+        match time::timeout(self.timeout, enough).await.map(|seen| seen.is_ok()) {
             Ok(true) => {}
             Ok(false) => return Err(Error::Closed),
             Err(_) => return Err(Error::NotVerified(self.verdicts())),
         }
-        let settled = standing.wait_for(|standing| standing.verdicts.checking == 0);
+        let settled = verification.wait_for(|verification| verification.verdicts.checking == 0);
         drop(time::timeout(CHECK_GRACE, settled).await);
         Ok(self.verdicts())
     }

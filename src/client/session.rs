@@ -1,4 +1,4 @@
-//! What the client says to each frame and each command. It does no I/O.
+//! The client's protocol state machine: frames and commands in, frames out. It does no I/O.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -19,21 +19,21 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::{
-    Error, Message, TopicPublicKey, Verdicts,
+    Error, TopicPublicKey, Verdicts,
     calls::Calls,
-    command::{ENTRY_COST, Handle, Outgoing},
-    inbox::Inbox,
-    publisher::CHECK_GRACE,
-    subscription::Requester,
-    topics::Topics,
-    wire::BATCH,
+    command::{Delivery, ENTRY_COST, Handle, Requester},
+    connection::{BATCH, NodeInfo},
+    outgoing::Outgoing,
+    receive_queue::ReceiveQueue,
+    topic_list::TopicList,
+    verdicts::CHECK_GRACE,
 };
 
 /// Challenges in flight. Past this the oldest is forgotten, and the node asks for it again.
 const MAX_CHECKS: usize = 65_536;
 
-/// Frames of the client's own making that may be queued before it stops reading their causes.
-const MAX_OWN_FRAMES: usize = 65_536;
+/// Automatic answers that may be queued before the client stops reading from the node.
+const MAX_AUTOMATIC_FRAMES: usize = 65_536;
 
 /// A challenge that has been sent.
 struct Check {
@@ -45,22 +45,22 @@ struct Check {
 /// A client's state. It outlives each connection.
 pub(super) struct Session {
     pub calls: Calls,
-    pub topics: Topics,
-    pub inbox: Arc<Inbox>,
+    pub topics: TopicList,
+    pub receive_queue: Arc<ReceiveQueue>,
     handle: Weak<Handle>,
     seq_prefix: u64,
     next_number: u64,
-    link: Link,
+    connection: ConnectionState,
 }
 
 /// The part of a session that ends with its connection.
 #[derive(Default)]
-struct Link {
+struct ConnectionState {
     number: u64,
     /// Replies and control frames, which go ahead of calls.
     urgent: VecDeque<Outgoing>,
-    /// How many of those have no share of the send queue.
-    own_frames: usize,
+    /// How many of the urgent frames have no share of the send queue.
+    automatic_frames: usize,
     checks: BTreeMap<u64, Check>,
     /// Whether the node reports verdicts. A FISCO node does not, so the client counts its own.
     reports_verdicts: bool,
@@ -69,82 +69,79 @@ struct Link {
     hold_until: Option<Instant>,
 }
 
-impl From<Frame> for Outgoing {
-    fn from(Frame { kind, seq, result, body }: Frame) -> Self {
-        Self { seq, result, ..Self::new(kind, body, Bytes::new()) }
-    }
-}
-
 impl Session {
     pub fn new(handle: Weak<Handle>, receive_queue: usize) -> Self {
         Self {
             calls: Calls::default(),
-            topics: Topics::default(),
-            inbox: Inbox::new(receive_queue),
+            topics: TopicList::default(),
+            receive_queue: ReceiveQueue::new(receive_queue),
             handle,
             seq_prefix: fastrand::u64(..),
             // The node's unasked heartbeats have the number 0.
             next_number: 1,
-            link: Link::default(),
+            connection: ConnectionState::default(),
         }
     }
 
-    pub fn connect(&mut self, now: Instant, node_is_amesh: bool) {
-        self.link.reports_verdicts = node_is_amesh;
-        self.link.is_restored = self.topics.is_applied();
-        self.link.hold_until = (!self.topics.verifiers.is_empty()).then(|| now + CHECK_GRACE);
+    pub fn connect(&mut self, now: Instant, node: NodeInfo) {
+        self.topics.fisco_node = node.fisco_id;
+        self.connection.reports_verdicts = node.is_amesh;
+        self.connection.is_restored = self.topics.is_applied();
+        self.connection.hold_until =
+            (!self.topics.publishers.is_empty()).then(|| now + CHECK_GRACE);
     }
 
     pub fn disconnect(&mut self, now: Instant, reason: &Error) {
-        self.link = Link { number: self.link.number + 1, ..Link::default() };
+        self.connection =
+            ConnectionState { number: self.connection.number + 1, ..ConnectionState::default() };
         self.calls.disconnect(now, reason);
         self.topics.disconnect(reason);
     }
 
-    /// Ends the subscriptions. What they leave unread no longer stands in the way of answers.
+    /// Ends the subscriptions. Their unread messages no longer stop the client from reading answers.
     pub fn stop_receiving(&mut self) {
         self.topics.stop_receiving();
-        self.inbox = Inbox::new(usize::MAX);
+        self.receive_queue = ReceiveQueue::new(usize::MAX);
     }
 
     /// Whether the node has applied a topic list since the connection was made.
     pub fn is_restored(&self) -> bool {
-        self.link.is_restored
+        self.connection.is_restored
     }
 
     /// Whether the application keeps up well enough for more to be read.
-    pub fn inbox_has_room(&self) -> bool {
-        self.inbox.has_room(!self.calls.is_empty() || self.topics.is_awaited())
+    pub fn can_receive(&self) -> bool {
+        self.receive_queue.has_capacity(!self.calls.is_empty() || self.topics.is_awaited())
     }
 
-    /// Whether the node reads our answers well enough for more questions to be read.
+    /// Whether the queue of automatic answers has space, so that more frames may be read.
     pub fn can_answer(&self) -> bool {
-        self.link.own_frames < MAX_OWN_FRAMES
+        self.connection.automatic_frames < MAX_AUTOMATIC_FRAMES
     }
 
     /// When [`Session::wake`] is next due.
     pub fn deadline(&self) -> Option<Instant> {
-        self.calls.next_sweep().into_iter().chain(self.link.hold_until).min()
+        self.calls.next_sweep().into_iter().chain(self.connection.hold_until).min()
     }
 
     /// `outage` is why there is no connection, if there is none.
     pub fn wake(&mut self, now: Instant, outage: Option<&Error>) {
-        self.link.hold_until.take_if(|until| *until <= now);
+        self.connection.hold_until.take_if(|until| *until <= now);
         if self.calls.next_sweep().is_some_and(|at| at <= now) {
-            let backlog = (!self.inbox_has_room()).then_some(&Error::Backlog);
+            let backlog = (!self.can_receive()).then_some(&Error::Backlog);
             self.calls.sweep(now, outage.or(backlog));
         }
     }
 
     pub fn reply(&mut self, reply: Outgoing, connection: u64) {
-        if connection == self.link.number {
+        if connection == self.connection.number {
             self.push(reply);
         }
     }
 
-    /// Queues a heartbeat, unless there is something else for the node to hear.
+    /// Queues a heartbeat, unless another frame is already queued.
     pub fn heartbeat(&mut self) {
-        if self.link.urgent.is_empty() {
+        if self.connection.urgent.is_empty() {
             let seq = self.next_seq();
             self.push(heartbeat_request(seq));
         }
@@ -153,38 +150,41 @@ impl Session {
     /// The next frame to write.
     pub fn next_frame(&mut self) -> Option<Outgoing> {
         if let Some(list) = self.topics.next_list(self.next_number) {
-            let (barrier, seq) = (self.next_seq(), self.next_seq());
+            let (heartbeat, seq) = (self.next_seq(), self.next_seq());
             self.push(subscribe_request(seq, list));
-            self.push(heartbeat_request(barrier));
+            self.push(heartbeat_request(heartbeat));
         }
-        if let Some(frame) = self.link.urgent.pop_front() {
-            self.link.own_frames -= usize::from(frame.room.is_none());
+        if let Some(frame) = self.connection.urgent.pop_front() {
+            self.connection.automatic_frames -= usize::from(frame.permit.is_none());
             return Some(frame);
         }
-        if self.link.hold_until.is_some() && (!self.is_restored() || self.topics.is_checking()) {
+        if self.connection.hold_until.is_some()
+            && (!self.is_restored() || self.topics.is_checking())
+        {
             return None;
         }
-        self.link.hold_until = None;
+        self.connection.hold_until = None;
         let frame = self.calls.send(self.next_number)?;
         Some(Outgoing { seq: self.next_seq(), ..frame })
     }
 
-    /// Acts on a frame from the node. One that makes no sense is ignored, as a node would do.
+    /// Acts on a frame from the node. An unknown or malformed one is ignored, as a node would do.
     pub fn receive(&mut self, frame: Frame) -> Result<(), Error> {
         match frame.kind {
             Kind::UNICAST | Kind::MULTICAST => self.receive_message(&frame),
             Kind::REPLY => self.receive_answer(&frame),
             Kind::HEARTBEAT => {
                 let number = frame.seq.number();
-                self.link.is_restored |= number.is_some_and(|number| self.topics.confirm(number));
+                self.connection.is_restored |=
+                    number.is_some_and(|number| self.topics.confirm(number));
             }
             Kind::CHECK => self.challenge(&frame),
             Kind::VERIFICATION => {
                 if let Some(Verification { topic, side, passed, failed, checking }) =
                     Verification::parse(&frame.body)
-                    && let Some(standing) = self.topics.standing(topic.as_bytes(), side)
+                    && let Some(verification) = self.topics.verification(topic.as_bytes(), side)
                 {
-                    standing.send_modify(|s| s.update(Verdicts { passed, failed, checking }));
+                    verification.send_modify(|s| s.update(Verdicts { passed, failed, checking }));
                 }
             }
             Kind::GOODBYE => {
@@ -201,7 +201,7 @@ impl Session {
             return self.answer(frame, b"", Err(result::MALFORMED));
         };
         if is_request && let Role::Challenge(private) = Role::of(topic) {
-            let key = self.topics.receivers.get(private).and_then(|r| r.key.as_ref());
+            let key = self.topics.subscriptions.get(private).and_then(|r| r.key.as_ref());
             let proof = key.ok_or(result::SUBSCRIBER_LEFT).and_then(|key| {
                 private::answer(key, private, topic, payload).map_err(|refusal| {
                     log::warn!("refused a challenge on {}: {refusal}", topic.escape_ascii());
@@ -210,33 +210,33 @@ impl Session {
             });
             return self.answer(frame, topic, proof);
         }
-        let (Some(receivers), Some(handle)) =
-            (self.topics.receivers.get(topic), self.handle.upgrade())
+        let (Some(subscriptions), Some(handle)) =
+            (self.topics.subscriptions.get(topic), self.handle.upgrade())
         else {
             return self.answer(frame, topic, Err(result::SUBSCRIBER_LEFT));
         };
-        if receivers.key.is_some() && !self.link.reports_verdicts {
-            receivers.standing.send_if_modified(|s| !mem::replace(&mut s.has_passed, true));
+        if subscriptions.key.is_some() && !self.connection.reports_verdicts {
+            subscriptions.verification.send_if_modified(|s| !mem::replace(&mut s.has_passed, true));
         }
 
         let payload = detach(&frame.body, payload);
-        let connection = self.link.number;
+        let connection = self.connection.number;
         let mut requester = is_request.then(|| Requester { handle, connection, seq: frame.seq });
-        let sinks = match is_request {
-            true => {
-                std::slice::from_ref(&receivers.sinks[fastrand::usize(..receivers.sinks.len())])
-            }
-            false => &receivers.sinks[..],
+        let queues = match is_request {
+            true => std::slice::from_ref(
+                &subscriptions.queues[fastrand::usize(..subscriptions.queues.len())],
+            ),
+            false => &subscriptions.queues[..],
         };
-        for (_, sink) in sinks {
-            let (topic, requester) = (receivers.topic.clone(), requester.take());
-            let charge = self.inbox.charge(ENTRY_COST + payload.len());
-            // If the subscription has just been dropped, so is the message, which answers for itself.
-            let _ = sink.send((Message { topic, payload: payload.clone(), requester }, charge));
+        for (_, queue) in queues {
+            let (topic, requester) = (subscriptions.topic.clone(), requester.take());
+            let permit = self.receive_queue.reserve(ENTRY_COST + payload.len());
+            // If the subscription has just been dropped, dropping the message answers a request.
+            let _ = queue.send((Delivery { topic, payload: payload.clone(), requester }, permit));
         }
     }
 
-    /// Answers `message` in the application's stead, if it is a request.
+    /// Answers `message` without involving the application, if it is a request.
     fn answer(&mut self, message: &Frame, topic: &[u8], outcome: Result<Vec<u8>, i32>) {
         if message.kind == Kind::UNICAST {
             let (result, payload) = outcome.map_or_else(|r| (r, Vec::new()), |p| (result::OK, p));
@@ -255,42 +255,44 @@ impl Session {
                 result::OK => Ok(payload),
                 code => Err(Error::from_result(code, payload)),
             });
-        } else if let Some(check) = self.link.checks.remove(&number)
-            // A verdict is final, so a challenge that went astray gets none. The node asks again.
+        } else if let Some(check) = self.connection.checks.remove(&number)
+            // A verdict is final, so a challenge that failed gets none. The node asks again.
             && frame.result == result::OK
         {
-            self.judge(check, payload);
+            self.send_verdict(check, payload);
         }
     }
 
     fn challenge(&mut self, frame: &Frame) {
         let Some(request) = CheckRequest::parse(&frame.body) else { return };
-        let (topic, channel) = (request.topic.as_bytes(), request.topic_for_cert.as_bytes());
-        let Some(keys) = self.topics.verifiers.get(topic).map(|v| v.keys.clone()) else { return };
-        let Ok(head) = topic::join_body(channel, b"") else { return };
-        // A FISCO node matches channels by prefix, and so may offer that of a longer topic.
-        if Role::of(channel) != Role::Challenge(topic) {
+        let (topic, challenge_topic) =
+            (request.topic.as_bytes(), request.topic_for_cert.as_bytes());
+        let Some(keys) = self.topics.publishers.get(topic).map(|v| v.keys.clone()) else { return };
+        let Ok(head) = topic::join_body(challenge_topic, b"") else { return };
+        // A FISCO node matches challenge topics by prefix, and so may offer that of a longer topic.
+        if Role::of(challenge_topic) != Role::Challenge(topic) {
             return;
         }
         self.push(Frame::new(Kind::CHECK, frame.seq, Bytes::new()));
 
-        let challenge = Bytes::from(private::challenge(topic, channel));
+        let challenge = Bytes::from(private::challenge(topic, challenge_topic));
         let (number, seq) = (self.next_number, self.next_seq());
         self.push(Outgoing { seq, ..Outgoing::new(Kind::UNICAST, head, challenge.clone()) });
-        self.link.checks.insert(number, Check { request, challenge, keys });
-        if self.link.checks.len() > MAX_CHECKS {
-            self.link.checks.pop_first();
+        self.connection.checks.insert(number, Check { request, challenge, keys });
+        if self.connection.checks.len() > MAX_CHECKS {
+            self.connection.checks.pop_first();
         }
     }
 
-    fn judge(&mut self, Check { request, challenge, keys }: Check, proof: &[u8]) {
+    fn send_verdict(&mut self, Check { request, challenge, keys }: Check, proof: &[u8]) {
         let passed = private::check(&keys, &challenge, proof);
-        if !self.link.reports_verdicts
-            && let Some(standing) = self.topics.standing(request.topic.as_bytes(), Side::Publisher)
+        if !self.connection.reports_verdicts
+            && let Some(verification) =
+                self.topics.verification(request.topic.as_bytes(), Side::Publisher)
         {
-            standing.send_modify(|standing| match passed {
-                true => standing.verdicts.passed += 1,
-                false => standing.verdicts.failed += 1,
+            verification.send_modify(|verification| match passed {
+                true => verification.verdicts.passed += 1,
+                false => verification.verdicts.failed += 1,
             });
         }
         let check_result = if passed { Verdict::PASS } else { Verdict::FAIL };
@@ -301,8 +303,8 @@ impl Session {
 
     fn push(&mut self, frame: impl Into<Outgoing>) {
         let frame = frame.into();
-        self.link.own_frames += usize::from(frame.room.is_none());
-        self.link.urgent.push_back(frame);
+        self.connection.automatic_frames += usize::from(frame.permit.is_none());
+        self.connection.urgent.push_back(frame);
     }
 
     fn next_seq(&mut self) -> Seq {
@@ -312,7 +314,7 @@ impl Session {
 }
 
 /// `payload`, a part of `body`, in a form that can be kept. A slice of a small body would keep
-/// the whole read buffer alive, unseen by the inbox's count.
+/// the whole read buffer alive, which the receive queue would not count.
 fn detach(body: &Bytes, payload: &[u8]) -> Bytes {
     if payload.len() < BATCH { Bytes::copy_from_slice(payload) } else { body.slice_ref(payload) }
 }

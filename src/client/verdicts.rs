@@ -1,10 +1,13 @@
-//! How the checks on a private topic stand.
+//! The verdict counts of a private topic.
 
-use std::fmt;
+use std::{fmt, time::Duration};
+
+/// How long open checks may hold up a publisher's messages. A subscriber need never answer.
+pub(super) const CHECK_GRACE: Duration = Duration::from_secs(1);
 
 /// Checks by outcome: of a publisher's subscribers, or by a subscriber's publishers.
 ///
-/// They count those that are there now, and start from zero on each connection.
+/// They count the parties that are connected now, and start from zero on each connection.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
 #[non_exhaustive]
 pub struct Verdicts {
@@ -22,15 +25,17 @@ impl fmt::Display for Verdicts {
     }
 }
 
-/// The counts, and what a watcher would miss if a publisher came and went between two looks.
+/// The verdict counts, and whether any check has passed or failed on this connection.
+///
+/// The flags remember a publisher that came and went before a watcher read the counts.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
-pub(super) struct Standing {
+pub(super) struct VerificationState {
     pub verdicts: Verdicts,
     pub has_passed: bool,
     pub has_failed: bool,
 }
 
-impl Standing {
+impl VerificationState {
     pub fn update(&mut self, verdicts: Verdicts) {
         self.verdicts = verdicts;
         self.has_passed |= verdicts.passed > 0;

@@ -20,9 +20,10 @@ pub struct Connect {
     #[arg(required_unless_present_any = ["address", "certs"])]
     node: Option<PathBuf>,
 
-    /// The node's SDK port, in place of the one in its folder
-    #[arg(short, long, value_name = "HOST:PORT")]
-    address: Option<String>,
+    /// The node's SDK port, in place of the one in its folder; to fail over between several,
+    /// repeat it or use commas
+    #[arg(short, long, value_name = "HOST:PORT", value_delimiter = ',')]
+    address: Vec<String>,
 
     /// A folder with ca.crt, sdk.crt and sdk.key, in place of the node's folder
     #[arg(long, value_name = "DIR", requires = "address")]
@@ -39,12 +40,13 @@ pub struct Connect {
 
 impl Connect {
     pub async fn connect(&self) -> Result<Client, Failure> {
-        let builder = match (&self.address, &self.node) {
-            (Some(address), node) => {
-                Builder::address(address, certs_folder(self.certs.as_deref(), node.as_deref())?)
-            }
-            (None, Some(node)) => Builder::node_folder(node),
-            (None, None) => return Err(Failure::usage("give --node, or --address with --certs")),
+        let builder = match (&self.address[..], &self.node) {
+            ([], Some(node)) => Builder::node_folder(node),
+            ([], None) => return Err(Failure::usage("give --node, or --address with --certs")),
+            (addresses, node) => Builder::addresses(
+                addresses.iter().map(|address| address.trim()),
+                certs_folder(self.certs.as_deref(), node.as_deref())?,
+            ),
         };
         Ok(builder.timeout(self.timeout).max_message(self.max_message).connect().await?)
     }

@@ -61,16 +61,16 @@ async fn a_request_times_out_and_its_late_reply_goes_to_no_other() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn subscribing_waits_for_the_barrier_and_a_burst_is_one_list() {
+async fn subscribing_waits_for_the_heartbeat_after_the_list_and_a_burst_is_one_list() {
     let (client, mut node, _port) = connected(|builder| builder).await;
     let mut burst = Box::pin(join_all(["a", "b", "c"].map(|topic| client.subscribe(topic))));
     assert!((&mut burst).now_or_never().is_none());
     assert_eq!(node.expect(Kind::SUBSCRIBE).await.body, r#"["a","b","c"]"#);
-    let barrier = node.expect(Kind::HEARTBEAT).await;
+    let heartbeat = node.expect(Kind::HEARTBEAT).await;
     node.send(node.greeter.unasked_heartbeat().unwrap()).await;
     sleep(SECOND).await;
     assert!((&mut burst).now_or_never().is_none());
-    node.greet(&barrier).await;
+    node.greet(&heartbeat).await;
 
     let mut subscriptions: Vec<_> = burst.await.into_iter().map(Result::unwrap).collect();
     subscriptions.remove(1);
@@ -147,7 +147,7 @@ async fn a_goodbye_is_passed_on_and_its_cause_is_not_repeated() {
     let (mut port, builder) = Port::new();
     let full = async { port.accept_tls().await.send(goodbye("too many clients")).await };
     let (refused, ()) = tokio::join!(builder.clone().connect(), full);
-    assert_eq!(refused.unwrap_err(), Error::Denied("too many clients".into()));
+    assert_eq!(refused.unwrap_err(), Error::Denied("node0: too many clients".into()));
 
     let (client, mut node) = port.connect(builder).await;
     let _kept = node.subscribe(&client, "kept").await;

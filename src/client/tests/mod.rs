@@ -1,6 +1,8 @@
-//! The client against a node that each test plays by hand, in memory and on a paused clock.
+//! The client against a node that each test scripts, in memory and on a paused clock.
 
 mod connection;
+mod failover;
+mod payloads;
 mod private;
 mod queues;
 
@@ -21,7 +23,7 @@ use tokio::{
 };
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 
-use super::{Builder, Client, Connector, Subscription, Transport};
+use super::{Address, Builder, Client, Subscription};
 use crate::pki::{Authority, Role};
 
 /// A node's listener. Dropping it refuses further connections.
@@ -34,23 +36,32 @@ struct Port {
 
 impl Port {
     fn new() -> (Self, Builder) {
+        let ([port], builder) = Self::several();
+        (port, builder)
+    }
+
+    /// Ports named `node0` and so on, and a builder that has them all.
+    fn several<const N: usize>() -> ([Self; N], Builder) {
         // As on a FISCO node, one secp256k1 certificate serves both sides.
         let [ca_key, key] = [(); 2].map(|()| PrivateKey::generate(KeyType::Secp256k1).unwrap());
         let (ca, name) = (Authority::new("CA", ca_key).unwrap(), Role::Node.subject("n").unwrap());
         let certificate = ca.issue(Role::Node, name, key.public_key(), 1).unwrap();
-        let credentials = ca.credentials(&certificate, &key).unwrap().0;
+        let credentials = ca.credentials(&certificate, &key).unwrap();
 
-        let (dial, dials) = mpsc::unbounded_channel();
-        let connector: Connector = Arc::new(move || {
-            let (near, far) = tokio::io::duplex(16 << 10);
-            let dialled = dial.send(far).map_err(|_| io::ErrorKind::ConnectionRefused.into());
-            Box::pin(async move { dialled.map(|()| Box::new(near) as Box<dyn Transport>) })
+        let mut addresses = Vec::new();
+        let ports = std::array::from_fn(|number| {
+            let (dial, dials) = mpsc::unbounded_channel();
+            addresses.push(Address::new(format!("node{number}"), move || {
+                let (near, far) = tokio::io::duplex(16 << 10);
+                let dialled = dial.send(far).map_err(|_| io::ErrorKind::ConnectionRefused.into());
+                std::future::ready(dialled.map(|()| near))
+            }));
+            Self { dials, tls: Endpoint::sdk_port(credentials.0.clone(), false), is_amesh: true }
         });
-        let tls = Endpoint::sdk_port(credentials.clone(), false);
-        (Self { dials, tls, is_amesh: true }, Builder::over(connector, credentials))
+        (ports, Builder::over(addresses, credentials))
     }
 
-    async fn accept_tls(&mut self) -> Line {
+    async fn accept_tls(&mut self) -> NodeEnd {
         let dialled = self.dials.recv().await.unwrap();
         let start = LazyConfigAcceptor::new(Default::default(), dialled).await.unwrap();
         let mut config = self.tls.server_config(&start.client_hello());
@@ -58,36 +69,36 @@ impl Port {
             Arc::make_mut(&mut config).alpn_protocols.clear();
         }
         let stream = start.into_stream(config).await.unwrap();
-        Line { stream, input: BytesMut::new(), greeter: Greeter::new(1) }
+        NodeEnd { stream, input: BytesMut::new(), greeter: Greeter::new(1) }
     }
 
-    async fn accept(&mut self) -> Line {
-        let mut line = self.accept_tls().await;
-        line.answer(Kind::HANDSHAKE).await;
-        assert_eq!(line.greeter.client_type(), "amesh");
-        line
+    async fn accept(&mut self) -> NodeEnd {
+        let mut node = self.accept_tls().await;
+        node.answer(Kind::HANDSHAKE).await;
+        assert_eq!(node.greeter.client_type(), "amesh");
+        node
     }
 
-    async fn connect(&mut self, builder: Builder) -> (Client, Line) {
-        let (client, line) = tokio::join!(builder.connect(), self.accept());
-        (client.unwrap(), line)
+    async fn connect(&mut self, builder: Builder) -> (Client, NodeEnd) {
+        let (client, node) = tokio::join!(builder.connect(), self.accept());
+        (client.unwrap(), node)
     }
 }
 
-async fn connected(settings: impl FnOnce(Builder) -> Builder) -> (Client, Line, Port) {
+async fn connected(settings: impl FnOnce(Builder) -> Builder) -> (Client, NodeEnd, Port) {
     let (mut port, builder) = Port::new();
-    let (client, line) = port.connect(settings(builder)).await;
-    (client, line, port)
+    let (client, node) = port.connect(settings(builder)).await;
+    (client, node, port)
 }
 
 /// The node's end of one connection.
-struct Line {
+struct NodeEnd {
     stream: TlsStream<DuplexStream>,
     input: BytesMut,
     greeter: Greeter,
 }
 
-impl Line {
+impl NodeEnd {
     /// The next frame of any kind, or `None` once the client has closed the connection.
     async fn read(&mut self) -> Option<Frame> {
         loop {
@@ -144,7 +155,7 @@ impl Line {
         self.send(Frame::new(Kind::REPLY, call.seq, join_body(topic, payload).unwrap())).await;
     }
 
-    /// Takes a topic list and answers its barrier.
+    /// Takes a topic list and answers the heartbeat that follows it.
     async fn apply_list(&mut self) -> Vec<String> {
         let list = parse_topics(&self.expect(Kind::SUBSCRIBE).await.body, usize::MAX).unwrap();
         self.answer(Kind::HEARTBEAT).await;

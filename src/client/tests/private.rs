@@ -9,7 +9,7 @@ use amesh_protocol::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Line, Port, connected, payload};
+use super::{NodeEnd, Port, connected, payload};
 use crate::{
     Client,
     client::{Curve, Error, Publisher, TopicKey},
@@ -27,7 +27,7 @@ fn sign(key: &TopicKey, challenge: &Frame) -> Vec<u8> {
     answer(key, TOPIC.as_bytes(), ALIAS.as_bytes(), &payload(challenge)).unwrap()
 }
 
-impl Line {
+impl NodeEnd {
     async fn private_publisher(&mut self, client: &Client, key: &TopicKey) -> Publisher {
         let publisher = client.private_publisher("t", [key.public_key()]);
         let (publisher, list) = tokio::join!(publisher, self.apply_list());
@@ -95,14 +95,14 @@ async fn on_a_fisco_node_a_publisher_counts_its_own_verdicts() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn on_a_fisco_node_a_subscribers_channel_can_serve_as_its_alias() {
+async fn on_a_fisco_node_a_subscribers_challenge_topic_can_serve_as_its_alias() {
     let (mut port, builder) = Port::new();
     port.is_amesh = false;
     let (client, mut node) = port.connect(builder).await;
     let subscription = client.subscribe_private("t", TopicKey::generate(Curve::Secp256k1));
     let (_subscription, list) = tokio::join!(subscription, node.apply_list());
-    let ticket = amesh_protocol::amop::SubscriberId::of_alias(list[1].as_bytes()).unwrap();
-    assert!(ticket.is_from(&port.tls.node_id().unwrap()));
+    let subscriber = amesh_protocol::amop::SubscriberId::of_alias(list[1].as_bytes()).unwrap();
+    assert!(subscriber.is_from(&port.tls.node_id().unwrap()));
 }
 
 #[tokio::test(start_paused = true)]
@@ -111,17 +111,19 @@ async fn a_subscriber_signs_only_what_was_meant_for_it() {
     let key = TopicKey::generate(Curve::Ed25519);
     let subscription = client.subscribe_private("t", key.clone());
     let (subscription, list) = tokio::join!(subscription, node.apply_list());
-    let (subscription, own_channel) = (subscription.unwrap(), &list[1]);
+    let (subscription, own_challenge_topic) = (subscription.unwrap(), &list[1]);
     assert_eq!(list[0], TOPIC);
-    assert_eq!(Role::of(own_channel.as_bytes()), Role::Challenge(TOPIC.as_bytes()));
+    assert_eq!(Role::of(own_challenge_topic.as_bytes()), Role::Challenge(TOPIC.as_bytes()));
 
     let ours = challenge(TOPIC.as_bytes(), ALIAS.as_bytes());
     let json = br#"{"randValue":"1413","topic":"t"}"#;
-    for (channel, challenge) in [(ALIAS, &ours[..]), (own_channel, b"raw"), (own_channel, json)] {
-        node.deliver(Kind::UNICAST, channel, challenge).await;
+    for (challenge_topic, challenge) in
+        [(ALIAS, &ours[..]), (own_challenge_topic, b"raw"), (own_challenge_topic, json)]
+    {
+        node.deliver(Kind::UNICAST, challenge_topic, challenge).await;
         assert!(check(&[key.public_key()], challenge, &payload(&node.expect(Kind::REPLY).await)));
     }
-    node.deliver(Kind::UNICAST, own_channel, &ours).await;
+    node.deliver(Kind::UNICAST, own_challenge_topic, &ours).await;
     let refusal = node.expect(Kind::REPLY).await;
     assert_eq!((refusal.result, payload(&refusal).len()), (result::REFUSED, 0));
 

@@ -6,14 +6,14 @@ use amesh_protocol::sdk::Kind;
 use futures_util::{FutureExt, future::try_join_all};
 use tokio::time::{sleep, timeout};
 
-use super::{Line, connected, payload};
+use super::{NodeEnd, connected, payload};
 use crate::client::Error;
 
 const KIB: usize = 1 << 10;
 const MINUTE: Duration = Duration::from_secs(60);
 
 /// Sends numbered multicasts of 1 KiB until the client has stopped reading, and counts them.
-async fn flood(node: &mut Line, first: usize) -> usize {
+async fn flood(node: &mut NodeEnd, first: usize) -> usize {
     let mut number = first;
     loop {
         let message = format!("{number:1024}");

@@ -1,4 +1,7 @@
 //! One TLS connection: logging in, then reading and writing frames in batches.
+//!
+//! The driver uses only `node`, `next_frame`, `can_push`, `push`, `exchange`, `take_activity` and
+//! `shutdown`.
 
 use std::{
     future::poll_fn,
@@ -22,7 +25,7 @@ use rustls::pki_types::UnixTime;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::{Error, command::Outgoing};
+use super::{Error, outgoing::Outgoing, settings::LARGEST_PAYLOAD};
 
 /// Bytes gathered for one write, and read before the frames in them are handed on.
 pub(super) const BATCH: usize = 64 << 10;
@@ -30,19 +33,25 @@ pub(super) const BATCH: usize = 64 << 10;
 /// The most that one TLS record holds.
 const RECORD: usize = 16 << 10;
 
-/// The largest payload that any node may be set to carry.
-pub(super) const LARGEST_PAYLOAD: usize = 1 << 30;
-
 /// What TLS runs over.
-pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 
 /// Opens a transport to the node, once for each connection.
-pub(crate) type Connector =
+pub(super) type Connector =
     Arc<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Transport>>> + Send + Sync>;
 
-pub(super) struct Wire {
+/// What the login showed about the node.
+#[derive(Clone, Copy)]
+pub(super) struct NodeInfo {
+    /// Whether the node agreed to our ALPN. It then takes many frames in one TLS record.
+    pub is_amesh: bool,
+    /// The ID of a FISCO node, which has one certificate for both its ports.
+    pub fisco_id: Option<NodeId>,
+}
+
+pub(super) struct Connection {
     // rustls asks for 4 KiB at a time, which would be four system calls for each record.
     stream: TlsStream<BufReader<Box<dyn Transport>>>,
     input: BytesMut,
@@ -51,16 +60,14 @@ pub(super) struct Wire {
     tail: Bytes,
     is_flushed: bool,
     is_blocked: bool,
-    /// Why the stream ended. It is told only after the frames before it, a goodbye among them.
+    /// Why the stream ended. It is reported after the frames read before it, such as a goodbye.
     read_error: Option<io::Error>,
     write_error: Option<io::Error>,
-    /// Whether the node agreed to our ALPN, and so takes many frames in one record.
-    pub node_is_amesh: bool,
-    /// Set by whatever shows that the node is alive.
-    pub heard: bool,
+    node: NodeInfo,
+    saw_activity: bool,
 }
 
-impl Wire {
+impl Connection {
     /// Connects and logs in. It has no timeout of its own.
     pub async fn open(connector: &Connector, tls: &Endpoint) -> Result<Self, Error> {
         let login_error = |error| login_error(&error, tls);
@@ -69,8 +76,16 @@ impl Wire {
         let stream =
             TlsConnector::from(tls.client_config()).connect(server_name(), transport).await;
         let stream = stream.map_err(login_error)?;
-        let mut wire = Self {
-            node_is_amesh: stream.get_ref().1.alpn_protocol() == Some(SDK_ALPN),
+        let session = stream.get_ref().1;
+        let is_amesh = session.alpn_protocol() == Some(SDK_ALPN);
+        let fisco_id = match session.peer_certificates() {
+            Some([leaf, ..]) if !is_amesh => {
+                NodeId::from_certificate(leaf).ok().filter(NodeId::is_secp256k1)
+            }
+            _ => None,
+        };
+        let mut connection = Self {
+            node: NodeInfo { is_amesh, fisco_id },
             stream,
             input: BytesMut::new(),
             output: BytesMut::new(),
@@ -79,15 +94,15 @@ impl Wire {
             is_blocked: false,
             read_error: None,
             write_error: None,
-            heard: true,
+            saw_activity: true,
         };
-        wire.push(handshake_request(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE).into());
+        connection.push(handshake_request(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE).into());
         loop {
             // Under TLS 1.3, this is where a refusal of our certificate shows.
-            wire.exchange(true).await.map_err(login_error)?;
-            while let Some(frame) = wire.next_frame().map_err(login_error)? {
+            connection.exchange(true).await.map_err(login_error)?;
+            while let Some(frame) = connection.next_frame().map_err(login_error)? {
                 let refusal = match (frame.kind, frame.result) {
-                    (Kind::HANDSHAKE, result::OK) => return Ok(wire),
+                    (Kind::HANDSHAKE, result::OK) => return Ok(connection),
                     (Kind::HANDSHAKE, code) => format!("it answered the handshake with {code}"),
                     (Kind::GOODBYE, _) => String::from_utf8_lossy(&frame.body).into(),
                     _ => continue,
@@ -97,17 +112,20 @@ impl Wire {
         }
     }
 
-    /// The ID of the node, if it is FISCO's. Such a node has one certificate for both its ports.
-    pub fn fisco_node(&self) -> Option<NodeId> {
-        let chain = self.stream.get_ref().1.peer_certificates().filter(|_| !self.node_is_amesh)?;
-        NodeId::from_certificate(chain.first()?).ok().filter(NodeId::is_secp256k1)
+    pub fn node(&self) -> NodeInfo {
+        self.node
     }
 
-    /// Whether another frame may be pushed. Any other node gets each in records of its own.
-    pub fn has_room(&self) -> bool {
+    /// Whether the node has shown that it is alive since the last call.
+    pub fn take_activity(&mut self) -> bool {
+        std::mem::take(&mut self.saw_activity)
+    }
+
+    /// Whether another frame may be pushed. A FISCO node gets each in TLS records of its own.
+    pub fn can_push(&self) -> bool {
         self.tail.is_empty()
             && self.write_error.is_none()
-            && if self.node_is_amesh { self.output.len() < BATCH } else { self.output.is_empty() }
+            && if self.node.is_amesh { self.output.len() < BATCH } else { self.output.is_empty() }
     }
 
     pub fn push(&mut self, Outgoing { kind, seq, result, head, payload, .. }: Outgoing) {
@@ -167,8 +185,9 @@ impl Wire {
                 written => unwritten.advance(written),
             }
             self.is_flushed = false;
-            // Only a living node makes room in a full socket, and a heartbeat may be far behind.
-            self.heard |= std::mem::take(&mut self.is_blocked);
+            // A full socket drains only if the node reads. That counts as activity, because our
+            // heartbeat may be queued behind a large message.
+            self.saw_activity |= std::mem::take(&mut self.is_blocked);
         }
         self.tail = Bytes::new();
         if !self.is_flushed {
@@ -178,14 +197,14 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
-    /// Reads up to a batch, and says whether there is news.
+    /// Reads up to a batch, and says whether bytes or an error came.
     fn poll_read(&mut self, cx: &mut Context<'_>) -> bool {
         let before = self.input.len();
         while self.input.len() - before < BATCH && self.read_error.is_none() {
             self.input.reserve(RECORD);
             match pin!(self.stream.read_buf(&mut self.input)).poll(cx) {
                 Poll::Pending => break,
-                Poll::Ready(Ok(1..)) => self.heard = true,
+                Poll::Ready(Ok(1..)) => self.saw_activity = true,
                 Poll::Ready(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
                     self.read_error = Some(error);
                 }
@@ -197,7 +216,7 @@ impl Wire {
 
     /// Tells the node that nothing more will come.
     pub async fn shutdown(&mut self) {
-        // All that matters has been confirmed by now.
+        // The node has confirmed every frame by now, so a failure loses nothing.
         let _ = self.stream.shutdown().await;
     }
 }
@@ -213,7 +232,7 @@ pub(super) fn describe(error: &io::Error) -> String {
 
 fn login_error(error: &io::Error, tls: &Endpoint) -> Error {
     let Some(failure) = TlsFailure::of(error) else { return Error::Unreachable(describe(error)) };
-    // An alert has no room for the cause, which our own files may show.
+    // A TLS alert does not carry the cause, but a check of our own certificate may find it.
     let cause = match (&failure, tls.check_own(UnixTime::now().as_secs())) {
         (TlsFailure::Refused(_), Err(own)) if !own.is_about_the_ca_file() => {
             format!("the node refused our certificate: {own}")

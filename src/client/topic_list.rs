@@ -1,0 +1,231 @@
+//! The client's topic list: the registered topics, and the updates that the node is sent.
+
+use std::{collections::BTreeMap, mem, sync::Arc};
+
+use amesh_protocol::{
+    amop::SubscriberId,
+    identity::NodeId,
+    sdk::Side,
+    topic::{self, PUSH_PREFIX},
+};
+use bytes::Bytes;
+use tokio::sync::{mpsc, watch};
+
+use super::{
+    Error, TopicKey, TopicPublicKey,
+    command::{Applied, Queued, RegisterRequest, RegistrationKind},
+    topic::Topic,
+    verdicts::VerificationState,
+};
+
+/// The subscriptions to one topic.
+pub(super) struct Subscriptions {
+    pub topic: Topic,
+    /// By registration. Never empty.
+    pub queues: Vec<(u64, mpsc::UnboundedSender<Queued>)>,
+    pub key: Option<TopicKey>,
+    pub verification: watch::Sender<VerificationState>,
+    /// The number at the end of a private topic's challenge topic.
+    challenge_suffix: u128,
+}
+
+/// The publishers of one private topic.
+pub(super) struct PrivatePublishers {
+    /// Never empty.
+    registrations: Vec<u64>,
+    pub keys: Arc<[TopicPublicKey]>,
+    pub verification: watch::Sender<VerificationState>,
+}
+
+/// A list that has been sent, and the heartbeat whose answer shows that it has been applied.
+struct PendingList {
+    heartbeat: u64,
+    waiting: Vec<(Applied, watch::Receiver<VerificationState>)>,
+}
+
+/// The topic list. One version of it is in flight at a time, so a burst of changes is one frame.
+#[derive(Default)]
+pub(super) struct TopicList {
+    pub subscriptions: BTreeMap<Bytes, Subscriptions>,
+    pub publishers: BTreeMap<Bytes, PrivatePublishers>,
+    /// The node, if it is FISCO's. It gives no aliases, so our challenge topics take the form of
+    /// one. An amesh node that links to it can then name them in its publishers' challenges.
+    pub fisco_node: Option<NodeId>,
+    requests: Vec<RegisterRequest>,
+    pending: Option<PendingList>,
+    changed: bool,
+    /// The node must see a list without a private topic before it sees that topic again.
+    /// Otherwise the verdicts on the old keys would stand for the new ones.
+    left_private: bool,
+}
+
+impl TopicList {
+    pub fn register(&mut self, request: RegisterRequest) {
+        self.requests.push(request);
+    }
+
+    pub fn unregister(&mut self, topic: &Topic, id: u64) {
+        self.requests.retain(|request| request.id != id);
+        let name = topic.on_wire();
+        let mut is_gone = false;
+        if let Some(subscriptions) = self.subscriptions.get_mut(&name) {
+            subscriptions.queues.retain(|&(registration, _)| registration != id);
+            is_gone |=
+                subscriptions.queues.is_empty() && self.subscriptions.remove(&name).is_some();
+        }
+        if let Some(publishers) = self.publishers.get_mut(&name) {
+            publishers.registrations.retain(|&registration| registration != id);
+            is_gone |=
+                publishers.registrations.is_empty() && self.publishers.remove(&name).is_some();
+        }
+        self.changed |= is_gone;
+        self.left_private |= is_gone && topic.is_private();
+    }
+
+    /// Ends every subscription. Private publishers stay, for the calls that are under way.
+    pub fn stop_receiving(&mut self) {
+        self.requests.clear();
+        self.subscriptions.clear();
+        self.changed = true;
+    }
+
+    /// Asks for a round trip to the node, even if the list is the same.
+    pub fn request_round_trip(&mut self) {
+        self.changed = true;
+    }
+
+    /// The list to send now, if one is due. A heartbeat numbered `heartbeat` must follow it.
+    pub fn next_list(&mut self, heartbeat: u64) -> Option<Vec<Bytes>> {
+        if self.pending.is_some() || self.is_applied() {
+            return None;
+        }
+        self.changed = false;
+        let mut waiting = Vec::new();
+        if !mem::take(&mut self.left_private) {
+            for RegisterRequest { topic, id, kind, applied } in mem::take(&mut self.requests) {
+                match self.insert(topic, id, kind) {
+                    Ok(verification) => waiting.push((applied, verification)),
+                    Err(error) => drop(applied.send(Err(error))),
+                }
+            }
+        }
+        self.pending = Some(PendingList { heartbeat, waiting });
+
+        let mut list = Vec::new();
+        for (name, subscriptions) in &self.subscriptions {
+            list.push(name.clone());
+            if subscriptions.key.is_some() {
+                let suffix = match &self.fisco_node {
+                    Some(node) => SubscriberId::new(node, subscriptions.challenge_suffix as u64).0,
+                    None => subscriptions.challenge_suffix,
+                };
+                list.push(topic::challenge_topic(name, suffix).into());
+            }
+        }
+        list.extend(
+            self.publishers.keys().map(|name| [PUSH_PREFIX.as_bytes(), name].concat().into()),
+        );
+        Some(list)
+    }
+
+    fn insert(
+        &mut self,
+        topic: Topic,
+        id: u64,
+        kind: RegistrationKind,
+    ) -> Result<watch::Receiver<VerificationState>, Error> {
+        match kind {
+            RegistrationKind::Subscriber(queue, key) => {
+                let subscriptions =
+                    self.subscriptions.entry(topic.on_wire()).or_insert_with(|| Subscriptions {
+                        topic,
+                        queues: Vec::new(),
+                        key: key.clone(),
+                        verification: watch::Sender::default(),
+                        challenge_suffix: uuid::Uuid::new_v4().as_u128(),
+                    });
+                let public = |key: &Option<TopicKey>| key.as_ref().map(TopicKey::public_key);
+                if public(&subscriptions.key) != public(&key) {
+                    return Err(Error::KeyConflict);
+                }
+                subscriptions.queues.push((id, queue));
+                Ok(subscriptions.verification.subscribe())
+            }
+            RegistrationKind::PrivatePublisher(keys) => {
+                let publishers =
+                    self.publishers.entry(topic.on_wire()).or_insert_with(|| PrivatePublishers {
+                        registrations: Vec::new(),
+                        keys: keys.clone(),
+                        verification: watch::Sender::default(),
+                    });
+                let covers = |a: &[_], b: &[TopicPublicKey]| b.iter().all(|key| a.contains(key));
+                if !covers(&publishers.keys, &keys) || !covers(&keys, &publishers.keys) {
+                    return Err(Error::KeyConflict);
+                }
+                publishers.registrations.push(id);
+                Ok(publishers.verification.subscribe())
+            }
+        }
+    }
+
+    /// Takes the answer to the heartbeat `number`, and says whether it confirms the pending list.
+    pub fn confirm(&mut self, number: u64) -> bool {
+        let Some(pending) = self.pending.take_if(|pending| pending.heartbeat == number) else {
+            return false;
+        };
+        for (applied, verification) in pending.waiting {
+            // A caller that has stopped waiting has dropped its registration, which unregisters.
+            let _ = applied.send(Ok(verification));
+        }
+        true
+    }
+
+    /// Whether the node is known to have the list as it is now.
+    pub fn is_applied(&self) -> bool {
+        self.pending.is_none() && !self.changed && self.requests.is_empty()
+    }
+
+    /// Whether someone waits for the node to apply the list.
+    pub fn is_awaited(&self) -> bool {
+        !self.requests.is_empty() || self.pending.as_ref().is_some_and(|b| !b.waiting.is_empty())
+    }
+
+    /// Whether one of our private publishers has a check open.
+    pub fn is_checking(&self) -> bool {
+        self.publishers
+            .values()
+            .any(|publishers| publishers.verification.borrow().verdicts.checking > 0)
+    }
+
+    pub fn verification(
+        &self,
+        topic: &[u8],
+        side: Side,
+    ) -> Option<&watch::Sender<VerificationState>> {
+        match side {
+            Side::Publisher => {
+                self.publishers.get(topic).map(|publishers| &publishers.verification)
+            }
+            Side::Subscriber => {
+                self.subscriptions.get(topic).map(|subscriptions| &subscriptions.verification)
+            }
+        }
+    }
+
+    /// Resets what ends with a connection: the next node knows neither the list nor any verdict.
+    pub fn disconnect(&mut self, reason: &Error) {
+        // Unconfirmed registrations fail, since they may be why the node closed the connection.
+        if let Some(pending) = self.pending.take() {
+            for (applied, _) in pending.waiting {
+                let _ = applied.send(Err(reason.clone()));
+            }
+        }
+        let subscriptions =
+            self.subscriptions.values().map(|subscriptions| &subscriptions.verification);
+        for verification in subscriptions.chain(self.publishers.values().map(|v| &v.verification)) {
+            verification.send_replace(VerificationState::default());
+        }
+        self.changed = true;
+        self.left_private = false;
+    }
+}
