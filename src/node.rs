@@ -19,7 +19,9 @@ pub struct NodeBuilder(pub(crate) Plan);
 impl Node {
     /// Prepares a node.
     pub fn builder(config: Config) -> NodeBuilder {
-        config.notices.iter().for_each(|notice| log::warn!("{notice}"));
+        for notice in &config.notices {
+            log::warn!("{notice}");
+        }
         NodeBuilder(Plan::new(config.settings))
     }
 
@@ -58,8 +60,8 @@ impl Node {
         self.0.status().await
     }
 
-    /// Takes the peers, allow and deny lists and certificates of `config`. Whoever is no longer
-    /// allowed is closed, and no other link is touched.
+    /// Takes the peers, allow and deny lists and certificates of `config`. A peer or client that
+    /// is no longer allowed is closed, and no other link is touched.
     ///
     /// Returns the names of settings that differ but need a restart.
     pub async fn reload(&self, config: Config) -> Result<Vec<String>, Stopped> {

@@ -1,7 +1,6 @@
 //! The commands' stderr: a bounded queue of lines, which a thread of its own writes out.
 //!
-//! A write to a full pipe or a paused terminal blocks, and must not stop the thread that has
-//! something to say.
+//! A write to a full pipe or a paused terminal blocks, and must not stop the thread that logs.
 
 use std::{
     collections::VecDeque,
@@ -69,7 +68,7 @@ struct State {
     bytes: usize,
     dropped: u64,
     is_writing: bool,
-    /// The system refused the thread, so callers must write for themselves.
+    /// The writer thread could not be started, so callers write to stderr directly.
     has_no_thread: bool,
 }
 

@@ -7,7 +7,7 @@ use amesh_actors::slots::{Grace, Slots};
 use socket2::SockRef;
 use tokio::{net::TcpStream, sync::Notify};
 
-/// Each connection has at most one question to the node open, so this bounds those too.
+/// Each connection has at most one status request to the node open, so this bounds those too.
 pub(super) const MAX_CONNECTIONS: usize = 64;
 
 /// Shorter than on the other ports: there is no TLS, and a health probe may wait only a second.
@@ -42,7 +42,7 @@ impl Connections {
         }
     }
 
-    /// actix stops accepting at the limit, so a slot is freed before anybody asks for it.
+    /// actix stops accepting at the limit, so a slot must be freed before the next connection comes.
     pub async fn keep_one_free(self: Arc<Self>) {
         loop {
             self.accepted.notified().await;

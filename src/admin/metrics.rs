@@ -144,17 +144,20 @@ impl Metrics<'_, '_> {
         series: impl IntoIterator<Item = (Labels, f64)>,
     ) -> fmt::Result {
         let mut family = self.encoder.encode_descriptor(name, help, None, kind)?;
-        series.into_iter().try_for_each(|(labels, value)| match kind {
-            Info => family.encode_info(&labels),
-            Counter => {
-                let mut counter = family.encode_family(&labels)?;
-                counter.encode_counter::<NoLabelSet, _, f64>(&(value as u64), None)
-            }
-            _ if value.fract() == 0.0 => {
-                family.encode_family(&labels)?.encode_gauge(&(value as i64))
-            }
-            _ => family.encode_family(&labels)?.encode_gauge(&value),
-        })
+        for (labels, value) in series {
+            match kind {
+                Info => family.encode_info(&labels),
+                Counter => {
+                    let mut counter = family.encode_family(&labels)?;
+                    counter.encode_counter::<NoLabelSet, _, f64>(&(value as u64), None)
+                }
+                _ if value.fract() == 0.0 => {
+                    family.encode_family(&labels)?.encode_gauge(&(value as i64))
+                }
+                _ => family.encode_family(&labels)?.encode_gauge(&value),
+            }?;
+        }
+        Ok(())
     }
 }
 

@@ -1,4 +1,4 @@
-//! The admin port: health, metrics, status and a page that draws it. It changes nothing.
+//! The admin port: health, metrics, status and a page that draws it. It is read-only.
 
 mod connections;
 mod metrics;
@@ -131,7 +131,7 @@ fn text(code: StatusCode, line: &str) -> HttpResponse {
     HttpResponse::build(code).content_type(TEXT).body(format!("{line}\n"))
 }
 
-/// Any port passes, since an SSH tunnel changes it.
+/// Any port number is accepted, since an SSH tunnel changes it.
 fn names_this_machine(host: &[u8]) -> bool {
     Authority::try_from(host).is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);

@@ -39,11 +39,11 @@ pub struct Args {
     #[arg(long, value_enum, ignore_case = true, default_value = "rsa")]
     sdk_key_type: SdkKey,
     #[command(flatten)]
-    life: Life,
+    validity: Validity,
 }
 
 #[derive(Debug, clap::Args)]
-pub(super) struct Life {
+pub(super) struct Validity {
     /// How long the certificates last; never longer than their CA
     #[arg(long, default_value_t = DEFAULT_DAYS, value_parser = value_parser!(u32).range(1..=36500))]
     pub days: u32,
@@ -72,7 +72,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         }
         plan.hosts = args.hosts.iter().cloned().map(Some).collect();
     }
-    plan.days = args.life.days;
+    plan.days = args.validity.days;
     plan.key_type = match args.key_type {
         NodeKey::Ed25519 => KeyType::Ed25519,
         NodeKey::Secp256k1 => KeyType::Secp256k1,

@@ -9,7 +9,7 @@ use clap::ValueHint;
 
 use super::{Failure, daemon};
 
-/// What a node's folder may call its config: ours, or else FISCO's.
+/// The names of a node's config file: amesh's, or else FISCO's.
 const CONFIG_FILES: [&str; 2] = ["config.toml", "config.ini"];
 
 /// Run every node of a folder in the foreground, in one process

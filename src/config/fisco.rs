@@ -51,7 +51,7 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         .cas
         .extend(ini.get(CA_PATH, |folder| hashed_cas(&conf.join(folder)))?.unwrap_or_default());
     let node = files.load(&origin, "p2p")?;
-    let channel = if rsa_channel {
+    let sdk_credentials = if rsa_channel {
         let [certificate, key, ca] =
             ["node.crt", "node.key", "ca.crt"].map(|name| conf.join("channel_cert").join(name));
         Files { certificate, key, cas: vec![ca], crl: None }.load(&origin, "sdk")?
@@ -74,7 +74,7 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         .peers(peers)
         .allow_nodes(allowed)
         .deny_nodes(node_ids(&ini, BLACKLIST, &mut notices))
-        .sdk(sdk, channel)
+        .sdk(sdk, sdk_credentials)
         .check_cert_issuer(ini.switch(&["network_security.check_cert_issuer"])?.unwrap_or(true))
         .chain_id(chain_id.unwrap_or(1))
         .fisco(true)
@@ -109,7 +109,7 @@ fn refuse_unsupported(ini: &Ini<'_>, path: &Path) -> Result<(), ConfigError> {
     })
 }
 
-/// Below 2.9.0 a FISCO node passes over `rsa_crypto_channel`.
+/// Below 2.9.0 a FISCO node ignores `rsa_crypto_channel`.
 fn has_rsa_channel(version: &str) -> Result<bool, String> {
     let mut numbers = version.trim_start_matches(['v', 'V']).split('.').map(str::parse::<u32>);
     match (numbers.next(), numbers.next()) {
@@ -120,7 +120,7 @@ fn has_rsa_channel(version: &str) -> Result<bool, String> {
 
 /// Lets the shared checks, which know the TOML keys, point at the lines of this file.
 fn origin(ini: &Ini<'_>, path: &Path, rsa_channel: bool) -> Origin {
-    let channel = |keys| if rsa_channel { RSA_CHANNEL } else { keys };
+    let sdk_keys = |keys| if rsa_channel { RSA_CHANNEL } else { keys };
     let mut origin = Origin::new(path);
     for (toml, keys) in [
         ("p2p.listen", P2P_PORT),
@@ -129,9 +129,9 @@ fn origin(ini: &Ini<'_>, path: &Path, rsa_channel: bool) -> Origin {
         ("p2p.ca", CA_CERT),
         ("fisco.enabled", CERT),
         ("sdk.listen", SDK_PORT),
-        ("sdk.cert", channel(CERT)),
-        ("sdk.key", channel(KEY)),
-        ("sdk.ca", channel(CA_CERT)),
+        ("sdk.cert", sdk_keys(CERT)),
+        ("sdk.key", sdk_keys(KEY)),
+        ("sdk.ca", sdk_keys(CA_CERT)),
     ] {
         let entry = ini.first(keys);
         origin.note(toml, entry.map_or(keys[0], |entry| &entry.key), entry.map(|entry| entry.line));
@@ -168,7 +168,7 @@ fn listen(
     Ok(SocketAddr::new(ip.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), port.unwrap_or(default)))
 }
 
-/// A FISCO node passes over a malformed ID, so such a file must still load.
+/// A FISCO node ignores a malformed ID, so such a file must still load.
 fn node_ids(ini: &Ini<'_>, list: &[&str], notices: &mut Vec<String>) -> Vec<NodeId> {
     let ids = ini.all(list).map(|entry| entry.read(str::parse));
     ids.filter_map(|id| id.map_err(|error| notices.push(format!("{error}; it is ignored"))).ok())

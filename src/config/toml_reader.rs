@@ -139,7 +139,7 @@ impl<'a> Value<'a> {
     }
 }
 
-/// A comment may be in any encoding, but a value that was guessed at would name the wrong thing.
+/// A comment may be in any encoding, but a value may not: a wrong guess would change it.
 pub const NOT_UNICODE: &str = "the value is not UTF-8 or UTF-16; save the file as UTF-8";
 
 fn split(key: &str) -> (&str, &str) {
@@ -148,7 +148,7 @@ fn split(key: &str) -> (&str, &str) {
 
 fn unknown_key(key: &str, known: &[&str]) -> String {
     let (section, name) = split(key);
-    // The name counts first, so that a key in the wrong section is sent to the right one.
+    // Names are compared before sections, so a misplaced key is matched with its right section.
     let best = nearest(name, known.iter().map(|key| split(key).1));
     let homes: Vec<_> = known.iter().map(|key| split(key)).filter(|key| key.1 == best).collect();
     if homes.iter().any(|home| home.0 == section) {

@@ -81,7 +81,7 @@ fn settings(mut draft: ConfigBuilder) -> Result<Settings, Fault> {
     })
 }
 
-/// The interval cannot exceed the cap. Of the two, one left at its default gives way.
+/// The interval cannot exceed the cap. If one of the two is at its default, that one is adjusted.
 fn reconcile_reconnect(tuning: &mut Tuning) -> Result<(), Fault> {
     let default = Tuning::default();
     if tuning.reconnect_interval <= tuning.reconnect_cap {
@@ -148,7 +148,7 @@ fn endpoints(settings: &Settings) -> Vec<(&'static str, &'static str, &Endpoint)
     ports.into_iter().filter_map(|(section, port, tls)| Some((section, port, tls?))).collect()
 }
 
-/// Finds now what would otherwise show only in the other side's log.
+/// Finds certificate faults that would otherwise show only in the other side's log.
 fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
     for (section, port, tls) in endpoints(&config.settings) {
         let (expiry, left) = (date(tls.expiry()), tls.expiry().saturating_sub(now()));
@@ -160,7 +160,7 @@ fn check_certificates(config: &mut Config) -> Result<(), ConfigError> {
             Err(TlsFailure::SdkOnPeerPort) => {
                 Some("it is an SDK's certificate, not a node's".into())
             }
-            // Clients may well trust another CA than the one that they are from.
+            // Clients may trust another CA than the one that issued their certificates.
             Err(failure) if failure.is_about_the_ca_file() && port != "peer" => {
                 let notice =
                     format!("the {port} port's certificate does not lead to its own CA file");
@@ -203,7 +203,7 @@ fn note_shared_ca(config: &mut Config) {
     }
 }
 
-/// One file may serve several ports, so a list is reported only if it is for none that reads it.
+/// One file may serve several ports, so a list is reported only if it matches none of them.
 fn note_unmatched_lists(config: &mut Config) {
     let ports = endpoints(&config.settings);
     let is_applied = |list| ports.iter().any(|(.., tls)| tls.credentials().applies(list));

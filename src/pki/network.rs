@@ -178,12 +178,12 @@ impl Network {
         let authority = self.authority(role);
         let key = generate(match authority.key().key_type() {
             KeyType::Secp256k1 => KeyType::Secp256k1,
-            // Nodes of every release accept it, whatever the key of an outside CA is.
+            // Nodes of every release accept this key type, whatever the key of an outside CA is.
             _ if role == Role::Node => KeyType::Ed25519,
             same => same,
         })?;
         let certificate = authority.issue(role, role.subject(name)?, key.public_key(), days)?;
-        // What a node would refuse is better refused here, before it is handed out.
+        // A certificate that a node would refuse fails here, before it is handed out.
         authority.credentials(&certificate, &key)?;
         issued::add(files, &self.dir, &certificate);
         files.add(dir.join(role.stem()).with_extension("crt"), authority.chain_pem(&certificate));

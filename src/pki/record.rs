@@ -40,7 +40,7 @@ impl<'a> Record<'a> {
                 record.include(read_leaf(&path)?);
             }
         }
-        // A folder may be older than its record, and then these are all that is known.
+        // A network may be older than its record, so the members' own files are read too.
         for member in entries(network.dir())? {
             for name in MEMBER_FILES {
                 if let Ok(certificate) = read_leaf(&member.join(name))
@@ -54,7 +54,7 @@ impl<'a> Record<'a> {
         Ok(record)
     }
 
-    /// Counts in a certificate of this network that the folder may not know of.
+    /// Adds a certificate of this network that may be missing from the folder.
     pub(crate) fn include(&mut self, certificate: Certificate) {
         self.certificates.insert(certificate.serial().to_vec(), certificate);
     }
@@ -135,7 +135,7 @@ fn list_file(dir: &Path) -> PathBuf {
     dir.join("ca/revoked.crl")
 }
 
-/// Nothing, if the folder does not exist.
+/// The paths in `dir`, or none if it does not exist.
 fn entries(dir: &Path) -> Result<Vec<PathBuf>, PkiError> {
     let paths = fs::read_dir(dir).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
     match paths {

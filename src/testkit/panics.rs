@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 const CRASH_MESSAGE: &str = "a test asked for it";
 
 thread_local! {
-    /// Those of the simulation that this thread works for. Tests on other threads have their own.
+    /// The panics of the simulation on this thread. Tests on other threads have their own.
     static CURRENT: RefCell<Option<Panics>> = const { RefCell::new(None) };
 }
 

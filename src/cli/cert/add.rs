@@ -12,7 +12,7 @@ use clap::{ValueHint, value_parser};
 
 use super::folders::{NetworkDir, folder_name};
 use crate::{
-    cli::init::{DEFAULT_BASE_PORT, Life},
+    cli::init::{DEFAULT_BASE_PORT, Validity},
     config::check_peer,
     pki::{NewFiles, PkiError, Place, Role, read},
 };
@@ -32,7 +32,7 @@ pub struct NodeArgs {
     #[arg(long, value_parser = value_parser!(u16).range(1..))]
     port: Option<u16>,
     #[command(flatten)]
-    life: Life,
+    validity: Validity,
 }
 
 /// Write a folder with ca.crt, sdk.crt and sdk.key for one more client
@@ -44,7 +44,7 @@ pub struct ClientArgs {
     #[arg(value_hint = ValueHint::DirPath)]
     folder: PathBuf,
     #[command(flatten)]
-    life: Life,
+    validity: Validity,
 }
 
 pub fn node(args: NodeArgs) -> Result<String, PkiError> {
@@ -62,11 +62,11 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     let place = Place::new(args.host.as_deref(), args.port.map_or(next, usize::from))?;
 
     let peers: Vec<_> = peers.iter().map(String::as_str).collect();
-    // It listens on a wildcard, so only its own list can tell the next newcomer where it is.
+    // The node listens on a wildcard, so only its own peer list gives later nodes its address.
     let own = args.host.is_some().then_some(place.address.as_str());
     let listed: Vec<_> = peers.iter().copied().chain(own).collect();
     let mut files = NewFiles::default();
-    let node = network.add_node(&mut files, &name, &place, &listed, args.life.days)?;
+    let node = network.add_node(&mut files, &name, &place, &listed, args.validity.days)?;
     files.create()?;
     let hint = match peers.len() {
         0 => "No other node's address is known here: add them to its `peers`.".into(),
@@ -75,14 +75,14 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     Ok(format!("{}  {}  {}\n{hint}\n", node.config.display(), node.id.short(), node.address))
 }
 
-pub fn client(ClientArgs { network, folder, life }: ClientArgs) -> Result<String, PkiError> {
+pub fn client(ClientArgs { network, folder, validity }: ClientArgs) -> Result<String, PkiError> {
     let mut files = NewFiles::default();
     network.load()?.add_member(
         &mut files,
         &folder,
         Role::Client,
         &folder_name(&folder),
-        life.days,
+        validity.days,
     )?;
     files.create()?;
     Ok(format!("wrote ca.crt, sdk.crt and sdk.key in {}\n", folder.display()))

@@ -1,4 +1,4 @@
-//! Lengthening and ending the life of a certificate.
+//! Renewing and revoking certificates.
 
 use std::path::{Path, PathBuf};
 
@@ -8,7 +8,7 @@ use clap::ValueHint;
 use super::folders::NetworkDir;
 use crate::{
     calendar::date,
-    cli::init::Life,
+    cli::init::Validity,
     pki::{Network, NewFiles, PkiError, Record, Role, issued, read_leaf},
 };
 
@@ -21,7 +21,7 @@ pub struct RenewArgs {
     #[arg(required = true, value_hint = ValueHint::FilePath)]
     certificates: Vec<PathBuf>,
     #[command(flatten)]
-    life: Life,
+    validity: Validity,
 }
 
 /// Shut out the keys of these certificates, through the network's list ca/revoked.crl
@@ -53,7 +53,7 @@ pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
             return Err(PkiError::at(path, "it is the CA's record; copy it, and renew the copy"));
         }
         let (authority, subject) = (network.authority(role), old.fields().subject().clone());
-        let new = authority.issue(role, subject, old.public_key(), args.life.days)?;
+        let new = authority.issue(role, subject, old.public_key(), args.validity.days)?;
         issued::add(&mut copies, network.dir(), &old);
         issued::add(&mut copies, network.dir(), &new);
         renewed.push((path, authority.chain_pem(&new), new.not_after()));

@@ -10,7 +10,7 @@ use super::{
     show,
 };
 use crate::{
-    cli::init::Life,
+    cli::init::Validity,
     pki::{NewFiles, PkiError, Record, Role, issued, read},
 };
 
@@ -52,7 +52,7 @@ pub struct SignArgs {
     #[arg(long, value_enum)]
     role: Role,
     #[command(flatten)]
-    life: Life,
+    validity: Validity,
 }
 
 pub fn request(
@@ -81,7 +81,7 @@ pub fn request(
     ))
 }
 
-pub fn sign(SignArgs { network, request, role, life }: SignArgs) -> Result<String, PkiError> {
+pub fn sign(SignArgs { network, request, role, validity }: SignArgs) -> Result<String, PkiError> {
     let network = network.load()?;
     let authority = network.authority(role);
     let (subject, key) = read(&request, issue::read_request)?;
@@ -90,7 +90,7 @@ pub fn sign(SignArgs { network, request, role, life }: SignArgs) -> Result<Strin
         return Err(PkiError::at(&request, "its key is revoked; its sender needs a new key"));
     }
     let issued = authority
-        .issue(role, subject, &key, life.days)
+        .issue(role, subject, &key, validity.days)
         .map_err(|why| PkiError::at(&request, why))?;
 
     let certificate = request.with_extension("crt");

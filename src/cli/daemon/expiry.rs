@@ -1,4 +1,4 @@
-//! Warning of a certificate's end while there is time to renew it.
+//! Warns that a certificate will expire while there is time to renew it.
 
 use std::{
     convert::Infallible,
@@ -16,7 +16,7 @@ pub(super) async fn daily(check: impl AsyncFn()) -> Infallible {
     }
 }
 
-/// What to say of a chain that ends at `expiry`, in Unix seconds, if that is near or past.
+/// The warning for a chain that expires at `expiry`, in Unix seconds, if that is near or past.
 pub(in crate::cli) fn warning(listener: &str, expiry: u64, now: SystemTime) -> Option<String> {
     let expiry = UNIX_EPOCH.checked_add(Duration::from_secs(expiry))?;
     let when = match expiry.duration_since(now).map(|left| left.as_secs() / DAY.as_secs()) {

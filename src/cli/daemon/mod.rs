@@ -1,7 +1,7 @@
-//! The life of a process that runs nodes: start, reload, warn, drain.
+//! A process that runs nodes: it starts, reloads and drains them.
 
 pub(super) mod expiry;
-mod member;
+mod hosted_node;
 mod os;
 
 use std::{convert::Infallible, path::PathBuf};
@@ -10,7 +10,7 @@ use futures_util::future::{join_all, select_all};
 use log::{LevelFilter, error, info, warn};
 
 use self::{
-    member::Member,
+    hosted_node::HostedNode,
     os::{Notice, ReloadSignal, StopSignal},
 };
 use super::{Failure, block_on, init_logging, set_log_level, signals};
@@ -34,17 +34,17 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
         init_logging(log_level(configs.iter().map(|config| config.log_level)));
         raise_descriptor_limit(&configs);
 
-        let mut members = Vec::new();
+        let mut nodes = Vec::new();
         let outcome = async {
             for (file, config) in files.into_iter().zip(configs) {
-                members.push(Member::start(file, config).await?);
+                nodes.push(HostedNode::start(file, config).await?);
             }
             os::notify(Notice::Ready("Running"));
             info!("Ready");
             tokio::select! {
                 signal = stop.next() => Ok(signal),
-                failure = first_failure(&members) => Err(failure),
-                never = maintain(&members, reload) => match never {},
+                failure = first_failure(&nodes) => Err(failure),
+                never = maintain(&nodes, reload) => match never {},
             }
         }
         .await;
@@ -53,12 +53,12 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
             os::notify(Notice::Stopping);
             info!("Draining on {signal}; a second signal cuts that short");
         }
-        let drained = drain(&members, stop).await;
+        let drained = drain(&nodes, stop).await;
         outcome.and(drained).inspect(|()| info!("Stopped"))
     })
 }
 
-/// One process has one log, so the most talkative node sets its level.
+/// One process has one log, so it takes the most verbose level of any node.
 fn log_level(levels: impl Iterator<Item = Option<LevelFilter>>) -> LevelFilter {
     levels.map(|level| level.unwrap_or(LevelFilter::Info)).max().unwrap_or(LevelFilter::Info)
 }
@@ -75,29 +75,29 @@ fn raise_descriptor_limit(configs: &[Config]) {
     }
 }
 
-async fn first_failure(members: &[Member]) -> Failure {
-    select_all(members.iter().map(|member| Box::pin(member.failure()))).await.0
+async fn first_failure(nodes: &[HostedNode]) -> Failure {
+    select_all(nodes.iter().map(|node| Box::pin(node.failure()))).await.0
 }
 
-async fn maintain(members: &[Member], mut reload: ReloadSignal) -> Infallible {
+async fn maintain(nodes: &[HostedNode], mut reload: ReloadSignal) -> Infallible {
     loop {
         let warn_of_expiry = async || {
-            join_all(members.iter().map(Member::warn_of_expiry)).await;
+            join_all(nodes.iter().map(HostedNode::warn_of_expiry)).await;
         };
         tokio::select! {
             never = expiry::daily(warn_of_expiry) => match never {},
-            () = reload.next() => reload_all(members).await,
+            () = reload.next() => reload_all(nodes).await,
         }
     }
 }
 
-async fn reload_all(members: &[Member]) {
+async fn reload_all(nodes: &[HostedNode]) {
     os::notify(Notice::Reloading);
-    let outcomes = join_all(members.iter().map(Member::reload)).await;
-    set_log_level(log_level(members.iter().map(Member::log_level)));
+    let outcomes = join_all(nodes.iter().map(HostedNode::reload)).await;
+    set_log_level(log_level(nodes.iter().map(HostedNode::log_level)));
     let mut summary = "Running";
-    for (member, outcome) in members.iter().zip(outcomes) {
-        let file = member.file().display();
+    for (node, outcome) in nodes.iter().zip(outcomes) {
+        let file = node.file().display();
         match outcome {
             Ok(unapplied) if unapplied.is_empty() => info!("Reloaded {file}"),
             Ok(unapplied) => {
@@ -112,9 +112,9 @@ async fn reload_all(members: &[Member]) {
     os::notify(Notice::Ready(summary));
 }
 
-async fn drain(members: &[Member], mut stop: StopSignal) -> Result<(), Failure> {
+async fn drain(nodes: &[HostedNode], mut stop: StopSignal) -> Result<(), Failure> {
     tokio::select! {
-        outcomes = join_all(members.iter().map(Member::drain)) => outcomes.into_iter().collect(),
+        outcomes = join_all(nodes.iter().map(HostedNode::drain)) => outcomes.into_iter().collect(),
         signal = stop.next() => Err(Failure::other(format!("{signal} cut the drain short"))),
     }
 }

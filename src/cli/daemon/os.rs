@@ -28,7 +28,7 @@ pub(super) struct StopSignal {
 }
 
 impl StopSignal {
-    /// Waits for the next one, and names it.
+    /// Waits for the next stop signal, and returns its name.
     pub(super) async fn next(&mut self) -> &'static str {
         loop {
             let name = tokio::select! {

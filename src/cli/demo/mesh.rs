@@ -8,7 +8,7 @@ use std::{
 
 use amesh_actors::status::{LinkState, Status};
 
-use super::{cable::Cable, report::say};
+use super::{proxy::Proxy, report::say};
 use crate::{
     Client, Config, Node,
     cli::{Failure, print},
@@ -23,7 +23,7 @@ pub enum Site {
     Port,
 }
 
-struct Member {
+struct DemoNode {
     node: Node,
     p2p: SocketAddr,
     sdk: SocketAddr,
@@ -32,18 +32,18 @@ struct Member {
 
 pub struct Mesh {
     /// In the order of [`Site`].
-    members: [Member; 3],
+    nodes: [DemoNode; 3],
     /// Carries the link between the bank and the port.
-    pub cable: Cable,
+    pub proxy: Proxy,
 }
 
 impl Mesh {
     pub async fn start(configs: &[PathBuf]) -> Result<Self, Failure> {
-        let bank = Member::start("bank", &configs[0], &[]).await?;
-        let shop = Member::start("shop", &configs[1], &[bank.p2p]).await?;
-        let cable = Cable::lay(bank.p2p).await.map_err(Failure::other)?;
-        let port = Member::start("port", &configs[2], &[cable.address, shop.p2p]).await?;
-        let mesh = Self { members: [bank, shop, port], cable };
+        let bank = DemoNode::start("bank", &configs[0], &[]).await?;
+        let shop = DemoNode::start("shop", &configs[1], &[bank.p2p]).await?;
+        let proxy = Proxy::start(bank.p2p).await.map_err(Failure::other)?;
+        let port = DemoNode::start("port", &configs[2], &[proxy.address, shop.p2p]).await?;
+        let mesh = Self { nodes: [bank, shop, port], proxy };
         for site in [Site::Bank, Site::Shop, Site::Port] {
             mesh.wait_for_links(site, 2).await?;
         }
@@ -53,7 +53,7 @@ impl Mesh {
 
     /// A new application, connected to the node of `site`.
     pub async fn client(&self, site: Site) -> Result<Client, Failure> {
-        let Member { sdk, certificates, .. } = &self.members[site as usize];
+        let DemoNode { sdk, certificates, .. } = &self.nodes[site as usize];
         Ok(Builder::address(sdk, certificates).connect().await?)
     }
 
@@ -81,7 +81,7 @@ impl Mesh {
         site: Site,
         condition: impl Fn(&Status) -> bool,
     ) -> Result<(), Failure> {
-        let node = &self.members[site as usize].node;
+        let node = &self.nodes[site as usize].node;
         while !condition(&node.status().await.map_err(Failure::other)?) {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
@@ -89,11 +89,11 @@ impl Mesh {
     }
 
     pub async fn stop(self) {
-        futures_util::future::join_all(self.members.iter().map(|m| m.node.shutdown())).await;
+        futures_util::future::join_all(self.nodes.iter().map(|m| m.node.shutdown())).await;
     }
 }
 
-impl Member {
+impl DemoNode {
     async fn start(name: &str, file: &Path, peers: &[SocketAddr]) -> Result<Self, Failure> {
         let mut config = Config::load(file).map_err(Failure::other)?;
         config.settings.peers = peers.iter().map(SocketAddr::to_string).collect();

@@ -1,7 +1,7 @@
 //! `amesh demo`.
 
-mod cable;
 mod mesh;
+mod proxy;
 mod report;
 mod scenes;
 

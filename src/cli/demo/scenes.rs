@@ -3,11 +3,11 @@
 use std::{ops::Range, time::Instant};
 
 use super::{
-    cable::Condition,
     mesh::{
         Mesh,
         Site::{Bank, Port, Shop},
     },
+    proxy::Condition,
     report::{check, say},
 };
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
     client::{Curve, Error, Publisher, Subscription, TopicKey},
 };
 
-/// Messages in each of the three parts of the cut link's story.
+/// Messages in each of the three parts of the cut-link scene.
 const BATCH: usize = 1000;
 
 /// The size of each.
@@ -85,15 +85,15 @@ pub async fn cut_link(mesh: &Mesh) -> Result<(), Failure> {
     let in_order = receive(&mut ledger, 0..BATCH).await?;
     check(in_order, BATCH, format!("the bank sends the port {BATCH} numbered messages"))?;
 
-    mesh.cable.set(Condition::Losing);
+    mesh.proxy.set(Condition::Losing);
     publish(&publisher, BATCH..2 * BATCH).await?;
-    let mut lost = mesh.cable.lost.clone();
+    let mut lost = mesh.proxy.lost.clone();
     let lost = *lost.wait_for(|&lost| lost >= BATCH * SIZE).await.map_err(Failure::other)?;
     say(format!(
         "the network swallows the next {BATCH} ({} kB), and then the link breaks",
         lost / 1000
     ))?;
-    mesh.cable.set(Condition::Cut);
+    mesh.proxy.set(Condition::Cut);
     mesh.wait_for_links(Bank, 1).await?;
     publish(&publisher, 2 * BATCH..3 * BATCH).await?;
     check(
@@ -102,7 +102,7 @@ pub async fn cut_link(mesh: &Mesh) -> Result<(), Failure> {
         format!("the bank sends {BATCH} more, and none arrives"),
     )?;
 
-    mesh.cable.set(Condition::Sound);
+    mesh.proxy.set(Condition::Working);
     let repaired = Instant::now();
     mesh.wait_for_links(Bank, 2).await?;
     say(format!(

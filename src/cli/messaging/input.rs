@@ -79,7 +79,7 @@ impl Reader {
         Ok(message)
     }
 
-    /// Takes off the `\n` and nothing else, since a payload is not ours to tidy.
+    /// Takes off the `\n` and nothing else, so that the payload is unchanged.
     async fn line(&mut self) -> Result<Option<Vec<u8>>, Failure> {
         let mut line = Vec::new();
         let mut stdin = (&mut self.stdin).take(self.max_message.saturating_add(1));

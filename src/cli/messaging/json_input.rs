@@ -10,10 +10,10 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, Chain};
 use super::input_error::{too_long, unreadable};
 use crate::cli::Failure;
 
-/// The most that JSON can make of one byte: `\u0000`.
+/// The longest JSON escape of one byte: `\u0000`.
 const JSON_GROWTH: u64 = 6;
 
-/// Room for a record's other members.
+/// Bytes allowed for a record's other members.
 const JSON_OVERHEAD: u64 = 4096;
 
 const RULE: &str = r#"--json takes one object on each line, like {"payload":"hello"}"#;
@@ -130,7 +130,7 @@ impl Encoding {
     }
 }
 
-/// Other members, such as those that `sub --json` adds, are passed over.
+/// Other members, such as those that `sub --json` adds, are ignored.
 #[derive(Deserialize)]
 struct Record {
     payload: Option<Value>,

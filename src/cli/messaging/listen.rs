@@ -1,4 +1,4 @@
-//! What `sub` and `reply` share: subscribing, printing what comes, and saying how things stand.
+//! What `sub` and `reply` share: subscribing, printing messages, and reporting outages.
 
 use std::{future::pending, path::PathBuf, time::Duration};
 
@@ -68,7 +68,7 @@ impl Listening {
             never = self.report_outages(&client) => match never {},
             outcome = self.serve(subscription, answer) => outcome?,
         };
-        // The last replies may still be in the send queue. Without any, nothing hangs on the close.
+        // The last replies may still be in the send queue. With no replies, the close is not needed.
         client.close().await.or_else(|error| if has_replied { Err(error.into()) } else { Ok(()) })
     }
 
@@ -111,7 +111,7 @@ impl Listening {
         Ok(message.ok_or(Error::Closed)?)
     }
 
-    /// Tells of the first verdict on our key. It ends only with a failure that ends the command.
+    /// Reports the first verdict on our key. It ends only with a failure that ends the command.
     async fn report_verification(
         &self,
         verdict: impl Future<Output = Result<(), Error>>,

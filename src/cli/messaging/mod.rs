@@ -32,7 +32,7 @@ fn exit(error: &Error) -> Exit {
     }
 }
 
-/// Tells the user how things stand, on stderr.
+/// Writes a status line to stderr.
 fn notice(line: &str) {
     stderr::write(printable(line) + "\n");
 }

@@ -29,7 +29,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     block_on(async {
         let (client, publisher, mut input) = args.sending.open().await?;
         let (receipts, mut outstanding) = mpsc::channel(WINDOW);
-        // Bad input is reported only after the messages before it have been seen through.
+        // Bad input is reported only after the messages before it have been accepted.
         let send = async move {
             let mut send_all = async || {
                 while let Some(message) = input.next().await? {
@@ -49,7 +49,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
             Ok(())
         };
         let (input_outcome, ()) = tokio::try_join!(send, confirm)?;
-        // Every message has its receipt, so a failure to part politely changes nothing.
+        // Every message has its receipt, so a failed close changes nothing.
         let _ = client.close().await;
         input_outcome
     })

@@ -39,16 +39,16 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     block_on(async {
         let (client, publisher, mut input) = args.sending.open().await?;
-        let patience = if args.wait { args.sending.connect.timeout } else { Duration::ZERO };
+        let retry_for = if args.wait { args.sending.connect.timeout } else { Duration::ZERO };
         let mut output = Output::new(args.sending.format);
         let mut number = 0;
         while let Some(message) = input.next().await? {
             number += 1;
-            let reply = request(&publisher, message, patience).await;
+            let reply = request(&publisher, message, retry_for).await;
             output.push(publisher.topic(), "reply", &reply.map_err(|e| failure_of(number, e))?);
             output.flush().await?;
         }
-        // Every request has its reply, so a failure to part politely changes nothing.
+        // Every request has its reply, so a failed close changes nothing.
         let _ = client.close().await;
         Ok(())
     })
@@ -58,12 +58,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
 async fn request(
     publisher: &Publisher,
     message: Bytes,
-    patience: Duration,
+    retry_for: Duration,
 ) -> Result<Bytes, Error> {
     let start = Instant::now();
     loop {
         match publisher.request(message.clone()).await {
-            Err(Error::NoSubscriber) if start.elapsed() < patience => {
+            Err(Error::NoSubscriber) if start.elapsed() < retry_for => {
                 time::sleep(RETRY_PERIOD).await
             }
             outcome => return outcome,

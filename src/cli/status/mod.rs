@@ -24,7 +24,7 @@ use crate::{
     file::read_file,
 };
 
-/// Longer than the admin port waits for its node, so that its own verdict gets through.
+/// Longer than the admin port waits for its node, so that the port's own error arrives.
 const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Far above the status of a node with every table full.
@@ -52,7 +52,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let address = admin_address(&args.config.unwrap_or(args.node))?;
     let body = block_on(fetch(&address))?;
     let status: Status = serde_json::from_str(&body).map_err(|error| {
-        // serde's own words would name our types.
+        // serde's message would name internal types.
         let cause = if error.is_data() { "JSON of another form" } else { "not complete JSON" };
         Failure::other(format!(
             "{address} sent no amesh status: its answer is {cause}. \

@@ -1,6 +1,6 @@
 //! A status as plain tables.
 //!
-//! Text that others chose stands in the last column, where its width cannot bend the rest.
+//! Names from clients and peers go in the last column, where their width misaligns nothing.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 

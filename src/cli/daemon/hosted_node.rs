@@ -13,15 +13,15 @@ use log::{LevelFilter, error, info, warn};
 use super::expiry;
 use crate::{Config, Node, StartError, admin::AdminPort, cli::Failure};
 
-pub(super) struct Member {
+pub(super) struct HostedNode {
     file: PathBuf,
     node: Node,
-    /// As configured at the start, to tell when a reload asks for another.
+    /// As configured at the start, to detect that a reload changes it.
     admin: Option<SocketAddr>,
     log_level: Cell<Option<LevelFilter>>,
 }
 
-impl Member {
+impl HostedNode {
     /// Returns once every listener is bound.
     pub(super) async fn start(file: PathBuf, mut config: Config) -> Result<Self, Failure> {
         log_notices(&file, &std::mem::take(&mut config.notices));
@@ -39,14 +39,14 @@ impl Member {
             }
             other => Failure::other(format!("{}: {other}", file.display())),
         })?;
-        let member = Self { file, node, admin: config.admin, log_level: config.log_level.into() };
-        member.log_listeners(admin_port.as_ref().map(AdminPort::address));
+        let hosted = Self { file, node, admin: config.admin, log_level: config.log_level.into() };
+        hosted.log_listeners(admin_port.as_ref().map(AdminPort::address));
         if let Some(port) = admin_port {
-            member
+            hosted
                 .serve(port)
                 .map_err(|why| Failure::other(config.error_at("admin.listen", why)))?;
         }
-        Ok(member)
+        Ok(hosted)
     }
 
     fn serve(&self, port: AdminPort) -> io::Result<()> {
@@ -129,7 +129,7 @@ fn log_notices(file: &Path, notices: &[String]) {
     }
 }
 
-/// Not a usage error: a port comes free and an address comes up, so a restart may succeed.
+/// Not a usage error: the port or the address may become available, so a restart may succeed.
 fn cannot_listen(config: &Config, port: &str, address: SocketAddr, error: &io::Error) -> Failure {
     let cause = match error.kind() {
         io::ErrorKind::AddrInUse => "the port is in use; is the node running already?".into(),
@@ -161,12 +161,14 @@ mod tests {
         let file = write_network(dir.path(), &Plan::loopback(1, 0)).unwrap().remove(0).config;
         let config = Config::load(&file).unwrap();
         let survivable = config.settings.tuning.max_restarts;
-        let member = Member::start(file, config).await.unwrap();
+        let hosted = HostedNode::start(file, config).await.unwrap();
 
-        (0..=survivable).for_each(|_| member.node.0.crash(Crash::Router));
-        let failure = member.failure().await;
+        for _ in 0..=survivable {
+            hosted.node.0.crash(Crash::Router);
+        }
+        let failure = hosted.failure().await;
         assert_eq!(failure.exit(), Exit::Failure);
         assert!(failure.to_string().contains("config.toml: the node gave up"), "{failure}");
-        assert!(member.drain().await.is_err());
+        assert!(hosted.drain().await.is_err());
     }
 }

@@ -17,29 +17,29 @@ use tokio::{
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Condition {
-    Sound,
+    Working,
     /// Bytes are taken and never arrive, and neither end knows.
     Losing,
     /// Connections are closed, new ones included.
     Cut,
 }
 
-pub struct Cable {
+pub struct Proxy {
     pub address: SocketAddr,
     condition: watch::Sender<Condition>,
-    /// Bytes swallowed so far.
+    /// Bytes discarded so far.
     pub lost: watch::Receiver<usize>,
     /// Dropping it stops the proxy.
     _task: JoinSet<()>,
 }
 
-impl Cable {
-    /// Listens on a free port, and carries each connection to `far_end`.
-    pub async fn lay(far_end: SocketAddr) -> io::Result<Self> {
+impl Proxy {
+    /// Listens on a free port, and forwards each connection to `target`.
+    pub async fn start(target: SocketAddr) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
-        let (condition, watcher) = watch::channel(Condition::Sound);
-        let (tally, lost) = watch::channel(0);
+        let (condition, watcher) = watch::channel(Condition::Working);
+        let (lost_bytes, lost) = watch::channel(0);
         let mut task = JoinSet::new();
         task.spawn(async move {
             // One node dials through it, so one connection at a time is enough.
@@ -48,7 +48,7 @@ impl Cable {
                 tokio::select! {
                     biased;
                     _ = until.wait_for(|&condition| condition == Condition::Cut) => {}
-                    _ = carry(near, far_end, &watcher, &tally) => {}
+                    _ = forward(near, target, &watcher, &lost_bytes) => {}
                 }
             }
         });
@@ -60,13 +60,13 @@ impl Cable {
     }
 }
 
-async fn carry(
+async fn forward(
     mut near: TcpStream,
-    far_end: SocketAddr,
+    target: SocketAddr,
     condition: &watch::Receiver<Condition>,
     lost: &watch::Sender<usize>,
 ) -> io::Result<()> {
-    let mut far = TcpStream::connect(far_end).await?;
+    let mut far = TcpStream::connect(target).await?;
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
     let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
@@ -84,7 +84,7 @@ async fn copy(
 ) -> io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     while let length @ 1.. = from.read(&mut buffer).await? {
-        if *condition.borrow() == Condition::Sound {
+        if *condition.borrow() == Condition::Working {
             to.write_all(&buffer[..length]).await?;
         } else {
             lost.send_modify(|lost| *lost += length);
