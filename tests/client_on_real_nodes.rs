@@ -250,9 +250,11 @@ fn a_simulated_client_takes_its_private_topics_to_the_next_node() {
         let (lost, start) = (sender.next_disconnect(), sim.elapsed());
         sim.kill(0).await;
         lost.await;
+        sender.connected().await.unwrap();
+        receiver.connected().await.unwrap();
+        assert!(sim.elapsed() - start < Duration::from_millis(100), "there is no back-off");
         publisher.verified(1).await.unwrap();
         publisher.publish("still private").await.unwrap();
         assert_eq!(next(&mut secrets).await, "still private");
-        assert!(sim.elapsed() - start < Duration::from_millis(100), "there is no back-off");
     });
 }
