@@ -10,8 +10,8 @@ use amesh_protocol::{
     tls::{Certificate, KeyType, PrivateKey},
 };
 
-use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, record};
-use crate::config::{check_peer, read_file};
+use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, issued};
+use crate::{config::check_peer, file::read_file};
 
 /// The distance between the ports of one node and the next.
 const PORT_STEP: usize = 10;
@@ -178,14 +178,14 @@ impl Network {
         let authority = self.authority(role);
         let key = generate(match authority.key().key_type() {
             KeyType::Secp256k1 => KeyType::Secp256k1,
-            // Nodes of every release accept it, whatever the key of an outside CA is.
+            // Nodes of every release accept this key type, whatever the key of an outside CA is.
             _ if role == Role::Node => KeyType::Ed25519,
             same => same,
         })?;
         let certificate = authority.issue(role, role.subject(name)?, key.public_key(), days)?;
-        // What a node would refuse is better refused here, before it is handed out.
+        // A certificate that a node would refuse fails here, before it is handed out.
         authority.credentials(&certificate, &key)?;
-        record::add(files, &self.dir, &certificate);
+        issued::add(files, &self.dir, &certificate);
         files.add(dir.join(role.stem()).with_extension("crt"), authority.chain_pem(&certificate));
         files.add_secret(dir.join(role.stem()).with_extension("key"), key.pem());
         files.add(dir.join(role.ca_file()), authority.ca_pem());

@@ -9,10 +9,12 @@ use std::{
 
 use amesh_protocol::tls::{Certificate, PublicKey, RevocationList, issue};
 
-use super::{Network, NewFiles, PkiError, Role, now, read, read_leaf};
-
-/// The folder with a copy of each certificate, named by its serial number.
-pub(crate) const ISSUED: &str = "ca/issued";
+use super::{
+    Network, NewFiles, PkiError, Role,
+    issued::{self, ISSUED},
+    read, read_leaf,
+};
+use crate::calendar::now;
 
 /// Where `init` and `add-node` put certificates, below the folder of a node.
 const MEMBER_FILES: [&str; 4] = ["node.crt", "sdk-port.crt", "sdk.crt", "sdk/sdk.crt"];
@@ -38,7 +40,7 @@ impl<'a> Record<'a> {
                 record.include(read_leaf(&path)?);
             }
         }
-        // A folder may be older than its record, and then these are all that is known.
+        // A network may be older than its record, so the members' own files are read too.
         for member in entries(network.dir())? {
             for name in MEMBER_FILES {
                 if let Ok(certificate) = read_leaf(&member.join(name))
@@ -52,7 +54,7 @@ impl<'a> Record<'a> {
         Ok(record)
     }
 
-    /// Counts in a certificate of this network that the folder may not know of.
+    /// Adds a certificate of this network that may be missing from the folder.
     pub(crate) fn include(&mut self, certificate: Certificate) {
         self.certificates.insert(certificate.serial().to_vec(), certificate);
     }
@@ -115,7 +117,9 @@ impl<'a> Record<'a> {
         pem.extend(others.into_iter().map(RevocationList::pem));
 
         let mut files = NewFiles::default();
-        revoked.iter().for_each(|certificate| add(&mut files, self.network.dir(), certificate));
+        for certificate in revoked {
+            issued::add(&mut files, self.network.dir(), certificate);
+        }
         let file = list_file(self.network.dir());
         NewFiles::replace(&file, pem)?;
         files.create()?;
@@ -127,27 +131,11 @@ impl<'a> Record<'a> {
     }
 }
 
-/// Adds to `files` a copy of `certificate` for the record of the network in `dir`.
-pub(crate) fn add(files: &mut NewFiles, dir: &Path, certificate: &Certificate) {
-    let path = dir.join(ISSUED).join(hex::encode(certificate.serial())).with_extension("crt");
-    if !path.exists() && !files.has(&path) {
-        files.add(path, certificate.pem());
-    }
-}
-
-/// Whether the file at `path` is part of the record of the network in `dir`.
-pub(crate) fn holds(dir: &Path, path: &Path) -> bool {
-    match (dir.join(ISSUED).canonicalize(), path.canonicalize()) {
-        (Ok(record), Ok(path)) => path.starts_with(record),
-        _ => false,
-    }
-}
-
 fn list_file(dir: &Path) -> PathBuf {
     dir.join("ca/revoked.crl")
 }
 
-/// Nothing, if the folder does not exist.
+/// The paths in `dir`, or none if it does not exist.
 fn entries(dir: &Path) -> Result<Vec<PathBuf>, PkiError> {
     let paths = fs::read_dir(dir).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
     match paths {

@@ -78,7 +78,7 @@ proptest! {
         let mut mux = Mux::new(CHANNELS.into_iter().zip(priorities), packet_size, now);
         for (channel, envelope) in &sent {
             let mut window = SendWindow::new(LIMIT);
-            window.push(vec![envelope.clone()]);
+            window.push(vec![envelope.clone().into()]);
             mux.push(*channel, window.release());
         }
         let mut stream = Vec::new();

@@ -5,10 +5,13 @@ use std::path::{Path, PathBuf};
 use amesh_protocol::tls::{KeyType, PrivateKey, issue};
 use clap::{ValueEnum, ValueHint};
 
-use super::{NetworkDir, folder_name, read, show};
+use super::{
+    folders::{NetworkDir, folder_name},
+    show,
+};
 use crate::{
-    cli::init::Life,
-    pki::{NewFiles, PkiError, Record, Role, record},
+    cli::init::Validity,
+    pki::{NewFiles, PkiError, Record, Role, issued, read},
 };
 
 /// On a member's machine: make a key, and a request for its certificate
@@ -49,7 +52,7 @@ pub struct SignArgs {
     #[arg(long, value_enum)]
     role: Role,
     #[command(flatten)]
-    life: Life,
+    validity: Validity,
 }
 
 pub fn request(
@@ -78,7 +81,7 @@ pub fn request(
     ))
 }
 
-pub fn sign(SignArgs { network, request, role, life }: SignArgs) -> Result<String, PkiError> {
+pub fn sign(SignArgs { network, request, role, validity }: SignArgs) -> Result<String, PkiError> {
     let network = network.load()?;
     let authority = network.authority(role);
     let (subject, key) = read(&request, issue::read_request)?;
@@ -87,13 +90,13 @@ pub fn sign(SignArgs { network, request, role, life }: SignArgs) -> Result<Strin
         return Err(PkiError::at(&request, "its key is revoked; its sender needs a new key"));
     }
     let issued = authority
-        .issue(role, subject, &key, life.days)
+        .issue(role, subject, &key, validity.days)
         .map_err(|why| PkiError::at(&request, why))?;
 
     let certificate = request.with_extension("crt");
     let ca = request.parent().unwrap_or(Path::new("")).join(role.ca_file());
     let mut files = NewFiles::default();
-    record::add(&mut files, network.dir(), &issued);
+    issued::add(&mut files, network.dir(), &issued);
     files.add(certificate.clone(), authority.chain_pem(&issued));
     // Several requests may be answered in one folder.
     if !std::fs::read_to_string(&ca).is_ok_and(|there| there == authority.ca_pem()) {

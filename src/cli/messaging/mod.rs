@@ -3,6 +3,7 @@
 pub(super) mod connect;
 mod format;
 mod input;
+mod input_error;
 mod json_input;
 mod listen;
 pub(super) mod publish;
@@ -31,7 +32,7 @@ fn exit(error: &Error) -> Exit {
     }
 }
 
-/// Tells the user how things stand, on stderr.
+/// Writes a status line to stderr.
 fn notice(line: &str) {
     stderr::write(printable(line) + "\n");
 }
