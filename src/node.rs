@@ -4,7 +4,9 @@ use std::{fmt, net::SocketAddr, sync::Arc};
 
 use amesh_actors::{Handle, Plan};
 
-use crate::{Config, Fatal, Filter, NodeId, Reactor, StartError, Stopped, Switch, status::Status};
+use crate::{
+    Client, Config, Fatal, Filter, NodeId, Reactor, StartError, Stopped, Switch, status::Status,
+};
 
 /// A running node. It has threads of its own, so any tokio or actix program can embed one.
 ///
@@ -40,12 +42,30 @@ impl Node {
         self.0.switch()
     }
 
+    /// A client of this node with no socket and no certificate, to use topics from this program.
+    ///
+    /// It needs no `[sdk]` port. The node's limits apply to it as to any client, and the status
+    /// lists it on the port `local`. Once the node has stopped, its calls fail with
+    /// [`Error::Closed`](crate::client::Error::Closed) and its subscriptions end.
+    ///
+    /// Its task runs on the current tokio runtime, or outside one on the node's own thread.
+    ///
+    /// ```no_run
+    /// # async fn example(node: amesh::Node) -> Result<(), amesh::client::Error> {
+    /// node.client().publish("prices", "42").await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn client(&self) -> Client {
+        let current = tokio::runtime::Handle::try_current();
+        Client::local(self.0.local_connector(), current.as_ref().unwrap_or(self.0.runtime()))
+    }
+
     /// Where it listens for other nodes.
     pub fn p2p_address(&self) -> SocketAddr {
         self.0.address("p2p").expect("every node has a peer port")
     }
 
-    /// Where it listens for SDKs and [`Client`](crate::Client)s.
+    /// Where it listens for SDKs and [`Client`]s.
     pub fn sdk_address(&self) -> Option<SocketAddr> {
         self.0.address("sdk")
     }

@@ -448,3 +448,20 @@ fn what_a_list_cannot_shut_out_is_warned_of() {
     let refusal = handshake(&shell.guarded_port(), &shell.client("mesh/node1/sdk")).refusal();
     assert_eq!(refusal, TlsFailure::Revoked);
 }
+
+#[test]
+fn a_client_warns_of_a_list_that_none_of_its_cas_has_signed() {
+    let shell = Shell::with_mesh("");
+    shell.run("init other --nodes 1 --sdk-key-type p256");
+    // The port is kept, and never answers, so that no other program is dialled.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = silent.local_addr().unwrap();
+    let publish = format!("pub t x --address {address} --certs mesh/node0/sdk --timeout 10ms");
+    for (mesh, is_unmatched) in [("other", true), ("mesh", false)] {
+        shell.run(&format!("cert revoke {mesh} {mesh}/node0/sdk-port.crt"));
+        let list = shell.path(&format!("{mesh}/ca/revoked.crl"));
+        fs::copy(list, shell.path("mesh/node0/sdk/revoked.crl")).unwrap();
+        let error = fail(&mut shell.command(&publish), 5);
+        assert_eq!(error.contains("matches no CA in this folder"), is_unmatched, "{error}");
+    }
+}

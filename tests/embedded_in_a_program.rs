@@ -88,3 +88,19 @@ fn the_reactor_example_runs() {
     let nodes = [0, 1].map(|node| Process::spawn(Command::new(&example).arg(mesh.node_dir(node))));
     nodes.iter().for_each(|node| node.wait_for_stdout("says SystemTime"));
 }
+
+#[test]
+fn a_nodes_own_client_can_be_made_outside_any_runtime_and_outlives_its_node() {
+    let (mesh, runtime) = (Network::init(1), tokio::runtime::Runtime::new().unwrap());
+    let node = runtime.block_on(Node::start(Config::load(mesh.config(0)).unwrap())).unwrap();
+    let client = node.client();
+    runtime.block_on(async {
+        let mut subscription = client.subscribe("t").await.unwrap();
+        node.client().publish("t", "hello").await.unwrap();
+        assert_eq!(subscription.next().await.unwrap().payload(), "hello");
+        node.shutdown().await;
+        assert!(subscription.next().await.is_none());
+        assert_eq!(client.publish("t", "").await, Err(amesh::client::Error::Closed));
+    });
+    assert!(runtime.block_on(node.client().publish("t", "")).is_err());
+}

@@ -7,9 +7,12 @@ use std::{
     time::Duration,
 };
 
+use amesh_actors::LocalConnector;
+use tokio::runtime;
+
 use super::{
     Client, Error,
-    dialer::{Address, Dialer},
+    dialer::{Address, Dialer, TlsDialer},
     driver, folder,
     settings::{LARGEST_PAYLOAD, LONGEST_TIMEOUT, Settings},
 };
@@ -160,12 +163,17 @@ impl Builder {
         let (credentials, folder) = match self.certificates {
             // The program may change its working directory before the next dial.
             Certificates::Folder(path) => {
+                for warning in folder::unmatched_lists(&path) {
+                    log::warn!("{warning}");
+                }
                 (folder::credentials(&path)?, std::path::absolute(path).ok())
             }
             Certificates::Loaded(credentials) => (credentials.0, None),
         };
-        let dialer = Dialer::new(addresses, credentials, folder, self.settings)?;
-        let handle = driver::start(dialer, self.settings).await?;
+        let dialer = TlsDialer::new(addresses, credentials, folder, self.settings)?;
+        let mut dialer = Dialer::Tls(Box::new(dialer));
+        let first = Some(dialer.dial().await?);
+        let handle = driver::start(dialer, first, self.settings, &runtime::Handle::current());
         Ok(Client { handle, timeout: self.settings.timeout })
     }
 }
@@ -174,6 +182,13 @@ impl Client {
     /// Connects, with the default settings, to the node whose folder `amesh init` wrote.
     pub async fn connect(node_folder: impl AsRef<Path>) -> Result<Self, Error> {
         Builder::node_folder(node_folder).connect().await
+    }
+
+    /// A client of a node in this process, with its task on `runtime`.
+    pub(crate) fn local(node: LocalConnector, runtime: &runtime::Handle) -> Self {
+        let settings = Settings { max_message: node.max_message(), ..Settings::default() };
+        let dialer = Dialer::Local(node, settings.reconnect_interval);
+        Self { handle: driver::start(dialer, None, settings, runtime), timeout: settings.timeout }
     }
 }
 

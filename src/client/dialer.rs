@@ -2,6 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+use amesh_actors::LocalConnector;
 use amesh_protocol::{
     link::Backoff,
     tls::{Credentials, Endpoint},
@@ -15,7 +16,7 @@ use tokio::{
 
 use super::{
     Error,
-    connection::{Connection, Connector, Transport},
+    connection::{Connection, Connector, QueueConnection, TlsConnection, Transport},
     folder,
     settings::Settings,
 };
@@ -64,8 +65,43 @@ impl Address {
     }
 }
 
+/// Where a client's connections come from.
+pub(super) enum Dialer {
+    Tls(Box<TlsDialer>),
+    /// With the wait before a redial.
+    Local(LocalConnector, Duration),
+}
+
+impl Dialer {
+    /// Makes the first connection.
+    pub async fn dial(&mut self) -> Result<Connection, Error> {
+        match self {
+            Self::Tls(tls) => tls.dial().await,
+            Self::Local(node, _) => QueueConnection::open(node).await.map(Connection::Local),
+        }
+    }
+
+    /// Notes the end of the last connection, which lasted for `lifetime`.
+    pub fn connection_lost(&mut self, lifetime: Duration) {
+        if let Self::Tls(tls) = self {
+            tls.connection_lost(lifetime);
+        }
+    }
+
+    /// Tries again after a lost connection or a failure. [`Error::Closed`] is final.
+    pub async fn redial(&mut self) -> Result<Connection, Error> {
+        match self {
+            Self::Tls(tls) => tls.redial().await,
+            Self::Local(_, wait) => {
+                time::sleep(*wait).await;
+                self.dial().await
+            }
+        }
+    }
+}
+
 /// Dials in rounds. A round tries addresses once each, in order, until one logs the client in.
-pub(super) struct Dialer {
+pub(super) struct TlsDialer {
     /// Never empty.
     addresses: Vec<Address>,
     tls: Endpoint,
@@ -81,7 +117,7 @@ pub(super) struct Dialer {
     is_failing_over: bool,
 }
 
-impl Dialer {
+impl TlsDialer {
     pub fn new(
         addresses: Vec<Address>,
         credentials: Credentials,
@@ -104,12 +140,11 @@ impl Dialer {
     }
 
     /// Runs one round of all the addresses.
-    pub async fn dial(&mut self) -> Result<Connection, Error> {
+    async fn dial(&mut self) -> Result<Connection, Error> {
         self.round(self.addresses.len()).await
     }
 
-    /// Notes the end of the last connection, which lasted for `lifetime`.
-    pub fn connection_lost(&mut self, lifetime: Duration) {
+    fn connection_lost(&mut self, lifetime: Duration) {
         if lifetime >= self.settings.reconnect_cap {
             self.backoff.reset();
             self.recent_losses = 0;
@@ -121,7 +156,7 @@ impl Dialer {
     }
 
     /// Runs the next round after a lost connection or a failed round.
-    pub async fn redial(&mut self) -> Result<Connection, Error> {
+    async fn redial(&mut self) -> Result<Connection, Error> {
         let mut count = self.addresses.len();
         if std::mem::take(&mut self.is_failing_over) {
             count -= 1;
@@ -159,7 +194,7 @@ impl Dialer {
         let mut started = 0;
         while started < count || !attempts.is_empty() {
             if started < count {
-                let opening = Connection::open(&address(started).connector, tls);
+                let opening = TlsConnection::open(&address(started).connector, tls);
                 attempts.push(async move { (started, time::timeout_at(deadline, opening).await) });
                 started += 1;
             }
@@ -169,7 +204,7 @@ impl Dialer {
                     Ok(Ok(connection)) => {
                         log::debug!("connected to {}", address(position).name);
                         *next = (first + position + 1) % addresses.len();
-                        return Ok(connection);
+                        return Ok(Connection::Tls(Box::new(connection)));
                     }
                     Ok(Err(failure)) => failures[position] = failure,
                     Err(_timed_out) => {}

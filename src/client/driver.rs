@@ -7,6 +7,7 @@ use std::{
 };
 
 use tokio::{
+    runtime,
     sync::{mpsc, oneshot, watch},
     time::{self, Instant, Sleep},
 };
@@ -44,9 +45,15 @@ struct Driver {
     timer: Pin<Box<Sleep>>,
 }
 
-/// Makes the first connection, and leaves the rest to a task.
-pub(super) async fn start(mut dialer: Dialer, settings: Settings) -> Result<Arc<Handle>, Error> {
-    let connection = dialer.dial().await?;
+/// Starts the task. Without a `first` connection, the task makes that too.
+pub(super) fn start(
+    dialer: Dialer,
+    first: Option<Connection>,
+    settings: Settings,
+    runtime: &runtime::Handle,
+) -> Arc<Handle> {
+    // The timer belongs to the runtime in which it is made.
+    let _entered = runtime.enter();
     let (sender, commands) = mpsc::unbounded_channel();
     let (status, watcher) =
         watch::channel(ConnectionStatus { outage: None, losses: 0, last_loss: Error::Closed });
@@ -60,18 +67,45 @@ pub(super) async fn start(mut dialer: Dialer, settings: Settings) -> Result<Arc<
         closing: None,
         timer: Box::pin(time::sleep(Duration::ZERO)),
     };
-    tokio::spawn(driver.run(dialer, connection));
-    Ok(handle)
+    runtime.spawn(driver.run(dialer, first));
+    handle
 }
 
 impl Driver {
-    async fn run(mut self, mut dialer: Dialer, mut connection: Connection) {
-        let outcome = loop {
+    async fn run(mut self, mut dialer: Dialer, first: Option<Connection>) {
+        let outcome = self.keep_connected(&mut dialer, first).await;
+        self.commands.close();
+        self.status.send_modify(|status| status.outage = Some(Error::Closed));
+        if let Some(closing) = self.closing {
+            for closed in closing.waiting {
+                let _ = closed.send(outcome.clone());
+            }
+        }
+    }
+
+    /// Serves one connection after another, until the client is closed.
+    async fn keep_connected(
+        &mut self,
+        dialer: &mut Dialer,
+        first: Option<Connection>,
+    ) -> Result<(), Error> {
+        let first = match first {
+            Some(connection) => Ok(connection),
+            None => dialer.dial().await,
+        };
+        let mut connection = match first {
+            Ok(connection) => connection,
+            Err(failure) => {
+                self.status.send_modify(|status| status.outage = Some(failure));
+                self.redial(dialer).await?
+            }
+        };
+        loop {
             let since = Instant::now();
-            let Err(reason) = self.serve(connection).await else { break Ok(()) };
+            let Err(reason) = self.serve(connection).await else { return Ok(()) };
             self.session.disconnect(Instant::now(), &reason);
             if self.closing.is_some() {
-                break Err(reason);
+                return Err(reason);
             }
             log::info!("{reason}; reconnecting");
             self.status.send_modify(|status| {
@@ -80,17 +114,7 @@ impl Driver {
                 status.last_loss = reason;
             });
             dialer.connection_lost(since.elapsed());
-            match self.redial(&mut dialer).await {
-                Ok(next) => connection = next,
-                Err(outage) => break Err(outage),
-            }
-        };
-        self.commands.close();
-        self.status.send_modify(|status| status.outage = Some(Error::Closed));
-        if let Some(closing) = self.closing {
-            for closed in closing.waiting {
-                let _ = closed.send(outcome.clone());
-            }
+            connection = self.redial(dialer).await?;
         }
     }
 
@@ -179,6 +203,7 @@ impl Driver {
                     () = &mut self.timer => self.session.wake(Instant::now(), Some(&outage)),
                     outcome = &mut attempt => match outcome {
                         Ok(connection) => return Ok(connection),
+                        Err(Error::Closed) => return Err(Error::Closed),
                         Err(failure) => break failure,
                     },
                     count = self.commands.recv_many(&mut self.batch, COMMAND_BATCH),

@@ -35,6 +35,24 @@ pub fn credentials(folder: &Path) -> Result<Credentials, Error> {
     })
 }
 
+/// A warning for each list in the folder's `revoked.crl`, if its CAs have signed none of them.
+pub fn unmatched_lists(folder: &Path) -> Vec<String> {
+    let Ok(credentials) = credentials(folder) else { return Vec::new() };
+    let lists = credentials.crls();
+    // One file may hold the lists of several CAs, of which a client needs only its node's.
+    if lists.iter().any(|list| credentials.knows_signer_of(list)) {
+        return Vec::new();
+    }
+    let path = folder.join("revoked.crl");
+    let warning = |issuer| {
+        format!(
+            "{}: the revocation list of {issuer} matches no CA in this folder, so it revokes nothing unless the node's chain has that CA",
+            path.display()
+        )
+    };
+    lists.iter().map(|list| warning(list.issuer())).collect()
+}
+
 /// Where the node of `folder` takes clients.
 ///
 /// Nothing else of its config is loaded, since a client need not be able to read the node's key.

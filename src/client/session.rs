@@ -9,7 +9,7 @@ use std::{
 use amesh_protocol::{
     private,
     sdk::{
-        CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification,
+        CheckRequest, Frame, Kind, Seq, Side, SplitFrame, Verdict, Verification,
         control::{heartbeat_request, subscribe_request},
         result,
     },
@@ -169,7 +169,7 @@ impl Session {
     }
 
     /// Acts on a frame from the node. An unknown or malformed one is ignored, as a node would do.
-    pub fn receive(&mut self, frame: Frame) -> Result<(), Error> {
+    pub fn receive(&mut self, frame: SplitFrame) -> Result<(), Error> {
         match frame.kind {
             Kind::UNICAST | Kind::MULTICAST => self.receive_message(&frame),
             Kind::REPLY => self.receive_answer(&frame),
@@ -181,23 +181,23 @@ impl Session {
             Kind::CHECK => self.challenge(&frame),
             Kind::VERIFICATION => {
                 if let Some(Verification { topic, side, passed, failed, checking }) =
-                    Verification::parse(&frame.body)
+                    Verification::parse(&frame.payload)
                     && let Some(verification) = self.topics.verification(topic.as_bytes(), side)
                 {
                     verification.send_modify(|s| s.update(Verdicts { passed, failed, checking }));
                 }
             }
             Kind::GOODBYE => {
-                return Err(Error::Goodbye(String::from_utf8_lossy(&frame.body).into()));
+                return Err(Error::Goodbye(String::from_utf8_lossy(&frame.payload).into()));
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn receive_message(&mut self, frame: &Frame) {
+    fn receive_message(&mut self, frame: &SplitFrame) {
         let is_request = frame.kind == Kind::UNICAST;
-        let Ok((topic, payload)) = topic::split_body(&frame.body) else {
+        let (Some(topic), payload) = (frame.topic.as_deref(), &frame.payload) else {
             return self.answer(frame, b"", Err(result::MALFORMED));
         };
         if is_request && let Role::Challenge(private) = Role::of(topic) {
@@ -219,7 +219,7 @@ impl Session {
             subscriptions.verification.send_if_modified(|s| !mem::replace(&mut s.has_passed, true));
         }
 
-        let payload = detach(&frame.body, payload);
+        let payload = detach(payload);
         let connection = self.connection.number;
         let mut requester = is_request.then(|| Requester { handle, connection, seq: frame.seq });
         let queues = match is_request {
@@ -237,7 +237,7 @@ impl Session {
     }
 
     /// Answers `message` without involving the application, if it is a request.
-    fn answer(&mut self, message: &Frame, topic: &[u8], outcome: Result<Vec<u8>, i32>) {
+    fn answer(&mut self, message: &SplitFrame, topic: &[u8], outcome: Result<Vec<u8>, i32>) {
         if message.kind == Kind::UNICAST {
             let (result, payload) = outcome.map_or_else(|r| (r, Vec::new()), |p| (result::OK, p));
             let body = topic::join_body(topic, &payload).unwrap_or_default();
@@ -245,12 +245,12 @@ impl Session {
         }
     }
 
-    fn receive_answer(&mut self, frame: &Frame) {
+    fn receive_answer(&mut self, frame: &SplitFrame) {
         let Some(number) = frame.seq.number() else { return };
         // The node's own answers may have no body at all.
-        let payload = topic::split_body(&frame.body).map_or(&[][..], |(_, payload)| payload);
+        let payload = if frame.topic.is_some() { &frame.payload } else { &Bytes::new() };
         if let Some(call) = self.calls.take(number) {
-            let payload = detach(&frame.body, payload);
+            let payload = detach(payload);
             call.finish(match frame.result {
                 result::OK => Ok(payload),
                 code => Err(Error::from_result(code, payload)),
@@ -263,8 +263,8 @@ impl Session {
         }
     }
 
-    fn challenge(&mut self, frame: &Frame) {
-        let Some(request) = CheckRequest::parse(&frame.body) else { return };
+    fn challenge(&mut self, frame: &SplitFrame) {
+        let Some(request) = CheckRequest::parse(&frame.payload) else { return };
         let (topic, challenge_topic) =
             (request.topic.as_bytes(), request.topic_for_cert.as_bytes());
         let Some(keys) = self.topics.publishers.get(topic).map(|v| v.keys.clone()) else { return };
@@ -313,8 +313,8 @@ impl Session {
     }
 }
 
-/// `payload`, a part of `body`, in a form that can be kept. A slice of a small body would keep
-/// the whole read buffer alive, which the receive queue would not count.
-fn detach(body: &Bytes, payload: &[u8]) -> Bytes {
-    if payload.len() < BATCH { Bytes::copy_from_slice(payload) } else { body.slice_ref(payload) }
+/// `payload` in a form that can be kept. A small one would keep the whole read buffer alive, which
+/// the receive queue would not count.
+fn detach(payload: &Bytes) -> Bytes {
+    if payload.len() < BATCH { Bytes::copy_from_slice(payload) } else { payload.clone() }
 }

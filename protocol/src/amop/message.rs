@@ -33,11 +33,6 @@ impl Message {
         Ok(Self::new(topic::take_topic(&mut body)?, body))
     }
 
-    /// The message as a topic body, which copies the payload.
-    pub fn to_body(&self) -> Bytes {
-        self.topic.join(&self.payload)
-    }
-
     /// The length of its topic body.
     #[inline]
     pub fn body_len(&self) -> usize {

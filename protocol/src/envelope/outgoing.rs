@@ -55,6 +55,13 @@ impl Outgoing {
         self.envelope.body
     }
 
+    /// As [`Outgoing::into_envelope`] without the copy, given the `body` that the topic and the
+    /// payload were taken from.
+    pub fn into_envelope_with(self, body: Bytes) -> Envelope {
+        debug_assert_eq!(body.len(), self.body_len());
+        Envelope { body, ..self.envelope }
+    }
+
     /// The envelope as its receiver will see it. With a topic, this copies the payload.
     pub fn into_envelope(self) -> Envelope {
         match self.topic {

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     amop::{self, Outcome, PeerMessage, Reply, SubscriberId, VerdictCounts, result},
+    envelope::Envelope,
     sdk::{Frame, Kind},
     topic::{self, CHALLENGE_PREFIX, Role},
 };
@@ -19,22 +20,24 @@ use crate::{
 const NOT_SERVED: i32 = 104;
 
 impl Translator {
-    /// Acts on a message from our router.
-    pub fn send_message(&mut self, message: PeerMessage, now: Instant) {
+    /// Acts on a [`PeerMessage`] from our router.
+    pub fn send_message(&mut self, envelope: Envelope, now: Instant) {
+        let body = envelope.body.clone();
+        // A filter may have made it something else.
+        let Ok(message) = PeerMessage::decode(envelope) else {
+            return self.losses.push("malformed");
+        };
         match message {
             PeerMessage::Request { number, to, message } => {
-                self.unicast_to_node(number, to, message, now);
+                self.unicast_to_node(number, to, message, body, now);
             }
-            PeerMessage::Reply { number, reply: Reply { outcome, message } } => {
-                let body = message.map(|message| message.to_body()).unwrap_or_default();
-                self.response_to_node(number, result::encode(outcome), body);
+            PeerMessage::Reply { number, reply } => {
+                self.response_to_node(number, result::encode(reply.outcome), body);
             }
-            PeerMessage::Bounce { number, message } => {
-                self.response_to_node(number, NOT_SERVED, message.to_body());
-            }
+            PeerMessage::Bounce { number, .. } => self.response_to_node(number, NOT_SERVED, body),
             PeerMessage::Multicast { to, message, .. } => {
                 if self.may_cross(&to, &message.topic) {
-                    let (seq, frame) = self.requests.frame(Kind::MULTICAST, message.to_body());
+                    let (seq, frame) = self.requests.frame(Kind::MULTICAST, body);
                     self.write(&Message::Multicast { seq, frame });
                 }
             }
@@ -47,17 +50,18 @@ impl Translator {
         number: u64,
         to: Option<SubscriberId>,
         message: amop::Message,
+        body: Bytes,
         now: Instant,
     ) {
-        if self.requests.asked.len() >= self.terms.max_requests {
+        if self.requests.asked.len() >= self.config.max_requests {
             return self.fail(number, Outcome::Refused);
         }
         let body = match Role::of(&message.topic) {
-            Role::Challenge(private) => self.mirror.address_challenge(private, &message.to_body()),
-            _ => self.may_cross(to.as_slice(), &message.topic).then(|| message.to_body()),
+            Role::Challenge(private) => self.mirror.address_challenge(private, &body),
+            _ => self.may_cross(to.as_slice(), &message.topic).then_some(body),
         };
         let Some(body) = body else {
-            return self.hops.push_back(PeerMessage::Bounce { number, message });
+            return self.pass_on(PeerMessage::Bounce { number, message }, None);
         };
         let (seq, frame) = self.requests.frame(Kind::UNICAST, body);
         self.requests.asked.insert(seq, Asked { number, since: now });
@@ -69,35 +73,35 @@ impl Translator {
             return;
         };
         let Frame { result, body, .. } = frame;
-        match (!body.is_empty()).then(|| self.read_body(body)).transpose() {
+        match (!body.is_empty()).then(|| self.read_body(body.clone())).transpose() {
             Ok(message) => {
                 let reply = Reply { outcome: result::decode(result), message };
-                self.hops.push_back(PeerMessage::Reply { number, reply });
+                self.pass_on(PeerMessage::Reply { number, reply }, Some(body));
             }
             Err(fault) => self.fail(number, fault),
         }
     }
 
     pub(super) fn unicast_from_node(&mut self, seq: u32, frame: Frame, now: Instant) {
-        let request = Answering { seq, channel_seq: frame.seq, since: now };
+        let request = Answering { seq, sdk_seq: frame.seq, since: now };
         let mut message = match self.read_body(frame.body.clone()) {
-            Ok(_) if self.requests.answering.len() >= self.terms.max_requests => {
+            Ok(_) if self.requests.answering.len() >= self.config.max_requests => {
                 return self.respond(&request, result::REFUSED, Bytes::new());
             }
             Ok(message) => message,
             Err(fault) => return self.respond(&request, result::encode(fault), Bytes::new()),
         };
-        let to = if let Some(alias) = self.alias_of(&message.topic) {
+        let (to, body) = if let Some(alias) = self.alias_of(&message.topic) {
             message.topic = alias;
-            None
+            (None, None)
         } else if let Some(mut to) = self.recipients(&message.topic, now) {
-            to.pop()
+            (to.pop(), Some(frame.body))
         } else {
             return self.respond(&request, NOT_SERVED, frame.body);
         };
         let number = self.requests.next_number();
         self.requests.answering.insert(number, request);
-        self.hops.push_back(PeerMessage::Request { number, to, message });
+        self.pass_on(PeerMessage::Request { number, to, message }, body);
     }
 
     fn response_to_node(&mut self, number: u64, result: i32, body: Bytes) {
@@ -108,7 +112,7 @@ impl Translator {
     }
 
     pub(super) fn multicast_from_node(&mut self, Frame { seq, body, .. }: Frame, now: Instant) {
-        let message = match self.read_body(body) {
+        let message = match self.read_body(body.clone()) {
             Ok(message) => message,
             Err(Outcome::Refused) => return self.losses.push("too_large"),
             Err(_) => return self.losses.push("malformed"),
@@ -116,7 +120,7 @@ impl Translator {
         if let Some(to) = self.recipients(&message.topic, now) {
             // Java sends a multicast through each of its nodes, under one UUID.
             let id = seq.is_random_uuid().then(|| seq.message_id(&message));
-            self.hops.push_back(PeerMessage::Multicast { to, id, message });
+            self.pass_on(PeerMessage::Multicast { to, id, message }, Some(body));
         }
     }
 
@@ -138,7 +142,7 @@ impl Translator {
                 // A message is the only sign of the node's verdict that ever reaches us.
                 if is_first {
                     let counts = VerdictCounts { passed: 1, ..VerdictCounts::default() };
-                    self.hops.push_back(PeerMessage::Verdicts { subscriber, counts });
+                    self.pass_on(PeerMessage::Verdicts { subscriber, counts }, None);
                 }
                 Some(vec![subscriber])
             }
@@ -154,7 +158,7 @@ impl Translator {
 
     /// The message in a topic body from the node, or why it is refused.
     fn read_body(&self, body: Bytes) -> Result<amop::Message, Outcome> {
-        let is_too_long = body.len() > self.terms.max_body;
+        let is_too_long = body.len() > self.config.max_body;
         match amop::Message::from_body(body) {
             Ok(message) if message.validate().is_ok() && is_too_long => Err(Outcome::Refused),
             Ok(message) if message.validate().is_ok() => Ok(message),
@@ -162,12 +166,20 @@ impl Translator {
         }
     }
 
+    /// Queues a message for our router. `body` is the one that it was read from, if it is unchanged.
+    fn pass_on(&mut self, message: PeerMessage, body: Option<Bytes>) {
+        self.to_router.push_back(match body {
+            Some(body) => message.encode().into_envelope_with(body),
+            None => message.encode().into_envelope(),
+        });
+    }
+
     fn fail(&mut self, number: u64, outcome: Outcome) {
-        self.hops.push_back(PeerMessage::Reply { number, reply: Reply::failure(outcome) });
+        self.pass_on(PeerMessage::Reply { number, reply: Reply::failure(outcome) }, None);
     }
 
     fn respond(&mut self, request: &Answering, result: i32, body: Bytes) {
-        let frame = Frame { kind: Kind::REPLY, seq: request.channel_seq, result, body };
+        let frame = Frame { kind: Kind::REPLY, seq: request.sdk_seq, result, body };
         self.write(&Message::Response { seq: request.seq, frame });
     }
 }

@@ -39,8 +39,8 @@ pub enum FiscoError {
     /// A heartbeat or a topic list does not start with a number.
     #[error("a FISCO frame's topic seq is not a decimal u32")]
     BadTopicSeq,
-    /// An AMOP body is not exactly one Channel frame.
-    #[error("a FISCO AMOP frame does not hold exactly one Channel frame")]
+    /// An AMOP body is not exactly one SDK frame.
+    #[error("a FISCO AMOP frame does not hold exactly one SDK frame")]
     BadChannelFrame,
 }
 

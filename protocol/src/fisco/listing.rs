@@ -20,16 +20,16 @@ use crate::{
 /// a challenge under way, and lets the node fetch the list again if it missed it.
 const QUARANTINE: Duration = Duration::from_secs(10);
 
-/// Sorts before any byte of a name that we list. See [`channel`].
+/// Sorts before any byte of a name that we list. See [`challenge_topic`].
 const SORTS_FIRST: u8 = 1;
 
 #[derive(Default)]
-enum Standing {
+enum ListingState {
     /// The next list will have it.
     #[default]
     Due,
     /// Whatever verdict the node has is about this subscriber.
-    Listed { ticket: SubscriberId, has_passed: bool },
+    Listed { subscriber: SubscriberId, has_passed: bool },
     /// That subscriber has left, and the node has yet to ask for a list without it.
     Withdrawn,
     /// It has asked. The wait starts once the link has proved quick enough for the answer.
@@ -39,8 +39,8 @@ enum Standing {
 #[derive(Default)]
 struct PrivateTopic {
     /// The oldest comes first.
-    tickets: BTreeSet<SubscriberId>,
-    standing: Standing,
+    subscribers: BTreeSet<SubscriberId>,
+    state: ListingState,
 }
 
 /// The list that we serve, and its topic seq.
@@ -49,7 +49,7 @@ pub(super) struct Listing {
     topic_seq: u32,
     public: BTreeSet<Bytes>,
     private: BTreeMap<Bytes, PrivateTopic>,
-    tickets: BTreeMap<SubscriberId, Bytes>,
+    subscribers: BTreeMap<SubscriberId, Bytes>,
 }
 
 impl Listing {
@@ -64,10 +64,12 @@ impl Listing {
             has_changed |= match (Key::parse(&key), value) {
                 (Some(Key::Topic(name)), Some(_)) => self.public.insert(key.slice_ref(name)),
                 (Some(Key::Topic(name)), None) => self.public.remove(name),
-                (Some(Key::SubscriberId(ticket)), Some(name)) if with_private => {
-                    self.add_ticket(SubscriberId(ticket), name)
+                (Some(Key::SubscriberId(subscriber)), Some(name)) if with_private => {
+                    self.add_subscriber(SubscriberId(subscriber), name)
                 }
-                (Some(Key::SubscriberId(ticket)), None) => self.remove_ticket(SubscriberId(ticket)),
+                (Some(Key::SubscriberId(subscriber)), None) => {
+                    self.remove_subscriber(SubscriberId(subscriber))
+                }
                 _ => false,
             };
         }
@@ -78,19 +80,21 @@ impl Listing {
     pub fn serve(&mut self) -> Topics {
         let mut listed = Vec::new();
         for (name, topic) in &mut self.private {
-            if let (Standing::Due, Some(&ticket)) = (&topic.standing, topic.tickets.first()) {
-                topic.standing = Standing::Listed { ticket, has_passed: false };
+            if let (ListingState::Due, Some(&subscriber)) =
+                (&topic.state, topic.subscribers.first())
+            {
+                topic.state = ListingState::Listed { subscriber, has_passed: false };
             }
-            match &mut topic.standing {
-                Standing::Listed { ticket, .. } => listed.push((name, *ticket)),
-                Standing::Withdrawn => topic.standing = Standing::Quarantined { until: None },
-                Standing::Due | Standing::Quarantined { .. } => {}
+            match &mut topic.state {
+                ListingState::Listed { subscriber, .. } => listed.push((name, *subscriber)),
+                ListingState::Withdrawn => topic.state = ListingState::Quarantined { until: None },
+                ListingState::Due | ListingState::Quarantined { .. } => {}
             }
         }
-        let private = listed.iter().enumerate().flat_map(|(index, &(name, ticket))| {
+        let private = listed.iter().enumerate().flat_map(|(index, &(name, subscriber))| {
             let sequel = listed.get(index + 1).and_then(|(next, _)| next.strip_prefix(&name[..]));
             let is_shadowed = sequel.and_then(<[u8]>::first).is_some_and(|&byte| byte <= b'_');
-            [name.clone(), channel(name, ticket, is_shadowed).into()]
+            [name.clone(), challenge_topic(name, subscriber, is_shadowed).into()]
         });
         private.chain(self.public.iter().cloned()).collect()
     }
@@ -99,13 +103,13 @@ impl Listing {
     pub fn awaits_prompt_link(&self) -> bool {
         self.private
             .values()
-            .any(|topic| matches!(topic.standing, Standing::Quarantined { until: None }))
+            .any(|topic| matches!(topic.state, ListingState::Quarantined { until: None }))
     }
 
     /// The link has just been quick in both directions.
     pub fn start_quarantines(&mut self, now: Instant) {
         for topic in self.private.values_mut() {
-            if let Standing::Quarantined { until } = &mut topic.standing {
+            if let ListingState::Quarantined { until } = &mut topic.state {
                 until.get_or_insert(now + QUARANTINE);
             }
         }
@@ -114,65 +118,70 @@ impl Listing {
     /// Lists again the private topics whose old verdict the node has had time to forget.
     pub fn end_quarantines(&mut self, now: Instant) {
         let mut has_changed = false;
-        self.private.retain(|_, topic| match topic.standing {
-            Standing::Quarantined { until: Some(until) } if until <= now => {
-                topic.standing = Standing::Due;
-                has_changed |= !topic.tickets.is_empty();
-                !topic.tickets.is_empty()
+        self.private.retain(|_, topic| match topic.state {
+            ListingState::Quarantined { until: Some(until) } if until <= now => {
+                topic.state = ListingState::Due;
+                has_changed |= !topic.subscribers.is_empty();
+                !topic.subscribers.is_empty()
             }
             _ => true,
         });
         self.advance_if(has_changed);
     }
 
-    /// The alias behind a verify channel that we list.
+    /// The alias behind a challenge topic that we list.
     pub fn alias_of(&self, listed: &[u8]) -> Option<Vec<u8>> {
-        let ticket = SubscriberId::of_alias(listed)?;
-        let name = self.tickets.get(&ticket)?;
-        let Standing::Listed { ticket: shown, .. } = self.private.get(name)?.standing else {
+        let subscriber = SubscriberId::of_alias(listed)?;
+        let name = self.subscribers.get(&subscriber)?;
+        let ListingState::Listed { subscriber: shown, .. } = self.private.get(name)?.state else {
             return None;
         };
-        let is_listed = [false, true].iter().any(|&form| channel(name, shown, form) == listed);
-        is_listed.then(|| ticket.alias(name))
+        let is_listed =
+            [false, true].iter().any(|&form| challenge_topic(name, shown, form) == listed);
+        is_listed.then(|| subscriber.alias(name))
     }
 
     /// Who gets a message on the private topic `name`, and whether it is the first for them.
     pub fn recipient(&mut self, name: &[u8], now: Instant) -> Option<(SubscriberId, bool)> {
-        match &mut self.private.get_mut(name)?.standing {
-            Standing::Listed { ticket, has_passed } => {
-                Some((*ticket, !std::mem::replace(has_passed, true)))
+        match &mut self.private.get_mut(name)?.state {
+            ListingState::Listed { subscriber, has_passed } => {
+                Some((*subscriber, !std::mem::replace(has_passed, true)))
             }
             // The node still acts on its old verdict.
-            Standing::Quarantined { until: Some(until) } => {
+            ListingState::Quarantined { until: Some(until) } => {
                 *until = now + QUARANTINE;
                 None
             }
-            Standing::Quarantined { until: None } | Standing::Withdrawn | Standing::Due => None,
+            ListingState::Quarantined { until: None }
+            | ListingState::Withdrawn
+            | ListingState::Due => None,
         }
     }
 
     /// Returns whether the list has changed.
-    fn add_ticket(&mut self, ticket: SubscriberId, name: Bytes) -> bool {
+    fn add_subscriber(&mut self, subscriber: SubscriberId, name: Bytes) -> bool {
         if name.iter().any(|&byte| byte <= SORTS_FIRST) {
             return false;
         }
         let is_new = !self.private.contains_key(&name);
-        self.private.entry(name.clone()).or_default().tickets.insert(ticket);
-        self.tickets.insert(ticket, name);
+        self.private.entry(name.clone()).or_default().subscribers.insert(subscriber);
+        self.subscribers.insert(subscriber, name);
         is_new
     }
 
     /// Returns whether the list has changed.
-    fn remove_ticket(&mut self, ticket: SubscriberId) -> bool {
-        let Some(name) = self.tickets.remove(&ticket) else { return false };
+    fn remove_subscriber(&mut self, subscriber: SubscriberId) -> bool {
+        let Some(name) = self.subscribers.remove(&subscriber) else { return false };
         let Some(topic) = self.private.get_mut(&name) else { return false };
-        topic.tickets.remove(&ticket);
-        match topic.standing {
-            Standing::Listed { ticket: shown, .. } if shown == ticket => {
-                topic.standing = Standing::Withdrawn;
+        topic.subscribers.remove(&subscriber);
+        match topic.state {
+            ListingState::Listed { subscriber: shown, .. } if shown == subscriber => {
+                topic.state = ListingState::Withdrawn;
                 true
             }
-            Standing::Due if topic.tickets.is_empty() => self.private.remove(&name).is_some(),
+            ListingState::Due if topic.subscribers.is_empty() => {
+                self.private.remove(&name).is_some()
+            }
             _ => false,
         }
     }
@@ -185,16 +194,17 @@ impl Listing {
     }
 }
 
-/// The verify channel that we list for a ticket, which is normally its alias.
+/// The challenge topic that we list for a subscriber ID, which is normally its alias.
 ///
-/// A FISCO node challenges the first channel in byte order that starts with the topic, so that of
-/// `a1` would answer for `a`. Where a name is shadowed like that, its channel is made to sort first.
-fn channel(name: &[u8], ticket: SubscriberId, is_shadowed: bool) -> Vec<u8> {
-    let mut channel = ticket.alias(name);
-    if is_shadowed && let Some(separator) = channel.iter_mut().rfind(|byte| **byte == b'_') {
+/// A FISCO node challenges the first challenge topic in byte order that starts with the topic, so that of
+/// `a1` would answer for `a`. Where a name is shadowed like that, its challenge topic is made to sort first.
+fn challenge_topic(name: &[u8], subscriber: SubscriberId, is_shadowed: bool) -> Vec<u8> {
+    let mut challenge_topic = subscriber.alias(name);
+    if is_shadowed && let Some(separator) = challenge_topic.iter_mut().rfind(|byte| **byte == b'_')
+    {
         *separator = SORTS_FIRST;
     }
-    channel
+    challenge_topic
 }
 
 #[cfg(test)]

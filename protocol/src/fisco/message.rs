@@ -54,7 +54,7 @@ pub enum Message {
     Response {
         /// That of the unicast.
         seq: u32,
-        /// Copied to the publisher as it is, so it must hold the request's Channel seq.
+        /// Copied to the publisher as it is, so it must hold the request's SDK seq.
         frame: Frame,
     },
     /// A message for every subscriber.

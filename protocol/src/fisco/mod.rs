@@ -1,7 +1,7 @@
 //! What FISCO BCOS 2.x nodes say to each other about topics and AMOP.
 //!
 //! There is no handshake: frames start as soon as TLS is up. [`Message`] is the whole vocabulary,
-//! and a [`Translator`] stands between it and the hops and sync messages of the native link.
+//! and a [`Translator`] stands between it and the AMOP and sync messages of the native link.
 
 mod amop;
 mod config;

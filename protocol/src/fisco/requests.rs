@@ -19,13 +19,13 @@ pub(super) struct Asked {
 /// A request of the node's that our router has.
 pub(super) struct Answering {
     pub seq: u32,
-    pub channel_seq: Seq,
+    pub sdk_seq: Seq,
     pub since: Instant,
 }
 
 /// The open requests of both directions.
 pub(super) struct Requests {
-    /// The first half of the Channel seqs that we make.
+    /// The first half of the SDK seqs that we make.
     epoch: u64,
     last_number: u64,
     pub asked: foldhash::HashMap<u32, Asked>,
@@ -53,7 +53,7 @@ impl Requests {
         self.last_number
     }
 
-    /// A frame with a fresh Channel seq, and a fresh P2P seq to send it under.
+    /// A frame with a fresh SDK seq, and a fresh P2P seq to send it under.
     pub fn frame(&mut self, kind: Kind, body: Bytes) -> (u32, Frame) {
         let number = self.next_number();
         (number as u32, Frame::new(kind, Seq::from_parts(self.epoch, number), body))

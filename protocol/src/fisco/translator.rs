@@ -12,7 +12,7 @@ use super::{
     listing::Listing, mirror::Mirror, requests::Requests,
 };
 use crate::{
-    amop::PeerMessage,
+    envelope::Envelope,
     state::{Replica, SyncMessage},
 };
 
@@ -34,11 +34,11 @@ const MAX_UNSENT_ANSWERS: usize = 1 << 20;
 ///
 /// Call [`tick`](Self::tick) by [`deadline`](Self::deadline).
 pub struct Translator {
-    pub(super) terms: TranslatorConfig,
+    pub(super) config: TranslatorConfig,
     pub(super) listing: Listing,
     pub(super) mirror: Mirror,
     pub(super) requests: Requests,
-    pub(super) hops: VecDeque<PeerMessage>,
+    pub(super) to_router: VecDeque<Envelope>,
     pub(super) losses: Vec<&'static str>,
     /// Our own node's state.
     replica: Replica,
@@ -60,12 +60,12 @@ impl Translator {
     pub const GREETING: Message = Message::Heartbeat { topic_seq: 0 };
 
     /// A translator for a link on which the greeting has just been sent.
-    pub fn new(terms: TranslatorConfig, mut rng: fastrand::Rng, now: Instant) -> Self {
+    pub fn new(config: TranslatorConfig, mut rng: fastrand::Rng, now: Instant) -> Self {
         Self {
             listing: Listing::default(),
             requests: Requests::new(rng.u64(..)),
             mirror: Mirror::new(rng),
-            hops: VecDeque::new(),
+            to_router: VecDeque::new(),
             losses: Vec::new(),
             // The application's entries come on top of the topics, and our registry bounds both.
             replica: Replica::new(usize::MAX),
@@ -77,13 +77,15 @@ impl Translator {
             next_extra_heartbeat: now,
             announced_seq: 0,
             probe: None,
-            terms,
+            config,
         }
     }
 
     /// Whether what earlier frames led to has been taken. Reading only then bounds every queue.
     pub fn can_read(&self) -> bool {
-        self.hops.is_empty() && self.syncs.is_empty() && self.unsent_answers < MAX_UNSENT_ANSWERS
+        self.to_router.is_empty()
+            && self.syncs.is_empty()
+            && self.unsent_answers < MAX_UNSENT_ANSWERS
     }
 
     /// Takes one frame from `input`, and returns whether there was one.
@@ -96,7 +98,7 @@ impl Translator {
             self.unwanted -= count;
             return Ok(self.unwanted == 0);
         }
-        let limit = (self.terms.max_body + MAX_OVERHEAD).clamp(MIN_FRAME_LIMIT, MAX_FRAME);
+        let limit = (self.config.max_body + MAX_OVERHEAD).clamp(MIN_FRAME_LIMIT, MAX_FRAME);
         match Message::decode(input, limit) {
             Ok(None) => return Ok(false),
             Ok(Some(message)) => self.receive(message, now),
@@ -131,7 +133,7 @@ impl Translator {
                 if self.probe.is_some_and(|(probe, sent)| probe == seq && now - sent < PROMPT) {
                     self.listing.start_quarantines(now);
                 }
-                self.mirror.replace(&topics, &self.terms);
+                self.mirror.replace(&topics, &self.config);
                 self.mirror.topic_seq = topic_seq;
                 self.announce();
             }
@@ -152,7 +154,7 @@ impl Translator {
             SyncMessage::Announce(version) => self.replica.announce(version),
             SyncMessage::Reply { query, latest, page } => {
                 let Some(changes) = self.replica.apply(&query, latest, page) else { return };
-                self.listing.apply(changes, self.terms.private_topics);
+                self.listing.apply(changes, self.config.private_topics);
             }
         }
         self.syncs.extend(self.replica.query().map(SyncMessage::Query));
@@ -162,7 +164,7 @@ impl Translator {
     pub fn tick(&mut self, now: Instant) {
         if now >= self.next_heartbeat {
             self.next_heartbeat = now + HEARTBEAT_PERIOD;
-            self.requests.expire(self.terms.request_timeout, now);
+            self.requests.expire(self.config.request_timeout, now);
             self.listing.end_quarantines(now);
             self.beat();
             self.probe = self.listing.awaits_prompt_link().then(|| (self.requests.next_seq(), now));
@@ -203,14 +205,14 @@ impl Translator {
         std::mem::take(&mut self.output)
     }
 
-    /// How many hops wait for our router.
+    /// How many messages wait for our router.
     pub fn waiting_messages(&self) -> usize {
-        self.hops.len()
+        self.to_router.len()
     }
 
-    /// The next hop for our router.
-    pub fn next_message(&mut self) -> Option<PeerMessage> {
-        self.hops.pop_front()
+    /// The next [`PeerMessage`](crate::amop::PeerMessage) for our router.
+    pub fn next_message(&mut self) -> Option<Envelope> {
+        self.to_router.pop_front()
     }
 
     /// The next message for our registry or our sync worker.
@@ -224,7 +226,7 @@ impl Translator {
     }
 
     pub(super) fn write(&mut self, message: &Message) {
-        message.encode(&mut self.output, self.terms.compress);
+        message.encode(&mut self.output, self.config.compress);
     }
 
     fn announce(&mut self) {

@@ -19,7 +19,7 @@ const MIN_PACKET_SIZE: u32 = 256;
 const ACCEPTED: u8 = 0;
 const REFUSED: u8 = -1_i8 as u8;
 
-/// A node's terms. Each limit in force is the lower of the two sides'.
+/// A node's limits. Each limit in force is the lower of the two sides'.
 #[derive(Clone, PartialEq, Eq, Debug, Serialize, Deserialize)]
 pub struct Hello {
     /// The lowest and highest version spoken.
@@ -67,7 +67,7 @@ impl Hello {
         Envelope::new(Kind::Hello, compact::encode(self))
     }
 
-    /// Reads a hello, and checks that its terms can be met.
+    /// Reads a hello, and checks that its limits can be met.
     pub fn from_envelope(envelope: &Envelope) -> Result<Self, Malformed> {
         match envelope.kind {
             Kind::Hello => Self::parse(&envelope.body),
@@ -96,7 +96,7 @@ impl Hello {
     }
 }
 
-/// The answer to a hello: the byte 0 and the other node's terms, or the byte -1 and a reason.
+/// The answer to a hello: the byte 0 and the other node's limits, or the byte -1 and a reason.
 #[derive(Clone, PartialEq, Eq, Debug)]
 pub struct HelloReply(pub Result<Hello, CloseReason>);
 

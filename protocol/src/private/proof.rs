@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | any bytes (the Java and Go SDKs) | their Keccak-256 | the signature |
 //! | `{"randValue":...}` (FISCO's documents) | the SHA-256 of that text | `{"signature":base64}` |
-//! | ours: a mark, the topic, the channel and a nonce, between tabs | as for any bytes | the signature |
+//! | ours: a mark, the topic, the challenge topic and a nonce, between tabs | as for any bytes | the signature |
 //!
 //! A stock SDK takes ours for the first kind. Our subscriber reads it, and so will not sign a
 //! challenge that an impostor was sent and has passed on.
@@ -25,7 +25,7 @@ pub enum Refusal {
     #[error("the challenge was made for another topic")]
     OtherTopic,
     /// It was made for another subscriber.
-    #[error("the challenge was made for another verify channel")]
+    #[error("the challenge was made for another challenge topic")]
     OtherChannel,
     /// It has our mark, and not our fields.
     #[error("the challenge is malformed")]
@@ -43,29 +43,29 @@ struct JsonAnswer {
     signature: String,
 }
 
-/// A fresh challenge for whoever is behind `channel`, a verify channel of the private `topic`.
-pub fn challenge(topic: &[u8], channel: &[u8]) -> Vec<u8> {
+/// A fresh challenge for whoever is behind `challenge_topic`, a challenge topic of the private `topic`.
+pub fn challenge(topic: &[u8], challenge_topic: &[u8]) -> Vec<u8> {
     let nonce = hex::encode(super::random::<16>());
-    [MARK, topic, b"\t", channel, b"\t", nonce.as_bytes()].concat()
+    [MARK, topic, b"\t", challenge_topic, b"\t", nonce.as_bytes()].concat()
 }
 
-/// The verify channel that a [`challenge`] of ours was made for. Other kinds name none.
+/// The challenge topic that a [`challenge`] of ours was made for. Other kinds name none.
 pub fn named_challenge_topic(challenge: &[u8]) -> Option<&[u8]> {
-    names(challenge).map(|(_, channel)| channel)
+    names(challenge).map(|(_, challenge_topic)| challenge_topic)
 }
 
-/// The topic and the channel in a challenge of ours. A topic never has a tab.
+/// The topic and the challenge topic in a challenge of ours. A topic never has a tab.
 fn names(challenge: &[u8]) -> Option<(&[u8], &[u8])> {
     let mut fields = challenge.strip_prefix(MARK)?.splitn(3, |&byte| byte == b'\t');
-    let (topic, channel, _nonce) = (fields.next()?, fields.next()?, fields.next()?);
-    Some((topic, channel))
+    let (topic, challenge_topic, _nonce) = (fields.next()?, fields.next()?, fields.next()?);
+    Some((topic, challenge_topic))
 }
 
-/// Signs a challenge that arrived on `channel`, a verify channel of the private `topic`.
+/// Signs a challenge that arrived on `challenge_topic`, a challenge topic of the private `topic`.
 pub fn answer(
     key: &TopicKey,
     topic: &[u8],
-    channel: &[u8],
+    challenge_topic: &[u8],
     challenge: &[u8],
 ) -> Result<Vec<u8>, Refusal> {
     if challenge.starts_with(MARK) {
@@ -73,7 +73,7 @@ pub fn answer(
         if named_topic != topic {
             return Err(Refusal::OtherTopic);
         }
-        if named_challenge_topic != channel {
+        if named_challenge_topic != challenge_topic {
             return Err(Refusal::OtherChannel);
         }
     }

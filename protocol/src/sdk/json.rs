@@ -1,4 +1,4 @@
-//! JSON bodies of the Channel protocol, read within bounds.
+//! JSON bodies of the SDK protocol, read within bounds.
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;

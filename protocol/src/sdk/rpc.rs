@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::json::{line, parse_json};
 
-/// The FISCO release whose Channel protocol we speak. SDKs choose their behaviour by it.
+/// The FISCO release whose SDK protocol we speak. SDKs choose their behaviour by it.
 pub(super) const SUPPORTED_VERSION: &str = "2.11.0";
 
 /// SDKs take `gm` anywhere in this to mean SM cryptography.

@@ -21,7 +21,7 @@ impl<'a> Key<'a> {
         let joined = |kind, name: &[u8]| [&[kind], name].concat().into();
         match self {
             Self::Topic(name) => joined(0, name),
-            Self::SubscriberId(ticket) => joined(1, &ticket.to_be_bytes()),
+            Self::SubscriberId(subscriber) => joined(1, &subscriber.to_be_bytes()),
             Self::Followed(name) => joined(2, name),
             Self::Application(name) => joined(3, name),
         }
@@ -31,7 +31,9 @@ impl<'a> Key<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         match bytes.split_first()? {
             (0, name) => Some(Self::Topic(name)),
-            (1, ticket) => Some(Self::SubscriberId(u128::from_be_bytes(ticket.try_into().ok()?))),
+            (1, subscriber) => {
+                Some(Self::SubscriberId(u128::from_be_bytes(subscriber.try_into().ok()?)))
+            }
             (2, name) => Some(Self::Followed(name)),
             (3, name) => Some(Self::Application(name)),
             _ => None,

@@ -5,10 +5,11 @@ use std::{
     time::Duration,
 };
 
+use super::notice;
 use crate::{
     Client,
     cli::Failure,
-    client::{Builder, KeyError},
+    client::{Builder, KeyError, folder},
     file::read_file,
 };
 
@@ -40,6 +41,11 @@ pub struct Connect {
 
 impl Connect {
     pub async fn connect(&self) -> Result<Client, Failure> {
+        if let Ok(certs) = certs_folder(self.certs.as_deref(), self.node.as_deref()) {
+            for warning in folder::unmatched_lists(&certs) {
+                notice(&warning);
+            }
+        }
         let builder = match (&self.address[..], &self.node) {
             ([], Some(node)) => Builder::node_folder(node),
             ([], None) => return Err(Failure::usage("give --node, or --address with --certs")),

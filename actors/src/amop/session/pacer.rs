@@ -174,3 +174,58 @@ impl Pacer {
         total
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    };
+
+    use super::*;
+
+    const BATCH: u64 = BATCH_BYTES as u64;
+
+    /// A pacer that holds ten batches of one publisher, and the count of those that it has let go.
+    fn holding_ten() -> (Pacer, Arc<AtomicUsize>) {
+        let (mut pacer, released) = (Pacer::default(), Arc::<AtomicUsize>::default());
+        for batch in 1..=10 {
+            let count = released.clone();
+            let credit = Credit::new(&released, move || _ = count.fetch_add(1, SeqCst));
+            pacer.hold(credit, BATCH_BYTES, batch * BATCH);
+        }
+        (pacer, released)
+    }
+
+    #[test]
+    fn a_credit_is_repaid_one_batch_before_the_client_has_read_its_messages() {
+        let (mut pacer, released) = holding_ten();
+        pacer.repay(3 * BATCH);
+        assert_eq!((released.load(SeqCst), pacer.held_bytes()), (4, 6 * BATCH_BYTES));
+    }
+
+    #[test]
+    fn a_client_that_lags_lets_a_batch_go_at_each_review() {
+        let ((mut pacer, released), start) = (holding_ten(), Instant::now());
+        let mut review = pacer.blocked(0, false, start);
+        assert_eq!((pacer.pace, released.load(SeqCst)), (Pace::Behind, 0));
+        for reviews in 1..4 {
+            review = pacer.blocked(0, false, review);
+            assert_eq!((pacer.pace, released.load(SeqCst)), (Pace::Lagging, reviews));
+        }
+    }
+
+    #[test]
+    fn a_client_that_stops_reading_holds_nothing_until_it_reads_again() {
+        let ((mut pacer, released), start) = (holding_ten(), Instant::now());
+        pacer.blocked(0, false, start);
+        pacer.blocked(0, false, start + STALLED_AFTER);
+        assert_eq!((pacer.pace, released.load(SeqCst)), (Pace::Stalled, 10));
+        let credit = Credit::new(&released, || ());
+        pacer.hold(credit.clone(), 1, 11 * BATCH);
+        assert_eq!(pacer.held_bytes(), 0);
+        pacer.blocked(1, false, start + STALLED_AFTER);
+        pacer.hold(credit, 1, 12 * BATCH);
+        assert_eq!(pacer.held_bytes(), 1);
+    }
+}

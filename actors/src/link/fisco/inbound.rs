@@ -48,9 +48,7 @@ impl Inbound {
     /// Moves all that there is room for into [`Inbound::batcher`].
     pub fn collect(&mut self, translator: &mut Translator) -> Result<(), CloseReason> {
         self.sync.fill(&mut self.batcher, || Some(translator.next_sync()?.to_envelope()))?;
-        self.amop.fill(&mut self.batcher, || {
-            translator.next_message().map(|it| it.encode().into_envelope())
-        })
+        self.amop.fill(&mut self.batcher, || translator.next_message())
     }
 
     pub fn acknowledge(&mut self, channel: u8, taken: u64) {

@@ -8,7 +8,6 @@ use std::{
 };
 
 use amesh_protocol::{
-    amop::PeerMessage,
     close::{Cause, CloseReason},
     fisco::{IDLE_TIMEOUT, Translator},
     link::{EncodedMessage, reserved},
@@ -114,11 +113,7 @@ impl Outbound {
             && let Some((channel, message)) = self.messages.pop_front()
         {
             self.counts.entry(channel).or_default().translated += 1;
-            // A filter may have made it something else.
-            match PeerMessage::decode(message.decode().expect("our channel encoded it")) {
-                Ok(message) => translator.send_message(message, now),
-                Err(_) => self.peer.context().losses.report("malformed", 1),
-            }
+            translator.send_message(message.decode().expect("our channel encoded it"), now);
         }
     }
 

@@ -1,1 +1,364 @@
+//! The router on its own, with its output recorded.
 
+use std::{
+    collections::BTreeMap,
+    mem,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+
+use super::{RouterConfig, RouterCore, RouterOutput};
+use crate::{
+    amop::{
+        ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, Outcome, PeerId,
+        PeerMessage, Reply, Tag,
+    },
+    identity::NodeId,
+    link::reserved,
+    state::{Change, Key},
+    topic::{PRIVATE_PREFIX, PUSH_PREFIX, Topic},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const TAG: Tag = Tag([7; 32]);
+const SENDER: ClientId = ClientId(1);
+const A: ClientId = ClientId(2);
+const B: ClientId = ClientId(3);
+const P: PeerId = PeerId(8);
+const Q: PeerId = PeerId(9);
+
+#[derive(Default)]
+struct Recorder {
+    to_clients: Vec<(ClientId, Delivery)>,
+    to_peers: Vec<(PeerId, u8, PeerMessage)>,
+    state: BTreeMap<Bytes, Bytes>,
+    /// It refuses every message, and is not reachable.
+    lost_peer: Option<PeerId>,
+    altered_bounces: usize,
+    losses: Vec<&'static str>,
+}
+
+impl RouterOutput for Recorder {
+    fn send_to_client(&mut self, client: ClientId, delivery: Delivery) {
+        self.to_clients.push((client, delivery));
+    }
+
+    fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool {
+        if self.is_reachable(peer) {
+            self.to_peers.push((peer, channel, message));
+        }
+        self.is_reachable(peer)
+    }
+
+    fn is_reachable(&self, peer: PeerId) -> bool {
+        self.lost_peer != Some(peer)
+    }
+
+    fn change_state(&mut self, (key, value): Change) {
+        match value {
+            Some(value) => self.state.insert(key, value),
+            None => self.state.remove(&key),
+        };
+    }
+
+    fn report_lost(&mut self, cause: &'static str) {
+        self.losses.push(cause);
+    }
+
+    fn report_altered_bounce(&mut self, _: PeerId) {
+        self.altered_bounces += 1;
+    }
+}
+
+/// A router with three clients and two peers.
+struct Fixture {
+    core: RouterCore<Recorder>,
+    now: Instant,
+}
+
+impl Fixture {
+    fn new() -> Self {
+        let config = RouterConfig {
+            request_timeout: TIMEOUT,
+            max_pending_requests: 2,
+            max_topics: 4,
+            outgoing_limit: None,
+            channels: vec![("a".into(), reserved::AMOP_BULK), ("ab".into(), reserved::AMOP_HIGH)],
+        };
+        let (id, now) = (|byte| NodeId::from_bytes(&[byte; 32]).unwrap(), Instant::now());
+        let rng = fastrand::Rng::with_seed(1);
+        let mut core = RouterCore::new(id(0), config, rng, Recorder::default(), now);
+        for client in [SENDER, A, B] {
+            core.add_client(client);
+        }
+        for peer in [P, Q] {
+            core.add_peer(peer, id(peer.0 as u8));
+        }
+        Self { core, now }
+    }
+
+    fn command(&mut self, client: ClientId, command: Command) {
+        self.core.command(client, command, self.now).unwrap();
+    }
+
+    fn subscribe(&mut self, client: ClientId, topic: &str) {
+        let subscribe = vec![topic.to_owned().into()];
+        self.command(client, Command::ChangeTopics { subscribe, unsubscribe: Vec::new() });
+    }
+
+    fn peer_subscribes(&mut self, peer: PeerId, topic: &str) {
+        let count = Bytes::copy_from_slice(&1u32.to_be_bytes());
+        let change = (Key::Topic(topic.as_bytes()).encode(), Some(count));
+        self.core.apply_peer_state(peer, [change], self.now);
+    }
+
+    fn publish(&mut self, message: Message) {
+        self.command(SENDER, Command::Publish { tag: TAG, message, id: None });
+    }
+
+    fn request(&mut self, topic: &str) {
+        self.command(SENDER, Command::Request { tag: TAG, message: message(topic) });
+    }
+
+    fn receive(&mut self, peer: PeerId, message: PeerMessage) {
+        self.core.peer_message(peer, reserved::AMOP_NORMAL, message, self.now);
+    }
+
+    fn deliveries(&mut self) -> Vec<(ClientId, Delivery)> {
+        mem::take(&mut self.core.output.to_clients)
+    }
+
+    fn multicasts(&mut self) -> Vec<(ClientId, Message)> {
+        let multicast = |(client, delivery)| match delivery {
+            Delivery::Multicast { message, .. } => Some((client, message)),
+            _ => None,
+        };
+        self.deliveries().into_iter().filter_map(multicast).collect()
+    }
+
+    /// The one request that has gone to a peer.
+    fn forwarded_request(&mut self) -> (PeerId, u64, Message) {
+        match &mem::take(&mut self.core.output.to_peers)[..] {
+            [(peer, _, PeerMessage::Request { number, message, .. })] => {
+                (*peer, *number, message.clone())
+            }
+            other => panic!("{other:?}"),
+        }
+    }
+}
+
+fn message(topic: &str) -> Message {
+    Message::new(Topic::new(topic.as_bytes()).unwrap(), b"payload".to_vec().into())
+}
+
+fn failure(outcome: Outcome) -> [(ClientId, Delivery); 1] {
+    [(SENDER, Delivery::Reply { tag: TAG, reply: Reply::failure(outcome) })]
+}
+
+#[test]
+fn a_multicast_goes_once_to_each_subscriber_and_node_with_its_headers_and_no_copy() {
+    let mut it = Fixture::new();
+    it.subscribe(A, "t");
+    it.subscribe(B, "t");
+    it.peer_subscribes(P, "t");
+    let headers = vec![("k".into(), "1".into()), ("k".into(), "2".into())].into();
+    let sent = Message { headers, sender: Some(ClientOrPeer::Peer(Q)), ..message("t") };
+    it.publish(sent.clone());
+
+    let expected = Message { sender: Some(ClientOrPeer::Client(SENDER)), ..sent.clone() };
+    let [(P, _, PeerMessage::Multicast { message: forwarded, .. })] = &it.core.output.to_peers[..]
+    else {
+        panic!("{:?}", it.core.output.to_peers);
+    };
+    assert_eq!(forwarded.payload.as_ptr(), sent.payload.as_ptr());
+    assert!(matches!(it.core.output.to_clients.last(), Some((SENDER, Delivery::Receipt { .. }))));
+    let delivered = it.multicasts();
+    assert_eq!(delivered, [(A, expected.clone()), (B, expected)]);
+    assert!(delivered.iter().all(|(_, it)| it.payload.as_ptr() == sent.payload.as_ptr()));
+}
+
+#[test]
+fn a_peers_multicast_goes_to_no_other_peer_and_its_id_makes_it_arrive_once() {
+    let mut it = Fixture::new();
+    it.subscribe(A, "t");
+    it.peer_subscribes(Q, "t");
+    for peer in [P, Q] {
+        let id = Some(MessageId(5));
+        it.receive(peer, PeerMessage::Multicast { to: Vec::new(), id, message: message("t") });
+    }
+    let expected = Message { sender: Some(ClientOrPeer::Peer(P)), ..message("t") };
+    assert_eq!(it.multicasts(), [(A, expected)]);
+    assert_eq!(it.core.output.to_peers, []);
+}
+
+#[test]
+fn one_peers_refusal_fails_the_multicast_but_the_others_get_it() {
+    let mut it = Fixture::new();
+    it.peer_subscribes(P, "t");
+    it.peer_subscribes(Q, "t");
+    it.core.output.lost_peer = Some(P);
+    it.publish(message("t"));
+    assert!(matches!(it.core.output.to_peers[..], [(Q, ..)]));
+    assert_eq!(it.deliveries(), failure(Outcome::Refused));
+}
+
+#[test]
+fn the_longest_prefix_chooses_the_channel() {
+    let mut it = Fixture::new();
+    for topic in ["abc", "ac", "b"] {
+        it.peer_subscribes(P, topic);
+        it.publish(message(topic));
+    }
+    let channels: Vec<_> = it.core.output.to_peers.iter().map(|sent| sent.1).collect();
+    assert_eq!(channels, [reserved::AMOP_HIGH, reserved::AMOP_BULK, reserved::AMOP_NORMAL]);
+}
+
+#[test]
+fn peers_are_shown_a_topic_until_its_last_subscriber_has_gone() {
+    let (mut it, key) = (Fixture::new(), Key::Topic(b"t").encode());
+    it.subscribe(A, "t");
+    it.subscribe(B, "t");
+    assert_eq!(it.core.output.state[&key], &2u32.to_be_bytes()[..]);
+    it.command(A, Command::ChangeTopics { subscribe: Vec::new(), unsubscribe: vec!["t".into()] });
+    assert_eq!(it.core.output.state[&key], &1u32.to_be_bytes()[..]);
+    it.core.remove_client(B, it.now);
+    assert!(it.core.output.state.is_empty());
+}
+
+#[test]
+fn a_change_that_passes_the_limit_on_subscriptions_is_an_error() {
+    let mut it = Fixture::new();
+    let subscribe = ["1", "2", "3", "4", "5"].map(Bytes::from).into();
+    let change = Command::ChangeTopics { subscribe, unsubscribe: Vec::new() };
+    assert!(it.core.command(A, change, it.now).is_err());
+}
+
+#[test]
+fn only_the_responder_can_answer_a_request_and_only_once() {
+    let mut it = Fixture::new();
+    it.subscribe(A, "t");
+    it.request("t");
+    let [(A, Delivery::Request { number, .. })] = it.deliveries()[..] else { panic!() };
+    let reply = Reply { outcome: Outcome::Ok, message: Some(message("t")) };
+    it.command(B, Command::Reply { number, reply: reply.clone() });
+    it.receive(P, PeerMessage::Reply { number, reply: reply.clone() });
+    assert_eq!(it.deliveries(), []);
+    for _ in 0..2 {
+        it.command(A, Command::Reply { number, reply: reply.clone() });
+    }
+    let message = Some(Message { sender: Some(ClientOrPeer::Client(A)), ..message("t") });
+    let reply = Reply { outcome: Outcome::Ok, message };
+    assert_eq!(it.deliveries(), [(SENDER, Delivery::Reply { tag: TAG, reply })]);
+}
+
+#[test]
+fn every_way_in_which_a_request_can_fail_is_answered() {
+    let mut it = Fixture::new();
+    it.request("t");
+    assert_eq!(it.deliveries(), failure(Outcome::NoSubscriber));
+
+    it.peer_subscribes(P, "t");
+    it.request("t");
+    it.core.tick(it.now + TIMEOUT / 2);
+    assert_eq!(it.deliveries(), []);
+    it.core.tick(it.now + TIMEOUT);
+    assert_eq!(it.deliveries(), failure(Outcome::Timeout));
+
+    for _ in 0..3 {
+        it.request("t");
+    }
+    assert_eq!(it.deliveries(), failure(Outcome::Refused));
+    it.core.remove_peer(P, it.now);
+    assert_eq!(it.deliveries(), [(); 2].map(|()| failure(Outcome::SubscriberLeft)).concat());
+    assert_eq!(it.core.open_requests(), 0);
+}
+
+#[test]
+fn a_bounced_request_is_tried_on_each_other_node_once() {
+    let mut it = Fixture::new();
+    it.peer_subscribes(P, "t");
+    it.peer_subscribes(Q, "t");
+    it.request("t");
+    let tried = [(); 2].map(|()| {
+        let (peer, number, message) = it.forwarded_request();
+        it.receive(peer, PeerMessage::Bounce { number, message });
+        peer
+    });
+    assert_ne!(tried[0], tried[1]);
+    assert_eq!(it.deliveries(), failure(Outcome::NoSubscriber));
+}
+
+#[test]
+fn a_request_that_comes_back_altered_is_not_tried_again() {
+    let mut it = Fixture::new();
+    it.peer_subscribes(P, "t");
+    it.subscribe(A, "other");
+    it.request("t");
+    let (_, number, _) = it.forwarded_request();
+    it.receive(P, PeerMessage::Bounce { number, message: message("other") });
+    assert_eq!(it.deliveries(), failure(Outcome::SubscriberLeft));
+    assert_eq!(it.core.output.altered_bounces, 1);
+}
+
+#[test]
+fn a_node_that_is_not_reachable_is_not_drawn_while_another_is() {
+    let mut it = Fixture::new();
+    it.peer_subscribes(P, "t");
+    it.peer_subscribes(Q, "t");
+    it.core.output.lost_peer = Some(P);
+    for _ in 0..20 {
+        it.request("t");
+        assert_eq!(it.forwarded_request().0, Q);
+        it.core.tick(it.now + TIMEOUT);
+    }
+}
+
+#[test]
+fn a_multicast_that_a_departing_peer_never_acknowledged_is_reported() {
+    let mut it = Fixture::new();
+    let multicast = PeerMessage::Multicast { to: Vec::new(), id: None, message: message("t") };
+    it.core.message_returned(P, multicast, true, it.now);
+    assert_eq!(it.core.output.losses, ["peer_left"]);
+}
+
+#[test]
+fn a_private_message_reaches_only_those_that_its_publisher_has_passed() {
+    let (mut it, private) = (Fixture::new(), format!("{PRIVATE_PREFIX}t"));
+    it.subscribe(SENDER, &format!("{PUSH_PREFIX}{private}"));
+    for (client, has_passed) in [(A, true), (B, false)] {
+        it.subscribe(client, &private);
+        let [(SENDER, Delivery::Check { number, ref topic, .. })] = it.deliveries()[..] else {
+            panic!()
+        };
+        let verdict = Command::Verdict { number, topic: topic.clone(), has_passed };
+        it.command(SENDER, verdict);
+    }
+    it.publish(message(&private));
+    assert!(matches!(it.multicasts()[..], [(A, _)]));
+    it.command(B, Command::Publish { tag: TAG, message: message(&private), id: None });
+    assert_eq!(it.multicasts(), []);
+}
+
+#[test]
+fn a_draining_router_refuses_clients_and_bounces_peers_requests() {
+    let mut it = Fixture::new();
+    it.subscribe(A, "t");
+    it.core.drain();
+    it.publish(message("t"));
+    assert_eq!(it.deliveries(), failure(Outcome::Refused));
+    it.receive(P, PeerMessage::Request { number: 4, to: None, message: message("t") });
+    assert!(matches!(it.core.output.to_peers[..], [(P, _, PeerMessage::Bounce { number: 4, .. })]));
+}
+
+#[test]
+fn a_rebuild_fails_the_open_requests_and_keeps_the_subscriptions() {
+    let mut it = Fixture::new();
+    it.subscribe(A, "t");
+    it.request("t");
+    it.deliveries();
+    it.core.rebuild(it.now);
+    assert_eq!(it.deliveries(), failure(Outcome::SubscriberLeft));
+    it.publish(message("t"));
+    assert!(matches!(it.multicasts()[..], [(A, _)]));
+}

@@ -1,7 +1,4 @@
 //! One TLS connection: logging in, then reading and writing frames in batches.
-//!
-//! The driver uses only `node`, `next_frame`, `can_push`, `push`, `exchange`, `take_activity` and
-//! `shutdown`.
 
 use std::{
     future::poll_fn,
@@ -13,10 +10,7 @@ use std::{
 
 use amesh_protocol::{
     identity::NodeId,
-    sdk::{
-        AMESH_CLIENT_TYPE, Frame, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq,
-        control::handshake_request, result,
-    },
+    sdk::{Frame, HEADER_LEN, MAX_FRAME_OVERHEAD, SplitFrame},
     tls::{Endpoint, SDK_ALPN, TlsFailure, server_name},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -25,33 +19,28 @@ use rustls::pki_types::UnixTime;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::{Error, outgoing::Outgoing, settings::LARGEST_PAYLOAD};
+use super::login::{NodeInfo, check_login, login_request};
+use crate::client::{Error, outgoing::Outgoing, settings::LARGEST_PAYLOAD};
 
 /// Bytes gathered for one write, and read before the frames in them are handed on.
-pub(super) const BATCH: usize = 64 << 10;
+pub(in crate::client) const BATCH: usize = 64 << 10;
 
 /// The most that one TLS record holds.
 const RECORD: usize = 16 << 10;
 
 /// What TLS runs over.
-pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(in crate::client) trait Transport:
+    AsyncRead + AsyncWrite + Send + Unpin
+{
+}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 
 /// Opens a transport to the node, once for each connection.
-pub(super) type Connector =
+pub(in crate::client) type Connector =
     Arc<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Transport>>> + Send + Sync>;
 
-/// What the login showed about the node.
-#[derive(Clone, Copy)]
-pub(super) struct NodeInfo {
-    /// Whether the node agreed to our ALPN. It then takes many frames in one TLS record.
-    pub is_amesh: bool,
-    /// The ID of a FISCO node, which has one certificate for both its ports.
-    pub fisco_id: Option<NodeId>,
-}
-
-pub(super) struct Connection {
+pub(in crate::client) struct TlsConnection {
     // rustls asks for 4 KiB at a time, which would be four system calls for each record.
     stream: TlsStream<BufReader<Box<dyn Transport>>>,
     input: BytesMut,
@@ -67,7 +56,7 @@ pub(super) struct Connection {
     saw_activity: bool,
 }
 
-impl Connection {
+impl TlsConnection {
     /// Connects and logs in. It has no timeout of its own.
     pub async fn open(connector: &Connector, tls: &Endpoint) -> Result<Self, Error> {
         let login_error = |error| login_error(&error, tls);
@@ -96,18 +85,14 @@ impl Connection {
             write_error: None,
             saw_activity: true,
         };
-        connection.push(handshake_request(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE).into());
+        connection.push(login_request());
         loop {
             // Under TLS 1.3, this is where a refusal of our certificate shows.
             connection.exchange(true).await.map_err(login_error)?;
             while let Some(frame) = connection.next_frame().map_err(login_error)? {
-                let refusal = match (frame.kind, frame.result) {
-                    (Kind::HANDSHAKE, result::OK) => return Ok(connection),
-                    (Kind::HANDSHAKE, code) => format!("it answered the handshake with {code}"),
-                    (Kind::GOODBYE, _) => String::from_utf8_lossy(&frame.body).into(),
-                    _ => continue,
-                };
-                return Err(Error::Denied(refusal));
+                if check_login(&frame)? {
+                    return Ok(connection);
+                }
             }
         }
     }
@@ -141,14 +126,14 @@ impl Connection {
     }
 
     /// The next frame among the bytes that have been read.
-    pub fn next_frame(&mut self) -> io::Result<Option<Frame>> {
+    pub fn next_frame(&mut self) -> io::Result<Option<SplitFrame>> {
         let frame = Frame::decode(&mut self.input, LARGEST_PAYLOAD + MAX_FRAME_OVERHEAD);
         let frame = frame.map_err(io::Error::other)?;
         if frame.as_ref().is_some_and(|frame| frame.body.len() > 4 * BATCH) {
             // The message takes the grown buffer with it, so that an idle client stays small.
             self.input = BytesMut::from(&self.input[..]);
         }
-        Ok(frame)
+        Ok(frame.map(SplitFrame::from))
     }
 
     /// Waits until bytes have been read, or all that was pushed has been written. It can be cancelled.
@@ -222,7 +207,7 @@ impl Connection {
 }
 
 /// An error of the stream, in words that do not assume knowledge of TLS.
-pub(super) fn describe(error: &io::Error) -> String {
+pub(in crate::client) fn describe(error: &io::Error) -> String {
     match TlsFailure::of(error) {
         Some(failure) => failure.to_string(),
         None if error.kind() == io::ErrorKind::UnexpectedEof => "the node hung up".to_owned(),
