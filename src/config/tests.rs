@@ -1,4 +1,4 @@
-//! What a config turns into. Its errors, which are public, are tested in `tests/config_*.rs`.
+//! What a config turns into. Its errors are tested in `tests/process/config_mistakes.rs`.
 
 use std::{collections::BTreeSet, fs, path::PathBuf, time::Duration};
 

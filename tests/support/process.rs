@@ -89,9 +89,7 @@ pub fn spawn_as_pid_1(command: &Command, stdout: Stdio) -> Option<(Process, u32)
         unshare
     };
     if !unshare().arg("true").output().is_ok_and(|output| output.status.success()) {
-        assert!(!is_root || env::var_os("CI").is_none(), "`unshare --pid` does not work");
-        // Past the test harness, which would hide a `println!`.
-        io::stderr().write_all(b"SKIPPED: signals to PID 1 need `unshare --pid`\n").unwrap();
+        super::skip("PID namespaces (`unshare --pid`)");
         return None;
     }
     let mut unshare = unshare();

@@ -1,0 +1,21 @@
+//! Whole nodes on a simulated network and clock.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod abef_client_comes_back;
+mod abef_logins_and_heartbeats;
+mod abef_messages_across_the_mesh;
+mod amop_on_public_topics;
+mod certificates_on_open_connections;
+mod channels_share_a_link;
+mod fisco_amop;
+mod fisco_link;
+mod fisco_private_topics;
+mod five_nodes_in_a_storm;
+mod links_break_and_heal;
+mod nothing_is_lost_in_an_outage;
+mod overload_is_bounded;
+mod panics_are_contained;
+mod private_topics_stay_private;
+mod reactors_on_the_switch;
