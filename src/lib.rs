@@ -34,17 +34,22 @@
 //! }
 //! ```
 //!
-//! The `testkit` feature adds probes, and real nodes on a simulated network and clock.
+//! The `testkit` feature adds probes, and real nodes on a simulated network and clock. The default
+//! `cli` feature is only for the `amesh` command: a library needs none of it.
 
+#[cfg(feature = "cli")]
 mod admin;
+#[cfg(feature = "cli")]
 mod bench;
 // Public only for the binary's sake: commands use the crate's private items.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
 mod config;
 mod node;
 mod pki;
+#[cfg(feature = "cli")]
 mod stderr;
 #[cfg(feature = "testkit")]
 pub mod testkit;

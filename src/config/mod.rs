@@ -28,8 +28,10 @@ use amesh_actors::settings::Settings;
 use amesh_protocol::{identity::NodeId, text};
 
 use self::error::Origin;
+pub(crate) use self::listen_advice::listen_advice;
+#[cfg(feature = "cli")]
+pub(crate) use self::values::check_peer;
 pub use self::{builder::ConfigBuilder, credentials::Credentials, error::ConfigError};
-pub(crate) use self::{listen_advice::listen_advice, values::check_peer};
 
 /// Everything that a node needs to start, already checked and with its files read.
 ///

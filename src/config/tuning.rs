@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use amesh_actors::settings::Tuning;
-use indicatif::BinaryBytes;
 
 use super::{
     ConfigBuilder, ConfigError,
@@ -161,7 +160,7 @@ impl Size {
     }
 
     fn rule(&self) -> String {
-        format!("it must be from {} to {}", BinaryBytes(self.0), BinaryBytes(self.1))
+        format!("it must be from {} B to {} GiB", self.0, self.1 / GIB)
     }
 }
 

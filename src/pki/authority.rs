@@ -23,7 +23,8 @@ pub(crate) const DEFAULT_DAYS: u32 = 3650;
 const AUTHORITY_DAYS: u32 = 30 * 365;
 
 /// What a certificate lets its holder be.
-#[derive(Clone, Copy, PartialEq, Eq, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub(crate) enum Role {
     /// A node, on its peer port
     Node,
@@ -44,6 +45,7 @@ impl Role {
     }
 
     /// What it is called in a message.
+    #[cfg(feature = "cli")]
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Node => "node",
@@ -53,6 +55,7 @@ impl Role {
     }
 
     /// The name of the CA file that goes beside them.
+    #[cfg(feature = "cli")]
     pub(crate) fn ca_file(self) -> &'static str {
         match self {
             Self::Node | Self::Client => "ca.crt",
@@ -61,6 +64,7 @@ impl Role {
     }
 
     /// The role that `certificate` was issued for, by its extended key usage.
+    #[cfg(feature = "cli")]
     pub(crate) fn of(certificate: &Certificate) -> Option<Self> {
         let (_, usage) = certificate.fields().get_extension::<ExtendedKeyUsage>().ok()??;
         [Self::Node, Self::SdkPort, Self::Client].into_iter().find(|role| role.usage() == usage)
@@ -111,6 +115,7 @@ impl Authority {
     }
 
     /// The CA among `all` that has `key`. If it was renewed, that is the one that lasts longest.
+    #[cfg(feature = "cli")]
     pub(crate) fn from_parts(all: Vec<Certificate>, key: PrivateKey) -> Result<Self, PkiError> {
         let matching = all.iter().filter(|ca| ca.public_key() == key.public_key());
         match matching.max_by_key(|ca| ca.not_after()).cloned() {
@@ -120,10 +125,12 @@ impl Authority {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn certificate(&self) -> &Certificate {
         &self.own
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn key(&self) -> &PrivateKey {
         &self.key
     }
@@ -134,6 +141,7 @@ impl Authority {
     }
 
     /// Whether `certificate` is from this CA, or from one that shares its CA file.
+    #[cfg(feature = "cli")]
     pub(crate) fn vouches_for(&self, certificate: &Certificate) -> bool {
         self.all.iter().any(|ca| certificate.is_issued_by(ca))
     }

@@ -1,38 +1,54 @@
 //! The certificate authorities of a network, and the folders that hold what they issue.
 
+#[cfg(any(feature = "cli", feature = "testkit"))]
 mod authority;
+#[cfg(feature = "cli")]
 mod files;
+#[cfg(feature = "cli")]
 mod network;
+#[cfg(feature = "cli")]
 pub(crate) mod record;
 
-use std::{fmt, path::Path, time::SystemTime};
+#[cfg(any(feature = "cli", feature = "testkit"))]
+use std::fmt;
+#[cfg(feature = "cli")]
+use std::path::Path;
+use std::time::SystemTime;
 
+#[cfg(feature = "cli")]
 use amesh_protocol::tls::Certificate;
 
+#[cfg(any(feature = "cli", feature = "testkit"))]
+pub(crate) use self::authority::{Authority, DEFAULT_DAYS, Role};
+#[cfg(feature = "cli")]
 pub(crate) use self::{
-    authority::{Authority, DEFAULT_DAYS, Role},
     files::NewFiles,
     network::{Network, Place, Plan, write_network},
     record::Record,
 };
+#[cfg(feature = "cli")]
 use crate::config::read_file;
 
 /// Why a key, certificate or folder could not be made, in words for the operator.
+#[cfg(any(feature = "cli", feature = "testkit"))]
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct PkiError(String);
 
+#[cfg(any(feature = "cli", feature = "testkit"))]
 impl PkiError {
     pub(crate) fn new(cause: impl fmt::Display) -> Self {
         Self(cause.to_string())
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn at(path: &Path, cause: impl fmt::Display) -> Self {
         Self(format!("{}: {cause}", path.display()))
     }
 }
 
 /// Reads a file and parses it, naming it in any error.
+#[cfg(feature = "cli")]
 pub(crate) fn read<T, E: fmt::Display>(
     path: &Path,
     parse: impl FnOnce(&[u8]) -> Result<T, E>,
@@ -42,6 +58,7 @@ pub(crate) fn read<T, E: fmt::Display>(
 }
 
 /// The first certificate of a file.
+#[cfg(feature = "cli")]
 pub(crate) fn read_leaf(path: &Path) -> Result<Certificate, PkiError> {
     Ok(read(path, Certificate::from_pem)?.swap_remove(0))
 }
