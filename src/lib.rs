@@ -39,8 +39,6 @@
 
 #[cfg(feature = "cli")]
 mod admin;
-#[cfg(feature = "cli")]
-mod bench;
 // Public only for the binary's sake: commands use the crate's private items.
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -117,7 +117,7 @@ class Mesh:
 
 
 def amesh(lab: Lab, conditions: Conditions) -> Pair:
-    return Mesh(lab, 2).start_pair("channel", conditions)
+    return Mesh(lab, 2).start_pair("sdk", conditions)
 
 
 def stock(lab: Lab, conditions: Conditions) -> Pair:
@@ -177,7 +177,7 @@ def floor(lab: Lab, conditions: Conditions) -> Pair:
 
     b = start("relay B", client_b, "--link", address(link))
     a = start("relay A", client_a, "--link", _through_proxy(lab, link, conditions), "--dial")
-    return Pair(lab, a, b, "channel", (address(client_a), address(client_b)), (certs, certs))
+    return Pair(lab, a, b, "sdk", (address(client_a), address(client_b)), (certs, certs))
 
 
 CONTESTANTS: dict[str, Contestant] = {"amesh": amesh, "stock": stock, "nats": nats, "floor": floor}

@@ -117,7 +117,7 @@ def new_subscription(pair: Pair) -> Sample:
 def many_topics(load: Load, conditions: Conditions, lab: Lab) -> Sample:
     """A load that takes all its topics in turn, and then the link's bytes for one more topic."""
     mesh = Mesh(lab, 2)
-    pair = mesh.start_pair("channel", conditions)
+    pair = mesh.start_pair("sdk", conditions)
     sample = throughput(load, pair)
 
     def link_bytes() -> int:

@@ -9,6 +9,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use amesh_bench::{
+    Limit, Pattern, Plan,
+    connection::Connection,
+    load::{Clients, Load},
+    payload::STAMP_LEN,
+    report::{Latency, Report},
+    sdk::SdkWire,
+};
 use amesh_protocol::{
     sdk::result,
     tls::{Endpoint, TlsFailure},
@@ -22,18 +30,7 @@ use super::{
     messaging::connect::{certs_folder, duration},
     print,
 };
-use crate::{
-    bench::{
-        Limit, Pattern, Plan,
-        channel::Channel,
-        connection::Connection,
-        load::{Clients, Load},
-        payload::STAMP_LEN,
-        report::{Latency, Report},
-    },
-    client::folder,
-    config::values,
-};
+use crate::{client::folder, config::values};
 
 /// What is in flight may all sit in this process, as requests or as their echoes.
 const MAX_WINDOW_BYTES: u64 = 1 << 30;
@@ -210,7 +207,7 @@ struct Port {
 }
 
 impl Nodes {
-    async fn connect(&self, subscribers: u16, stock: bool) -> Result<Clients<Channel>, Failure> {
+    async fn connect(&self, subscribers: u16, stock: bool) -> Result<Clients<SdkWire>, Failure> {
         let port = |address: Option<&String>, node: Option<&Path>, certs: Option<&Path>| {
             let missing = || Failure::usage("give --node, or --address with --certs");
             let address = match address {
@@ -239,9 +236,9 @@ impl Nodes {
         Ok(clients)
     }
 
-    async fn open(&self, port: &Port, stock: bool) -> Result<Connection<Channel>, Failure> {
+    async fn open(&self, port: &Port, stock: bool) -> Result<Connection<SdkWire>, Failure> {
         let open = async {
-            let wire = Channel::new(stock);
+            let wire = SdkWire::new(stock);
             let mut connection = Connection::open(&port.address, port.tls.clone(), wire).await?;
             // In TLS 1.3 a refusal of our certificate comes only after the handshake.
             connection.ping().await?;
@@ -264,7 +261,7 @@ impl Nodes {
 }
 
 /// Runs the load behind a progress bar, which shows only on a terminal.
-async fn measure(load: &mut Load<Channel>, phase: &'static str, limit: Limit) -> Report {
+async fn measure(load: &mut Load<SdkWire>, phase: &'static str, limit: Limit) -> Report {
     let style = ProgressStyle::with_template("{prefix:10} {wide_bar} {percent:>3}% {msg:>22}");
     let bar = ProgressBar::new(match limit {
         Limit::Time(time) => time.as_millis() as u64,

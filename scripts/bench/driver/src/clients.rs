@@ -11,24 +11,20 @@ use std::{
     time::{Duration, Instant},
 };
 
+use amesh_bench::{
+    Limit, Pattern, Plan,
+    connection::Connection,
+    load::{Clients, Load, PING_PERIOD},
+    payload::{Payload, Stamp},
+    report::{self, Latency},
+    sdk::SdkWire,
+    wire::{Event, Wire},
+};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rustls::ClientConfig;
 use tokio::{task::JoinSet, time::timeout};
 
-use crate::{
-    bench::{
-        Limit, Pattern, Plan,
-        channel::Channel,
-        connection::Connection,
-        load::{Clients, Load, PING_PERIOD},
-        payload::{Payload, Stamp},
-        report::{self, Latency},
-        wire::{Event, Wire},
-    },
-    cue,
-    nats::Nats,
-    say, say_ready, tls,
-};
+use crate::{cue, nats::Nats, say, say_ready, tls};
 
 /// How long a subscription may take to work. The script bounds every other wait.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -49,9 +45,9 @@ pub struct Args {
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Protocol {
-    /// Channel frames, many to a TLS record
-    Channel,
-    /// Channel frames, one to a TLS record
+    /// SDK frames, many to a TLS record
+    Sdk,
+    /// SDK frames, one to a TLS record
     Stock,
     /// NATS, with TLS first
     Nats,
@@ -120,18 +116,18 @@ struct LoadArgs {
 
 /// Does the job.
 pub async fn run(Args { protocol, servers, job }: Args) -> io::Result<()> {
-    let alpn = protocol == Protocol::Channel;
+    let alpn = protocol == Protocol::Sdk;
     let (from, to) =
         (tls::client(&servers.from_certs, alpn)?, tls::client(&servers.to_certs, alpn)?);
-    let channel: fn() -> Channel = match protocol {
-        Protocol::Channel => || Channel::new(false),
-        Protocol::Stock => || Channel::new(true),
+    let sdk: fn() -> SdkWire = match protocol {
+        Protocol::Sdk => || SdkWire::new(false),
+        Protocol::Stock => || SdkWire::new(true),
         Protocol::Nats => {
             let (publisher, subscriber) = (Nats::publisher, Nats::subscriber);
             return Target { servers, from, to, publisher, subscriber }.run(job).await;
         }
     };
-    Target { servers, from, to, publisher: channel, subscriber: channel }.run(job).await
+    Target { servers, from, to, publisher: sdk, subscriber: sdk }.run(job).await
 }
 
 struct Target<W> {

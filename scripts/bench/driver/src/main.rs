@@ -4,8 +4,6 @@
 //! a line of JSON when it is ready, and goes on when it reads a line. It ends when stdin closes,
 //! and so never outlives the script.
 
-#[path = "../../../../src/bench/mod.rs"]
-mod bench;
 mod clients;
 mod nats;
 mod proxy;

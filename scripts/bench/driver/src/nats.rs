@@ -2,7 +2,7 @@
 
 use std::{io, ops::Range};
 
-use crate::bench::{
+use amesh_bench::{
     payload::Payload,
     wire::{Decoded, Event, Outbox, Wire},
 };

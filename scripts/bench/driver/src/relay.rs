@@ -2,6 +2,7 @@
 
 use std::{io, net::SocketAddr, path::PathBuf};
 
+use amesh_bench::connection::{BATCH, buffered};
 use amesh_protocol::tls::server_name;
 use rustls::server::Acceptor;
 use tokio::{
@@ -10,10 +11,7 @@ use tokio::{
 };
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector, TlsStream};
 
-use crate::{
-    bench::connection::{BATCH, buffered},
-    say_ready, tls,
-};
+use crate::{say_ready, tls};
 
 /// A relay joins each of its clients to a link of its own to the other relay.
 #[derive(clap::Args)]

@@ -4,14 +4,14 @@
 //! flight" means sent and not yet counted at the receiver. All that depends on the protocol is
 //! behind [`wire::Wire`].
 //!
-//! The comparison program in `scripts/bench/driver` compiles this same module, to give every
-//! contestant the same client. That is why nothing here names the crate around it.
+//! The comparison program in `scripts/bench/driver` uses it too, to give every contestant the same
+//! client.
 
-pub mod channel;
 pub mod connection;
 pub mod load;
 pub mod payload;
 pub mod report;
+pub mod sdk;
 mod tally;
 pub mod wire;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::Plan;
+use crate::Plan;
 
 /// The outcome of a run.
 #[derive(Clone, Debug, Serialize)]

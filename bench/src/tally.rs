@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use hdrhistogram::Histogram;
 
-use super::{
+use crate::{
     Pattern, Plan,
     payload::{Payloads, Stamp},
     report::{self, Latency, Report},

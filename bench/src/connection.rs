@@ -17,7 +17,7 @@ use tokio::{
 };
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::wire::{Event, Outbox, Wire};
+use crate::wire::{Event, Outbox, Wire};
 
 /// Bytes handled in one step: enough to spread a system call's cost, few enough to stay in cache.
 pub const BATCH: usize = 128 << 10;

@@ -1,4 +1,4 @@
-//! The Channel protocol as a [`Wire`].
+//! The SDK protocol as a [`Wire`].
 //!
 //! Frames are read in place and written straight into the outbox. Going through `Frame` would
 //! cost a reference count or an allocation each, on cores that the nodes under test may share.
@@ -10,7 +10,7 @@ use amesh_protocol::{
     topic,
 };
 
-use super::{
+use crate::{
     payload::Payload,
     wire::{Decoded, Event, Outbox, Wire},
 };
@@ -23,13 +23,13 @@ const TAG_DIGIT: usize = 15;
 const MULTICAST_TAG: u64 = 0;
 const REQUEST_TAG: u64 = 1;
 
-/// An SDK's side of the Channel protocol.
-pub struct Channel {
+/// A client's side of the SDK protocol.
+pub struct SdkWire {
     stock: bool,
     prefix: u64,
 }
 
-impl Channel {
+impl SdkWire {
     /// With `stock`, it does as FISCO's SDKs do: one frame per TLS record, and UUIDs for seqs,
     /// which the node checks for repeats.
     pub fn new(stock: bool) -> Self {
@@ -56,7 +56,7 @@ impl Channel {
     }
 }
 
-impl Wire for Channel {
+impl Wire for SdkWire {
     fn subscribe(&mut self, topics: &[String], outbox: &mut Outbox) {
         let list = serde_json::to_vec(topics).expect("strings always serialise");
         self.frame(Kind::SUBSCRIBE, &self.seq(0, 0), [&list], outbox);
@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn only_stock_mode_has_a_record_per_frame_and_uuids() {
         for (stock, expected) in [(false, 1), (true, 3)] {
-            let wire = Channel::new(stock);
+            let wire = SdkWire::new(stock);
             let send = |outbox: &mut Outbox| wire.multicast("t", &Payload::bare(1), outbox);
             assert_eq!(records(|outbox| (0..3).for_each(|_| send(outbox))).len(), expected);
             assert_eq!(frame(send).seq.is_random_uuid(), stock);
@@ -159,7 +159,7 @@ mod tests {
 
     #[test]
     fn a_request_is_echoed_once_it_is_whole() {
-        let (wire, payload) = (Channel::new(false), Payload::bare(7));
+        let (wire, payload) = (SdkWire::new(false), Payload::bare(7));
         let request = bytes(&frame(|outbox| wire.request("t", &payload, outbox)));
         let reply = bytes(&frame(|outbox| {
             for cut in 0..request.len() {
@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn a_receipt_is_not_an_arrival_and_a_refusal_names_its_message() {
-        let wire = Channel::new(true);
+        let wire = SdkWire::new(true);
         let sent = frame(|outbox| wire.multicast("t", &Payload::bare(7), outbox));
         for (answer, event) in [
             (Frame::new(Kind::REPLY, sent.seq, sent.body), Event::Other),

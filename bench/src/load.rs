@@ -10,7 +10,7 @@ use std::{
 
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::{
+use crate::{
     Limit, Pattern, Plan,
     connection::{BATCH, Connection},
     payload::{Payload, Payloads, Stamp},

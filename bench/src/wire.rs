@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::payload::Payload;
+use crate::payload::Payload;
 
 /// One connection's protocol, as bytes in and bytes out.
 pub trait Wire {
