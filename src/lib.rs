@@ -34,12 +34,14 @@
 //! }
 //! ```
 //!
-//! The `testkit` feature adds probes, and real nodes on a simulated network and clock.
+//! The `testkit` feature adds probes, and real nodes on a simulated network and clock. The default
+//! `cli` feature is only for the `amesh` command: a library needs none of it.
 
+#[cfg(feature = "cli")]
 mod admin;
-mod bench;
 mod calendar;
 // Public only for the binary's sake: commands use the crate's private items.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
@@ -48,7 +50,10 @@ mod file;
 #[cfg(test)]
 mod import_cycles;
 mod node;
+#[cfg(any(feature = "cli", feature = "testkit"))]
+#[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 mod pki;
+#[cfg(feature = "cli")]
 mod stderr;
 #[cfg(feature = "testkit")]
 pub mod testkit;

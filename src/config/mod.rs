@@ -24,7 +24,9 @@ use amesh_protocol::text;
 pub use self::{
     builder::ConfigBuilder, checked::Config, credentials::Credentials, error::ConfigError,
 };
-pub(crate) use self::{listen_advice::listen_advice, values::check_peer};
+pub(crate) use self::listen_advice::listen_advice;
+#[cfg(feature = "cli")]
+pub(crate) use self::values::check_peer;
 use crate::file::read_file;
 
 impl Config {

@@ -26,7 +26,8 @@ pub(crate) const DEFAULT_DAYS: u32 = 3650;
 const AUTHORITY_DAYS: u32 = 30 * 365;
 
 /// What a certificate lets its holder be.
-#[derive(Clone, Copy, PartialEq, Eq, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub(crate) enum Role {
     /// A node, on its peer port
     Node,

@@ -1,4 +1,5 @@
-//! A channel's queue of accepted messages. It decides, on the sender's own thread, whether a message is accepted.
+//! A channel's queue of accepted messages. It decides, on the sender's own thread, whether a
+//! message is accepted.
 
 use std::sync::{
     Arc,

@@ -130,7 +130,7 @@ impl Supervisor {
         self.prune(id);
     }
 
-    /// Ends a session now. The future tells the reactors, after its channels have returned their messages.
+    /// Ends a session now. The future tells the reactors, once the channels have closed.
     pub(super) fn end_session(
         &mut self,
         id: NodeId,
