@@ -21,12 +21,12 @@ use std::{net::SocketAddr, path::Path};
 
 use amesh_protocol::text;
 
-pub use self::{
-    builder::ConfigBuilder, checked::Config, credentials::Credentials, error::ConfigError,
-};
 pub(crate) use self::listen_advice::listen_advice;
 #[cfg(feature = "cli")]
 pub(crate) use self::values::check_peer;
+pub use self::{
+    builder::ConfigBuilder, checked::Config, credentials::Credentials, error::ConfigError,
+};
 use crate::file::read_file;
 
 impl Config {

@@ -160,7 +160,15 @@ impl Size {
     }
 
     fn rule(&self) -> String {
-        format!("it must be from {} B to {} GiB", self.0, self.1 / GIB)
+        format!("it must be from {} to {}", size_in_words(self.0), size_in_words(self.1))
+    }
+}
+
+fn size_in_words(bytes: u64) -> String {
+    let units = [("TiB", 1 << 40), ("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
+    match units.into_iter().find(|&(_, unit)| bytes >= unit) {
+        Some((name, unit)) => format!("{:.2} {name}", bytes as f64 / unit as f64),
+        None => format!("{bytes} B"),
     }
 }
 

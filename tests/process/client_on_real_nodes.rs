@@ -238,7 +238,7 @@ async fn a_client_fails_over_when_its_node_is_killed_frozen_or_stopped() {
 #[test]
 fn a_simulated_client_takes_its_private_topics_to_the_next_node() {
     amesh::testkit::Simulation::run(1, async |sim| {
-        let _nodes = support::sdk::plain_mesh(&sim, 3).await;
+        let _nodes = crate::support::sdk::plain_mesh(&sim, 3).await;
         let key = TopicKey::generate(Curve::Ed25519);
         let sender = sim.client_of(3, [0, 1]).connect().await.unwrap();
         let receiver = sim.client_of(4, [0, 2]).connect().await.unwrap();

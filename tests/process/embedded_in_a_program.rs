@@ -90,7 +90,8 @@ fn the_reactor_example_runs() {
 
 #[test]
 fn a_nodes_own_client_can_be_made_outside_any_runtime_and_outlives_its_node() {
-    let (mesh, runtime) = (Network::init(1), tokio::runtime::Runtime::new().unwrap());
+    let mesh = Network::init(1);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let node = runtime.block_on(Node::start(Config::load(mesh.config(0)).unwrap())).unwrap();
     let client = node.client();
     runtime.block_on(async {

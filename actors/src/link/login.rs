@@ -48,7 +48,7 @@ pub(crate) struct Introduce {
     pub attempt: Attempt,
 }
 
-/// From a handshake: the other node's hello has come, and `link` would like to be its link.
+/// From a handshake: the other node's hello has come, and `link` is offered as the link to it.
 #[derive(actix::Message)]
 #[rtype(result = "Result<Admission, CloseReason>")]
 pub(crate) struct Login {

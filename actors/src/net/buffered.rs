@@ -133,6 +133,12 @@ impl BufferedStream {
         })
     }
 
+    /// Call it on stopping before a read is pending, so that the next turn starts with a read. Only
+    /// a read can tell whether the other side is idle.
+    pub fn end_turn(&mut self) {
+        self.read_in_turn = 0;
+    }
+
     /// Queues what `write` puts down. Call it only when [`BufferedStream::poll_flush`] is done.
     pub fn write<T>(&mut self, write: impl FnOnce(&mut RecordWriter<'_>) -> T) -> T {
         GATHERED.with_borrow_mut(|gathered| {
@@ -146,7 +152,7 @@ impl BufferedStream {
     }
 
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
-        let mut socket = Unblocking { stream: &mut self.stream, cx };
+        let mut socket = NonBlockingWriter { stream: &mut self.stream, cx };
         loop {
             let written = match &mut self.layer {
                 Layer::Tls(tls) if tls.wants_write() => tls.write_tls(&mut socket),
@@ -292,12 +298,12 @@ impl RecordWriter<'_> {
 }
 
 /// A tokio stream as a `std::io::Write`, which rustls needs.
-struct Unblocking<'a, 'b> {
+struct NonBlockingWriter<'a, 'b> {
     stream: &'a mut Stream,
     cx: &'a mut Context<'b>,
 }
 
-impl Write for Unblocking<'_, '_> {
+impl Write for NonBlockingWriter<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         would_block(Pin::new(&mut *self.stream).poll_write(self.cx, bytes))
     }
@@ -318,5 +324,23 @@ fn would_block(poll: Poll<io::Result<usize>>) -> io::Result<usize> {
     match poll {
         Poll::Ready(outcome) => outcome,
         Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use super::*;
+
+    #[test]
+    fn a_turn_reads_a_bounded_amount_and_the_next_starts_with_a_read() {
+        let endless = tokio::io::join(tokio::io::repeat(0), tokio::io::sink());
+        let mut stream = BufferedStream::plain(Box::new(endless));
+        let cx = &mut Context::from_waker(Waker::noop());
+        let reads = [(); 3].map(|()| stream.poll_read(cx, READ_BYTES).is_ready());
+        assert_eq!(reads, [true, false, true]);
+        stream.end_turn();
+        assert!(stream.poll_read(cx, READ_BYTES).is_ready());
     }
 }

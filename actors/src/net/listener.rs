@@ -38,7 +38,8 @@ const WAITING_PER_HANDSHAKE: usize = 4;
 /// The label under which evicted handshakes are counted among the closes.
 pub(crate) const EVICTED: &str = "max_handshakes";
 
-/// How long a caller from outside `allow_ips` has to leave unasked, as a health check does.
+/// How long a caller from outside `allow_ips` has to hang up, as a health check does, before it is
+/// logged as refused.
 const UNLISTED_WAIT: Duration = Duration::from_secs(1);
 /// How many such callers are waited for at once. They hold no handshake slot.
 const MAX_UNLISTED: usize = 16;

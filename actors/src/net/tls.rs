@@ -38,7 +38,7 @@ pub(crate) async fn accept(
             BufferedStream::secure(stream, connection.into())
         }
         Err((error, stream)) => {
-            // The alert that names the fault must outrun our reset.
+            // The alert that names the fault must arrive before the connection is reset.
             BufferedStream::plain(stream).close().await;
             Err(error.into())
         }

@@ -122,10 +122,11 @@ impl Plan {
         let node = Arc::new(NodeContext::new(id, settings, workers, filters, rng));
 
         // The actors refer to each other, so their mailboxes are made before any of them is.
-        let contexts =
-            (Context::<Supervisor>::new(), Context::<Registry>::new(), Context::<Router>::new());
-        let (supervisor, registry, router) =
-            (contexts.0.address(), contexts.1.address(), contexts.2.address());
+        let supervisor_context = Context::<Supervisor>::new();
+        let registry_context = Context::<Registry>::new();
+        let router_context = Context::<Router>::new();
+        let (supervisor, registry) = (supervisor_context.address(), registry_context.address());
+        let router = router_context.address();
         let switch = Switch {
             id,
             table: Arc::default(),
@@ -171,13 +172,17 @@ impl Plan {
         let listen_port = addresses["p2p"].port();
         node.panics.spawn_vital(
             "router",
-            contexts.2,
+            router_context,
             Router::new(node.clone(), registry.clone().recipient()),
         );
-        node.panics.spawn_vital("registry", contexts.1, Registry::new(node.clone(), listeners));
+        node.panics.spawn_vital(
+            "registry",
+            registry_context,
+            Registry::new(node.clone(), listeners),
+        );
         node.panics.spawn_vital(
             "supervisor",
-            contexts.0,
+            supervisor_context,
             Supervisor::new(
                 node.clone(),
                 network,

@@ -39,8 +39,9 @@ use crate::{
 
 /// Another node, from when it joins until it leaves. Clones are cheap.
 ///
-/// A broken link is not a leaving: messages are kept while the peer is waited for, and arrive once
-/// and in order when the link is back. A node that restarts leaves, and joins as a new `Peer`.
+/// A peer does not leave when its link breaks: messages are kept while the peer is waited for, and
+/// arrive once and in order when the link is back. A node that restarts leaves, and joins as a new
+/// `Peer`.
 #[derive(Clone)]
 pub struct Peer(Arc<PeerInner>);
 
@@ -140,7 +141,8 @@ impl Peer {
         drop(replaced);
     }
 
-    /// What the peer has published under `key` with [`Switch::set_state`](crate::Switch::set_state).
+    /// What the peer has published under `key` with
+    /// [`Switch::set_state`](crate::Switch::set_state).
     pub fn state(&self, key: &str) -> Option<Bytes> {
         self.0.replica.read().entries().get(&Key::Application(key.as_bytes()).encode()).cloned()
     }
@@ -392,7 +394,8 @@ impl Peer {
     }
 }
 
-/// Two handles are equal if they are for the same node, and it has not left and rejoined between them.
+/// Two handles are equal if they are for the same node, and it has not left and rejoined between
+/// them.
 impl PartialEq for Peer {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)

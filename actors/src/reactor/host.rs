@@ -143,7 +143,7 @@ impl<R: Reactor> Guarded<R> {
             return Some(());
         };
         self.node.panics.note_restart("reactor", &*panic);
-        // A panic here too is not caught: the reactor is beyond repair, and the node gives up.
+        // A second panic, here, is not caught, and stops the node.
         self.reactor.restarted().await;
         None
     }

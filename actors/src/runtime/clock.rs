@@ -12,7 +12,7 @@ pub(crate) fn now() -> Instant {
     tokio::time::Instant::now().into_std()
 }
 
-/// The wall clock, as time since 1970. A virtual clock that has run ahead takes it along.
+/// The wall clock, as time since 1970. In tests it includes the virtual clock's lead.
 pub(crate) fn wall_time() -> Duration {
     let ahead = now().saturating_duration_since(Instant::now());
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + ahead

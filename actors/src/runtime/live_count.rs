@@ -1,22 +1,30 @@
 //! Counts the things of one kind that still exist.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::SeqCst},
+};
 
 /// The count. Clones share it.
 #[derive(Clone, Default)]
-pub(crate) struct LiveCount(Arc<Arc<()>>);
+pub(crate) struct LiveCount(Arc<AtomicUsize>);
 
 /// Counts as one until it is dropped.
-pub(crate) struct LiveGuard {
-    _count: Arc<()>,
-}
+pub(crate) struct LiveGuard(LiveCount);
 
 impl LiveCount {
     pub fn add_one(&self) -> LiveGuard {
-        LiveGuard { _count: Arc::clone(&*self.0) }
+        self.0.fetch_add(1, SeqCst);
+        LiveGuard(self.clone())
     }
 
     pub fn is_zero(&self) -> bool {
-        Arc::strong_count(&*self.0) == 1
+        self.0.load(SeqCst) == 0
+    }
+}
+
+impl Drop for LiveGuard {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, SeqCst);
     }
 }

@@ -22,7 +22,7 @@ use super::{clock::now, counters::Counter, reports::LogPrefix};
 
 const RESTART_WINDOW: Duration = Duration::from_secs(60);
 
-/// The node stopped because it could not go on whole.
+/// The node stopped because a part that it needs failed.
 #[derive(Clone, PartialEq, Eq, Debug, thiserror::Error)]
 #[error("the node gave up: {0}")]
 pub struct Fatal(pub(crate) String);

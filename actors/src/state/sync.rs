@@ -30,7 +30,7 @@ pub(crate) struct ToWorker {
     pub credit: Credit,
 }
 
-/// Who hears of changes.
+/// The actors that are told when a peer's state changes.
 #[derive(Clone)]
 pub(crate) struct Listeners {
     pub router: Recipient<PeerState>,
@@ -97,7 +97,7 @@ impl SyncWorker {
         match message {
             SyncMessage::Announce(version) => {
                 replica.announce(version);
-                // The peer may have had no room for its reply, or have panicked over it.
+                // The peer may have had no room for its reply, or have panicked while making it.
                 self.asked_at.take_if(|&mut then| now() >= then + node.tuning.announce_period);
             }
             SyncMessage::Reply { query, latest, page } => {

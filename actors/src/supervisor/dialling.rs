@@ -20,7 +20,7 @@ use crate::{
     peer::{AddPersistent, Dial, Peer},
 };
 
-/// A name may lead here only for now.
+/// An address that led to this node is tried again, since its name may resolve elsewhere later.
 const OWN_ADDRESS_RECHECK: Duration = Duration::from_secs(60);
 
 #[derive(Message)]
@@ -90,7 +90,7 @@ impl Handler<DialEnded> for Supervisor {
         let address = attempt.address;
         let is_current = |target: &&mut Target| matches!(target.phase, Phase::Dialling(n) if n == attempt.number);
         let Some(target) = self.targets.get_mut(&address).filter(is_current) else { return };
-        target.phase = Phase::Resting;
+        target.phase = Phase::Paused;
         if outcome.as_ref().is_err_and(|reason| reason.cause() == Cause::DuplicateKey)
             && let Some(before) = target.id.take()
         {
@@ -170,7 +170,7 @@ impl Supervisor {
 
     /// A node has a link, so its addresses need no dialling. One that dialled in may be behind an
     /// address that we have not reached yet, and trying that now tells which.
-    pub(super) fn rest_targets(
+    pub(super) fn pause_targets(
         &mut self,
         id: NodeId,
         is_resumed: bool,
@@ -181,7 +181,7 @@ impl Supervisor {
             target.backoff.reset();
             target.failures = None;
             if !matches!(target.phase, Phase::Dialling(_)) {
-                target.enter(Phase::Resting, context);
+                target.enter(Phase::Paused, context);
             }
         }
         let Some(session) = self.members.get(&id).and_then(|member| member.session.as_ref()) else {
@@ -204,9 +204,9 @@ impl Supervisor {
     }
 
     /// A node has lost its link.
-    pub(super) fn wake_targets(&mut self, id: NodeId, context: &mut Context<Self>) {
+    pub(super) fn resume_targets(&mut self, id: NodeId, context: &mut Context<Self>) {
         for address in
-            self.addresses(|target| target.id == Some(id) && matches!(target.phase, Phase::Resting))
+            self.addresses(|target| target.id == Some(id) && matches!(target.phase, Phase::Paused))
         {
             self.schedule(&address, context);
         }
@@ -231,7 +231,7 @@ impl Supervisor {
             };
             log::warn!("{node} dialling {address} has failed {count} times: {reason}{advice}");
         } else if reason.cause() == Cause::Unreachable {
-            // Of nodes that start together, one is always first.
+            // No warning: when nodes start together, the first finds the others not listening yet.
             log::info!("{node} {address} is not reachable, and will be redialled: {reason}");
         } else {
             log::warn!("{node} dialling {address} failed, and will be retried: {reason}");
@@ -257,7 +257,7 @@ impl Supervisor {
                 evidence: Evidence::default(),
                 is_configured,
                 backoff,
-                phase: Phase::Resting,
+                phase: Phase::Paused,
                 failures: None,
             };
             self.targets.insert(address.clone(), target);
@@ -267,7 +267,7 @@ impl Supervisor {
 
     fn drop_target(&mut self, address: &str, context: &mut Context<Self>) {
         let Some(mut target) = self.targets.remove(address) else { return };
-        target.enter(Phase::Resting, context);
+        target.enter(Phase::Paused, context);
         if let Some(id) = target.id {
             self.update_persistence(id);
         }

@@ -81,7 +81,7 @@ impl Supervisor {
         member.pending_dial = None;
         member.links += 1;
         peer.set_link_up(address, attempt.is_some(), member.links - 1, member.last_close.clone());
-        self.rest_targets(id, is_resumed, context);
+        self.pause_targets(id, is_resumed, context);
         self.schedule_expiry_check(context);
 
         let verb = if is_resumed { "resumed" } else { "joined" };
@@ -180,7 +180,7 @@ impl Supervisor {
         }
         member.last_close = Some(reason.clone());
         self.node.closes.counter.add(reason.label(), 1);
-        self.wake_targets(id, context);
+        self.resume_targets(id, context);
         Some(link)
     }
 

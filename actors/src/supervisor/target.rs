@@ -31,7 +31,7 @@ pub(super) struct Target {
 
 pub(super) enum Phase {
     /// Its node has a link.
-    Resting,
+    Paused,
     Waiting(SpawnHandle),
     Dialling(u64),
 }

@@ -60,7 +60,9 @@ impl Flow {
     }
 
     fn wake(&mut self) {
-        [self.reader.take(), self.writer.take()].into_iter().flatten().for_each(Waker::wake);
+        for waker in [self.reader.take(), self.writer.take()].into_iter().flatten() {
+            waker.wake();
+        }
     }
 }
 
@@ -75,7 +77,9 @@ impl Pipe {
     pub fn set(&mut self, conditions: Conditions) {
         self.conditions = conditions;
         self.is_reset |= conditions.is_cut;
-        self.flows.iter_mut().for_each(Flow::wake);
+        for flow in &mut self.flows {
+            flow.wake();
+        }
     }
 }
 
@@ -190,6 +194,8 @@ impl Drop for End {
         let flows = &mut self.pipe.lock().flows;
         flows[self.side].is_finished = true;
         flows[1 - self.side].is_abandoned = true;
-        flows.iter_mut().for_each(Flow::wake);
+        for flow in flows {
+            flow.wake();
+        }
     }
 }

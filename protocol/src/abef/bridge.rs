@@ -139,9 +139,11 @@ impl Bridge {
         let (tag, message) = (tag(envelope), Message::new(topic, envelope.body.clone()));
         self.unanswered += 1;
         Ok(Some(match envelope.kind {
-            _ if message.validate().is_err() => {
-                Command::Refuse { tag, outcome: Outcome::Malformed }
-            }
+            _ if message.validate().is_err() => Command::Refuse {
+                tag,
+                is_request: envelope.kind == Kind::Request,
+                outcome: Outcome::Malformed,
+            },
             Kind::Request => Command::Request { tag, message },
             _ => Command::Publish { tag, message, id: None },
         }))

@@ -10,6 +10,7 @@ mod port;
 mod private;
 pub mod result;
 mod router;
+mod topic_list;
 
 pub use id::{ClientId, ClientOrPeer, PeerId};
 pub use message::{Headers, Message, MessageId, Outcome, Reply};
@@ -20,3 +21,4 @@ pub use router::{
     CLIENTS_WORTH_OF_REQUESTS, RouterConfig, RouterCore, RouterOutput, TooManyTopics, TopicSummary,
     Totals,
 };
+pub use topic_list::TopicList;

@@ -20,7 +20,7 @@ pub enum Command {
     /// Answers the [`Delivery::Request`] with this number.
     Reply { number: u64, reply: Reply },
     /// The port refuses a message. The router counts that, and answers it in its turn.
-    Refuse { tag: Tag, outcome: Outcome },
+    Refuse { tag: Tag, is_request: bool, outcome: Outcome },
     /// Changes the client's topics, which are valid names, in one step.
     ChangeTopics { subscribe: Vec<Bytes>, unsubscribe: Vec<Bytes> },
     /// Answers the [`Delivery::Check`] with this number.

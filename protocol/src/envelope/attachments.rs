@@ -62,7 +62,7 @@ impl Attachments {
         self.count == 0
     }
 
-    /// Deduplicator the attachments into their own allocation, so that keeping them for long does not
+    /// Copies the attachments into their own allocation, so that keeping them for long does not
     /// keep alive the buffer that they arrived in.
     pub fn detach(&mut self) {
         if !self.is_empty() {

@@ -50,7 +50,12 @@ impl Outgoing {
         &self.envelope.body
     }
 
-    /// The same, to keep.
+    /// The topic that goes before the tail.
+    pub fn topic(&self) -> Option<&Topic> {
+        self.topic.as_ref()
+    }
+
+    /// [`Outgoing::tail`], to keep.
     pub fn into_tail(self) -> Bytes {
         self.envelope.body
     }

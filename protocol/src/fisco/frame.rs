@@ -101,7 +101,9 @@ pub(super) fn encode(header: Header, parts: &[&[u8]], compress: bool, output: &m
         output.put_slice(&packed);
     } else {
         write_header(header, 0, size, output);
-        parts.iter().for_each(|part| output.put_slice(part));
+        for part in parts {
+            output.put_slice(part);
+        }
     }
 }
 

@@ -194,10 +194,11 @@ impl Listing {
     }
 }
 
-/// The challenge topic that we list for a subscriber ID, which is normally its alias.
+/// The challenge topic that we list for a subscriber, which is normally its alias.
 ///
 /// A FISCO node uses the first challenge topic in byte order that starts with the private one, so
-/// that of `a1` would answer for `a`. Where a name is shadowed like that, its own is made to sort first.
+/// that of `a1` would answer for `a`. Where a name is shadowed like that, its own is made to sort
+/// first.
 fn challenge_topic(name: &[u8], subscriber: SubscriberId, is_shadowed: bool) -> Vec<u8> {
     let mut challenge_topic = subscriber.alias(name);
     if is_shadowed && let Some(separator) = challenge_topic.iter_mut().rfind(|byte| **byte == b'_')

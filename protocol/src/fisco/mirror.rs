@@ -1,7 +1,7 @@
 //! A FISCO node's topics, as the state that a native peer would have.
 //!
 //! The node hands a private message to any client that lists the topic, so all of them together
-//! are one subscriber with one subscriber ID.
+//! count as one subscriber, with one ID.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -79,7 +79,9 @@ impl Mirror {
         let gone = self.state.entries().keys().filter(|key| !entries.contains_key(*key));
         let gone: Vec<_> = gone.map(|key| (key.clone(), None)).collect();
         let present = entries.into_iter().map(|(key, value)| (key, Some(value)));
-        gone.into_iter().chain(present).for_each(|change| self.state.apply(change));
+        for change in gone.into_iter().chain(present) {
+            self.state.apply(change);
+        }
     }
 
     /// Whether one of `subscribers` stands for the private topic `name` now.
@@ -91,14 +93,15 @@ impl Mirror {
     pub fn address_challenge(&self, name: &[u8], body: &[u8]) -> Option<Bytes> {
         let (alias, challenge) = topic::split_body(body).ok()?;
         let topic = self.private.get(name).filter(|topic| topic.subscriber.alias(name) == alias)?;
-        // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its behalf.
+        // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its
+        // behalf.
         if private::named_challenge_topic(challenge).is_some_and(|named| named != alias) {
             return None;
         }
         topic::join_body(&topic.challenge_topic, challenge).ok()
     }
 
-    /// Notes how our publishers have judged a subscriber ID.
+    /// Notes how our publishers have judged a subscriber.
     pub fn record(&mut self, subscriber: SubscriberId, counts: VerdictCounts) {
         let name = self.state.entries().get(&Key::SubscriberId(subscriber.0).encode());
         if let Some(topic) = name.and_then(|name| self.private.get_mut(name)) {
@@ -107,7 +110,8 @@ impl Mirror {
     }
 
     /// A subscriber ID, and with it the verdicts, lasts for as long as its challenge topic does. It
-    /// also survives the exchange of that for a new one, which Java makes at each change of its list.
+    /// also survives the exchange of that for a new one, which Java makes at each change of its
+    /// list.
     fn follow(
         &mut self,
         old: Option<PrivateTopic>,

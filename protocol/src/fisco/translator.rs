@@ -19,7 +19,7 @@ use crate::{
 /// Each heartbeat with a new topic seq makes the node fetch the whole list, so changes are gathered.
 const MIN_HEARTBEAT_GAP: Duration = Duration::from_millis(100);
 /// The node drops a list that comes 5 s after its query. On a link this quick, it takes ours.
-const PROMPT: Duration = Duration::from_secs(2);
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 /// Room for a topic list, however small messages must be.
 const MIN_FRAME_LIMIT: usize = 16 << 20;
 /// A node that asks and does not read our answers is not read past this.
@@ -130,7 +130,10 @@ impl Translator {
                 self.write(&Message::TopicList { seq, topic_seq, topics });
             }
             Message::TopicList { seq, topic_seq, topics } => {
-                if self.probe.is_some_and(|(probe, sent)| probe == seq && now - sent < PROMPT) {
+                if self
+                    .probe
+                    .is_some_and(|(probe, sent)| probe == seq && now - sent < MAX_ROUND_TRIP)
+                {
                     self.listing.start_quarantines(now);
                 }
                 self.mirror.replace(&topics, &self.config);

@@ -79,7 +79,7 @@ impl Heartbeat {
         self.silence.heard(now)
     }
 
-    /// We sent something. That says nothing about the other side, so it forgives no miss.
+    /// We sent something. That says nothing about the other side, so it does not end a silence.
     pub fn spoke(&mut self, now: Instant) {
         self.last_spoke = now;
     }
@@ -96,7 +96,7 @@ impl Heartbeat {
 
     /// What is due at `now`.
     ///
-    /// We also ping when we have been mute for a period. The sender of a huge message on a slow
+    /// We also ping when we have sent nothing for a period. The sender of a huge message on a slow
     /// link would otherwise hear nothing, with its own pings stuck behind its data.
     pub fn poll(&mut self, now: Instant) -> Beat {
         if now < self.deadline() {

@@ -60,7 +60,7 @@ impl BadPosition {
 pub struct SendWindow {
     size: usize,
     messages: VecDeque<EncodedMessage>,
-    /// The count of messages before the first message.
+    /// How many have been acknowledged, and so removed from `messages`.
     acknowledged: u64,
     /// How many of the messages have been released to a connection, and their cost.
     released: usize,

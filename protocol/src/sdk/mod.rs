@@ -16,6 +16,6 @@ pub use error::ControlError;
 pub use frame::{Frame, FrameError, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq};
 pub use server::{AMESH_CLIENT_TYPE, Server};
 pub use split_frame::SplitFrame;
-pub use subscription::{TopicList, parse_topics, subscribe_request};
+pub use subscription::{parse_topics, subscribe_request};
 
 pub use crate::amop::{Side, result};

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::{
-    CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, TopicList, Verdict,
-    Verification, parse_topics,
+    CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, Verdict, Verification,
+    parse_topics,
 };
 use crate::{
-    amop::{Command, Delivery, Message, Outcome, PortOutput, Reply, Tag, result},
+    amop::{Command, Delivery, Message, Outcome, PortOutput, Reply, Tag, TopicList, result},
     close::{Cause, CloseReason},
     private,
     topic::{self, Role, Topic},
@@ -92,6 +92,9 @@ impl Server {
             Kind::REPLY => {
                 let outcome = result::decode(result);
                 let reply = match topic {
+                    Some(topic) if topic.check_payload(&payload).is_err() => {
+                        Reply::failure(Outcome::Malformed)
+                    }
                     Some(topic) => Reply { outcome, message: Some(Message::new(topic, payload)) },
                     None if payload.is_empty() => Reply::failure(outcome),
                     None => Reply::failure(Outcome::Malformed),
@@ -165,7 +168,11 @@ impl Server {
     fn message_command(&self, kind: Kind, seq: Seq, message: Option<Message>) -> Command {
         let tag = Tag(seq.0);
         let Some(message) = message.filter(|message| message.validate().is_ok()) else {
-            return Command::Refuse { tag, outcome: Outcome::Malformed };
+            return Command::Refuse {
+                tag,
+                is_request: kind == Kind::UNICAST,
+                outcome: Outcome::Malformed,
+            };
         };
         if kind == Kind::UNICAST {
             return Command::Request { tag, message };
@@ -339,6 +346,19 @@ mod tests {
             let sent = commands(&mut server, Frame::new(Kind::MULTICAST, SEQ, &b"\x02tx"[..]));
             assert_eq!(matches!(sent[..], [Command::Publish { id: Some(_), .. }]), is_java);
         }
+    }
+
+    #[test]
+    fn a_reply_whose_topic_cuts_a_private_one_short_is_malformed_however_it_was_split() {
+        let (topic, payload) = (Topic::new(b"#!").ok(), "$TopicNeedVerify_t".into());
+        let seq = Seq::from_parts(7, 5);
+        let mut output = Recorder::default();
+        let frame = SplitFrame { kind: Kind::REPLY, seq, result: result::OK, topic, payload };
+        Server::new(1, 7, 10).receive(frame, &mut output).unwrap();
+        assert_eq!(
+            output.0,
+            [Command::Reply { number: 5, reply: Reply::failure(Outcome::Malformed) }]
+        );
     }
 
     #[test]

@@ -1,48 +1,15 @@
 //! The body of a subscription: a JSON array of every topic that the client wants.
 
-use std::{collections::BTreeSet, fmt};
+use std::fmt;
 
 use bytes::Bytes;
 use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
 
 use super::json::{bad_json, check_len};
 use super::{ControlError, Frame, Kind, Seq};
-use crate::amop::Command;
 
 /// The longest topic list, in bytes: room for 10,000 of the longest topics, escaped throughout.
 pub const MAX_TOPIC_LIST_LEN: usize = 16 << 20;
-
-/// All the topics of a client that always names them all. The router is told only what changes.
-#[derive(Default, Debug)]
-pub struct TopicList(BTreeSet<Bytes>);
-
-impl TopicList {
-    /// The list of these valid names.
-    pub fn new(names: Vec<Bytes>) -> Self {
-        Self(BTreeSet::from_iter(names))
-    }
-
-    /// Whether it has no topic.
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub(super) fn contains(&self, name: &[u8]) -> bool {
-        self.0.contains(name)
-    }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Bytes> {
-        self.0.iter()
-    }
-
-    /// The command that turns `before` into this list, if they differ.
-    pub fn change_from(&self, before: &Self) -> Option<Command> {
-        let subscribe: Vec<_> = self.0.difference(&before.0).cloned().collect();
-        let unsubscribe: Vec<_> = before.0.difference(&self.0).cloned().collect();
-        let has_changed = !subscribe.is_empty() || !unsubscribe.is_empty();
-        has_changed.then_some(Command::ChangeTopics { subscribe, unsubscribe })
-    }
-}
 
 /// Reads a list of at most `limit` topics. `null`, which is Go's empty list, is one too.
 ///

@@ -10,6 +10,7 @@ use actix::Recipient;
 use amesh_protocol::{
     amop::{ClientId, Delivery, PeerId, PeerMessage, RouterOutput},
     close::CloseReason,
+    envelope::{Envelope, Outgoing},
     state::Change,
 };
 use bytes::Bytes;
@@ -42,6 +43,8 @@ pub(super) struct Dispatcher {
     delivery_count: usize,
     /// The last payload that was copied for a client that is behind, and its copy.
     copied: (Bytes, Bytes),
+    /// The last message that was joined for the filters, and its body.
+    joined: Option<(Outgoing, Bytes)>,
     /// Each with how full it may get before it keeps the client's credit.
     used_outboxes: Vec<(Arc<Outbox>, QueueLimit)>,
     changes: Vec<Change>,
@@ -60,6 +63,7 @@ impl Dispatcher {
             addressed: Vec::new(),
             delivery_count: 0,
             copied: Default::default(),
+            joined: None,
             used_outboxes: Vec::new(),
             changes: Vec::new(),
             replaces_topics: false,
@@ -105,6 +109,7 @@ impl Dispatcher {
     pub fn dispatch(&mut self, credit: Option<&Credit>) {
         self.delivery_count = 0;
         self.copied = Default::default();
+        self.joined = None;
         for client in self.addressed.drain(..) {
             if let Some(batch) = self.clients.get_mut(&client) {
                 batch.info.mailbox.do_send(ToClient::Deliver(DeliveryBatch {
@@ -177,7 +182,11 @@ impl RouterOutput for Dispatcher {
             PeerMessage::Reply { .. } => QueueLimit::WindowPlusCache,
             _ => QueueLimit::Window,
         };
-        let Ok(outbox) = peer.post(channel, message.encode(), self.queue_limit) else {
+        let mut message = message.encode();
+        if peer.is_filtered(channel) {
+            message = join_once(message, &mut self.joined).into();
+        }
+        let Ok(outbox) = peer.post(channel, message, self.queue_limit) else {
             return false;
         };
         let is_noted = |(used, limit): &(_, _)| Arc::ptr_eq(used, outbox) && *limit == hold_from;
@@ -213,5 +222,37 @@ impl RouterOutput for Dispatcher {
                 peer.address()
             );
         }
+    }
+}
+
+/// Filters see the topic and the payload as one body. All the peers of a multicast share that copy.
+fn join_once(message: Outgoing, last: &mut Option<(Outgoing, Bytes)>) -> Envelope {
+    if let Some((joined, body)) = last
+        && joined.topic() == message.topic()
+        && std::ptr::eq(&**joined.tail(), &**message.tail())
+    {
+        return message.into_envelope_with(body.clone());
+    }
+    let envelope = message.clone().into_envelope();
+    *last = Some((message, envelope.body.clone()));
+    envelope
+}
+
+#[cfg(test)]
+mod tests {
+    use amesh_protocol::{envelope::Kind, topic::Topic};
+
+    use super::*;
+
+    #[test]
+    fn a_payload_is_joined_once_for_each_topic() {
+        let (payload, mut last) = (Bytes::from(vec![b'x']), None);
+        let [first, second, other] = [b"a", b"a", b"b"].map(|name| {
+            let (envelope, topic) =
+                (Envelope::new(Kind::OneWay, Bytes::new()), Topic::new(name).unwrap());
+            join_once(Outgoing::with_topic(envelope, topic, payload.clone()), &mut last).body
+        });
+        assert_eq!(first.as_ptr(), second.as_ptr());
+        assert_eq!([first, other], ["\x02ax", "\x02bx"]);
     }
 }

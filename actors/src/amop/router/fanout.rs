@@ -1,7 +1,7 @@
 //! Holds back a peer's batches while too many of its messages wait for subscribers.
 //!
 //! The window bounds a channel's bytes, which subscribers share. But each subscriber needs a queue
-//! entry for each message, and a window of tiny messages times a large audience is gigabytes.
+//! entry for each message, and a window of tiny messages times many subscribers is gigabytes.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -19,7 +19,7 @@ use crate::runtime::Credit;
 /// More than a default window holds, so that a lone subscriber never meets this limit.
 const MAX_DELIVERIES: usize = 200_000;
 
-/// One channel from one peer has room again.
+/// One channel from one peer. As a message, it tells the router that the channel has room again.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Message)]
 #[rtype(result = "()")]
 pub(super) struct Source(pub PeerId, pub u8);

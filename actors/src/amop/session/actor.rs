@@ -132,6 +132,9 @@ impl<P: ClientPort> Session<P> {
     }
 }
 
+/// A port that got no session, and why.
+type Refused<P> = Box<(P, CloseReason)>;
+
 /// Starts the sessions of all client ports, up to `max_clients`.
 #[derive(Clone)]
 pub(crate) struct ClientSlots {
@@ -152,7 +155,7 @@ impl ClientSlots {
         &self,
         port: P,
         address: impl fmt::Display,
-    ) -> Result<Addr<SocketActor<Session<P>>>, Box<(P, CloseReason)>> {
+    ) -> Result<Addr<SocketActor<Session<P>>>, Refused<P>> {
         let node = &self.node;
         if node.is_draining() {
             return Err(Box::new((port, Cause::Shutdown.into())));

@@ -1,7 +1,7 @@
 //! The port for clients in the node's own process, and the smallest example of a port.
 //!
 //! It has the SDK port's codec. The frames travel in batches through a pair of queues, so nothing
-//! is encrypted and no payload is copied.
+//! is encrypted and the port copies no payload.
 
 use std::{
     sync::Arc,

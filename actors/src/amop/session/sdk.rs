@@ -146,6 +146,7 @@ impl SdkPort {
             if allowance == 0 {
                 // A client that we do not read is not idle.
                 self.last_activity = now;
+                self.stream.end_turn();
                 return Ok(true);
             }
             let Poll::Ready(_) = self.stream.poll_read(cx, allowance)? else { return Ok(false) };

@@ -19,7 +19,7 @@ const FAIR_SHARE: usize = 4;
 #[derive(Clone, Copy, Debug)]
 pub struct Grace {
     /// From its arrival, and again from our first answer. Later bytes earn nothing, or a trickle
-    /// would keep a slot. It must cover the delays of an honest crowd, which is short of CPU.
+    /// would keep a slot. It must cover the delays of many honest callers that share one CPU.
     pub normal: Duration,
     /// From its arrival during a flood, when the kernel's queue must be emptied quickly.
     pub flood_unanswered: Duration,
@@ -56,7 +56,8 @@ pub(super) struct Table<T> {
     sources: BTreeMap<IpAddr, BTreeMap<u64, Holder<T>>>,
     /// Each source's number of slots and its oldest caller. The last entry gives way.
     ranking: BTreeSet<(usize, Reverse<u64>, IpAddr)>,
-    /// Callers that held a scarce slot in vain, less those that succeeded. Near the limit, it means a flood.
+    /// Callers that held a scarce slot and did not finish, less those that did. Near the limit, it
+    /// means a flood.
     stalled: usize,
     last_full: Option<Instant>,
 }
@@ -103,7 +104,7 @@ impl<T> Table<T> {
         match self.remove(key) {
             None => self.closing -= 1,
             Some(holder) if holder.has_succeeded => self.stalled = self.stalled.saturating_sub(1),
-            // Or a flood could keep the long grace by hanging up just before it ends.
+            // Otherwise a flood could keep the long grace by hanging up just before it ends.
             Some(holder) if now >= holder.arrived + self.grace.flood_unanswered => {
                 self.note_stall()
             }

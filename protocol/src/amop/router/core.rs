@@ -69,7 +69,7 @@ pub struct Totals {
 pub struct TooManyTopics(pub(super) usize);
 
 #[derive(Default)]
-pub(super) struct Client {
+pub(super) struct ClientEntry {
     pub topics: BTreeSet<Bytes>,
     /// Its ID on each private topic that it subscribes to.
     pub subscriber_ids: BTreeMap<Bytes, SubscriberId>,
@@ -87,7 +87,7 @@ pub struct RouterCore<O> {
     pub(super) node: NodeId,
     pub(super) config: RouterConfig,
     pub(super) rng: fastrand::Rng,
-    pub(super) clients: foldhash::HashMap<ClientId, Client>,
+    pub(super) clients: foldhash::HashMap<ClientId, ClientEntry>,
     pub(super) peers: BTreeMap<PeerId, NodeId>,
     pub(super) subscriptions: usize,
     pub(super) topics: TopicTable,
@@ -155,7 +155,11 @@ impl<O: RouterOutput> RouterCore<O> {
                 self.request_from_client(client, tag, message, now);
             }
             Command::Reply { number, reply } => self.reply(sender, number, reply),
-            Command::Refuse { tag, outcome } => self.fail(client, tag, outcome),
+            Command::Refuse { tag, is_request, outcome } => {
+                self.totals.unicasts += u64::from(is_request);
+                self.totals.multicasts += u64::from(!is_request);
+                self.fail(client, tag, outcome);
+            }
             Command::ChangeTopics { subscribe, unsubscribe } => {
                 return self.change_topics(client, subscribe, unsubscribe, now);
             }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Instant};
 
 use bytes::Bytes;
 
-use super::{RouterCore, RouterOutput, TooManyTopics, core::Client, topic_table::TopicTable};
+use super::{RouterCore, RouterOutput, TooManyTopics, core::ClientEntry, topic_table::TopicTable};
 use crate::{
     amop::{ClientId, ClientOrPeer, PeerId, SubscriberId, VerdictCounts},
     identity::NodeId,
@@ -28,7 +28,7 @@ pub struct TopicSummary {
 impl<O: RouterOutput> RouterCore<O> {
     /// Adds a client, with no topics yet.
     pub fn add_client(&mut self, client: ClientId) {
-        self.clients.insert(client, Client::default());
+        self.clients.insert(client, ClientEntry::default());
     }
 
     /// Removes a client with its topics, verdicts and requests.
@@ -38,7 +38,7 @@ impl<O: RouterOutput> RouterCore<O> {
             self.unsubscribe(id, &name);
         }
         self.flush_verification(now);
-        // The requests that it sent end by themselves, which spares a search when a crowd leaves.
+        // Its own requests end by reply or timeout, so most clients leave without a search.
         if self.clients.remove(&id).is_some_and(|client| client.requests_received > 0) {
             self.abandon_requests(Some(ClientOrPeer::Client(id)));
         }
@@ -112,7 +112,7 @@ impl<O: RouterOutput> RouterCore<O> {
         self.subscriptions = 0;
         for (id, old) in BTreeMap::from_iter(self.clients.drain()) {
             let watches_verification = old.watches_verification;
-            self.clients.insert(id, Client { watches_verification, ..Client::default() });
+            self.clients.insert(id, ClientEntry { watches_verification, ..ClientEntry::default() });
             for name in old.topics {
                 self.subscribe(id, name);
             }
@@ -199,7 +199,8 @@ impl<O: RouterOutput> RouterCore<O> {
                     self.output.change_state((Key::SubscriberId(subscriber.0).encode(), None));
                 }
             }
-            // The subscriber keeps its ID, and so its verdicts, when it changes its challenge topic.
+            // The subscriber keeps its ID, and so its verdicts, when it changes its challenge
+            // topic.
             Role::Challenge(_) | Role::Inert => {}
         }
     }
@@ -210,7 +211,8 @@ impl<O: RouterOutput> RouterCore<O> {
         self.output.change_state((Key::Topic(name).encode(), value));
     }
 
-    /// Gives a client its ID on a private topic, once it has both that and a challenge topic for it.
+    /// Gives a client its ID on a private topic, once it has both that and a challenge topic for
+    /// it.
     fn add_private_subscriber(&mut self, id: ClientId, private: &[u8]) {
         let Some(client) = self.clients.get(&id) else { return };
         let Some(private) = client.topics.get(private).cloned() else { return };

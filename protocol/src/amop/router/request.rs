@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::amop::{ClientId, ClientOrPeer, PeerId, SubscriberId, Tag};
 
 /// Where a request is sent, and for a private topic the subscriber there.
-pub(super) type Route = (ClientOrPeer, Option<SubscriberId>);
+pub(super) type Destination = (ClientOrPeer, Option<SubscriberId>);
 
 /// Where its reply goes.
 #[derive(Clone, Copy)]
@@ -16,17 +16,17 @@ pub(super) enum Requester {
 
 pub(super) struct Request {
     pub requester: Requester,
-    pub route: Route,
-    /// Routes that bounced it.
-    pub tried: Vec<Route>,
+    pub destination: Destination,
+    /// Destinations that bounced it.
+    pub tried: Vec<Destination>,
     pub deadline: Instant,
     /// Of the message, once it has gone to a peer. Keeping the message would cost its memory.
     pub digest: Option<u64>,
 }
 
 impl Request {
-    pub fn new(requester: Requester, route: Route, deadline: Instant) -> Self {
-        Self { requester, route, tried: Vec::new(), deadline, digest: None }
+    pub fn new(requester: Requester, destination: Destination, deadline: Instant) -> Self {
+        Self { requester, destination, tried: Vec::new(), deadline, digest: None }
     }
 }
 

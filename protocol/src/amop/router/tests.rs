@@ -17,7 +17,7 @@ use crate::{
     identity::NodeId,
     link::reserved,
     state::{Change, Key},
-    topic::{PRIVATE_PREFIX, PUSH_PREFIX, Topic},
+    topic::{CHALLENGE_PREFIX, PRIVATE_PREFIX, PUSH_PREFIX, Topic},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -82,7 +82,7 @@ impl Fixture {
         let config = RouterConfig {
             request_timeout: TIMEOUT,
             max_pending_requests: 2,
-            max_topics: 4,
+            max_topics: 5,
             outgoing_limit: None,
             channels: vec![("a".into(), reserved::AMOP_BULK), ("ab".into(), reserved::AMOP_HIGH)],
         };
@@ -229,7 +229,7 @@ fn peers_are_shown_a_topic_until_its_last_subscriber_has_gone() {
 #[test]
 fn a_change_that_passes_the_limit_on_subscriptions_is_an_error() {
     let mut it = Fixture::new();
-    let subscribe = ["1", "2", "3", "4", "5"].map(Bytes::from).into();
+    let subscribe = ["1", "2", "3", "4", "5", "6"].map(Bytes::from).into();
     let change = Command::ChangeTopics { subscribe, unsubscribe: Vec::new() };
     assert!(it.core.command(A, change, it.now).is_err());
 }
@@ -328,6 +328,7 @@ fn a_private_message_reaches_only_those_that_its_publisher_has_passed() {
     it.subscribe(SENDER, &format!("{PUSH_PREFIX}{private}"));
     for (client, has_passed) in [(A, true), (B, false)] {
         it.subscribe(client, &private);
+        it.subscribe(client, &format!("{CHALLENGE_PREFIX}{private}_{:032x}", client.0));
         let [(SENDER, Delivery::Check { number, ref topic, .. })] = it.deliveries()[..] else {
             panic!()
         };
@@ -338,6 +339,18 @@ fn a_private_message_reaches_only_those_that_its_publisher_has_passed() {
     assert!(matches!(it.multicasts()[..], [(A, _)]));
     it.command(B, Command::Publish { tag: TAG, message: message(&private), id: None });
     assert_eq!(it.multicasts(), []);
+}
+
+#[test]
+fn a_message_that_its_port_refused_is_counted_and_answered() {
+    let mut it = Fixture::new();
+    it.command(SENDER, Command::Refuse { tag: TAG, is_request: true, outcome: Outcome::Malformed });
+    assert_eq!(it.deliveries(), failure(Outcome::Malformed));
+    let totals = it.core.totals();
+    assert_eq!(
+        (totals.unicasts, totals.multicasts, totals.failures[&Outcome::Malformed]),
+        (1, 0, 1)
+    );
 }
 
 #[test]

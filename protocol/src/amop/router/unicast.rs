@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     RouterCore, RouterOutput,
-    request::{Request, Requester, Route},
+    request::{Destination, Request, Requester},
 };
 use crate::{
     amop::{
@@ -37,9 +37,9 @@ impl<O: RouterOutput> RouterCore<O> {
             return self.fail(client, tag, Outcome::Refused);
         }
         let (number, deadline) = (self.next_number(), now + self.config.request_timeout);
-        // The route is replaced by the one that is drawn.
-        let route = (ClientOrPeer::Client(client), None);
-        let request = Request::new(Requester::Client { client, tag }, route, deadline);
+        // The destination is replaced by the one that is drawn.
+        let destination = (ClientOrPeer::Client(client), None);
+        let request = Request::new(Requester::Client { client, tag }, destination, deadline);
         self.send_request(client, number, request, message, now);
     }
 
@@ -91,7 +91,8 @@ impl<O: RouterOutput> RouterCore<O> {
     /// the requester's rights, private topics included.
     pub(super) fn bounce(&mut self, peer: PeerId, number: u64, message: Message, now: Instant) {
         let responder = ClientOrPeer::Peer(peer);
-        let Some(request) = self.requests.get(&number).filter(|it| it.route.0 == responder) else {
+        let Some(request) = self.requests.get(&number).filter(|it| it.destination.0 == responder)
+        else {
             return;
         };
         if request.digest == Some(self.digest(&message)) {
@@ -113,7 +114,7 @@ impl<O: RouterOutput> RouterCore<O> {
         if let Some(mut request) = self.close_request(number, ClientOrPeer::Peer(peer))
             && let Requester::Client { client, .. } = request.requester
         {
-            request.tried.push(request.route);
+            request.tried.push(request.destination);
             message.sender = Some(ClientOrPeer::Client(client));
             self.send_request(client, number, request, message, now);
         }
@@ -123,7 +124,7 @@ impl<O: RouterOutput> RouterCore<O> {
         while let Some((&number, request)) = self.requests.first_key_value()
             && request.deadline <= now
         {
-            self.reply(request.route.0, number, Reply::failure(Outcome::Timeout));
+            self.reply(request.destination.0, number, Reply::failure(Outcome::Timeout));
         }
     }
 
@@ -131,8 +132,8 @@ impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn abandon_requests(&mut self, leaver: Option<ClientOrPeer>) {
         let mut ended = Vec::new();
         for (&number, request) in &self.requests {
-            if leaver.is_none_or(|it| it == request.route.0 || it == request.requester.id()) {
-                ended.push((number, request.route.0));
+            if leaver.is_none_or(|it| it == request.destination.0 || it == request.requester.id()) {
+                ended.push((number, request.destination.0));
             }
         }
         for (number, responder) in ended {
@@ -152,14 +153,15 @@ impl<O: RouterOutput> RouterCore<O> {
         message: Message,
         now: Instant,
     ) {
-        let Some(route) = self.draw_route(client, &message.topic, &request.tried) else {
+        let Some(destination) = self.draw_destination(client, &message.topic, &request.tried)
+        else {
             return self.fail_request(request.requester, Outcome::NoSubscriber);
         };
-        match route {
+        match destination {
             (ClientOrPeer::Client(_), to) => match self.local_subscriber(to, &message.topic) {
                 Some(responder) => {
                     let request =
-                        Request { route: (ClientOrPeer::Client(responder), to), ..request };
+                        Request { destination: (ClientOrPeer::Client(responder), to), ..request };
                     self.deliver_request(responder, number, request, message);
                 }
                 None => self.fail_request(request.requester, Outcome::NoSubscriber),
@@ -173,7 +175,10 @@ impl<O: RouterOutput> RouterCore<O> {
                         PeerMessage::Request { number, to, message },
                     )
                 {
-                    self.open_request(number, Request { route, digest: Some(digest), ..request });
+                    self.open_request(
+                        number,
+                        Request { destination, digest: Some(digest), ..request },
+                    );
                 } else {
                     self.fail_request(request.requester, Outcome::Refused);
                 }
@@ -194,12 +199,18 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Draws one subscriber from the whole mesh, from those reachable now if there are any.
-    fn draw_route(&mut self, client: ClientId, topic: &[u8], tried: &[Route]) -> Option<Route> {
+    fn draw_destination(
+        &mut self,
+        client: ClientId,
+        topic: &[u8],
+        tried: &[Destination],
+    ) -> Option<Destination> {
         let mut draw = Draw::default();
-        let mut enter = |route: Route, subscribers: u64, rng: &mut fastrand::Rng| {
-            if !tried.contains(&route) {
-                let is_reachable = route.0.peer().is_none_or(|peer| self.output.is_reachable(peer));
-                draw.enter(route, subscribers.min(MAX_NODE_WEIGHT), is_reachable, rng);
+        let mut enter = |destination: Destination, subscribers: u64, rng: &mut fastrand::Rng| {
+            if !tried.contains(&destination) {
+                let is_reachable =
+                    destination.0.peer().is_none_or(|peer| self.output.is_reachable(peer));
+                draw.enter(destination, subscribers.min(MAX_NODE_WEIGHT), is_reachable, rng);
             }
         };
         match Role::of(topic) {
@@ -218,15 +229,15 @@ impl<O: RouterOutput> RouterCore<O> {
                 // A draw within each node comes first, so that the cap covers all its subscribers.
                 let mut nodes = BTreeMap::<Option<PeerId>, Draw>::new();
                 for (location, subscriber) in self.verification.passed(topic, client) {
-                    let route = (location, Some(subscriber));
-                    if !tried.contains(&route) {
+                    let destination = (location, Some(subscriber));
+                    if !tried.contains(&destination) {
                         let node = nodes.entry(location.peer()).or_default();
-                        node.enter(route, 1, true, &mut self.rng);
+                        node.enter(destination, 1, true, &mut self.rng);
                     }
                 }
                 for node in nodes.into_values() {
-                    if let Some(route) = node.winner {
-                        enter(route, node.weight, &mut self.rng);
+                    if let Some(destination) = node.winner {
+                        enter(destination, node.weight, &mut self.rng);
                     }
                 }
             }
@@ -273,7 +284,7 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Takes out a request, if `responder` is who has it.
     fn close_request(&mut self, number: u64, responder: ClientOrPeer) -> Option<Request> {
         let Entry::Occupied(entry) = self.requests.entry(number) else { return None };
-        let request = (entry.get().route.0 == responder).then(|| entry.remove())?;
+        let request = (entry.get().destination.0 == responder).then(|| entry.remove())?;
         self.count_request(&request, -1);
         Some(request)
     }
@@ -284,7 +295,7 @@ impl<O: RouterOutput> RouterCore<O> {
         {
             client.requests_sent = client.requests_sent.saturating_add_signed(change);
         }
-        if let ClientOrPeer::Client(client) = request.route.0
+        if let ClientOrPeer::Client(client) = request.destination.0
             && let Some(client) = self.clients.get_mut(&client)
         {
             client.requests_received = client.requests_received.saturating_add_signed(change);
@@ -308,23 +319,29 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 }
 
-/// A weighted draw in one pass, in which any reachable route beats all unreachable ones.
+/// A weighted draw in one pass, in which any reachable destination beats all unreachable ones.
 #[derive(Default)]
 struct Draw {
-    winner: Option<Route>,
+    winner: Option<Destination>,
     is_reachable: bool,
     weight: u64,
 }
 
 impl Draw {
-    fn enter(&mut self, route: Route, weight: u64, is_reachable: bool, rng: &mut fastrand::Rng) {
+    fn enter(
+        &mut self,
+        destination: Destination,
+        weight: u64,
+        is_reachable: bool,
+        rng: &mut fastrand::Rng,
+    ) {
         if is_reachable && !self.is_reachable {
             *self = Self { is_reachable, ..Self::default() };
         }
         if is_reachable == self.is_reachable {
             self.weight += weight;
             if rng.u64(..self.weight) < weight {
-                self.winner = Some(route);
+                self.winner = Some(destination);
             }
         }
     }

@@ -2,9 +2,8 @@
 
 use amesh_protocol::{
     abef::{self, Bridge, Refusal},
-    amop::{Command, Delivery, PortOutput, result},
+    amop::{Command, Delivery, PortOutput, TopicList, result},
     envelope::{Envelope, Kind, REFUSED_KEY},
-    sdk::TopicList,
     text::printable,
 };
 use bytes::Bytes;

@@ -21,7 +21,7 @@ use crate::{
 /// How much is put ahead of the socket, and how much one turn writes before others get theirs.
 const WRITE_BYTES: usize = 128 * 1024;
 /// A Netty-style client answers no ping and sends one every 5 s, whatever this node's period is.
-const LEAST_NETTY_PATIENCE: Duration = Duration::from_secs(8);
+const MIN_NETTY_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A message stays in the queue until the socket has taken its last byte. So when the connection
 /// breaks, the queue holds exactly what the client cannot have had.
@@ -48,7 +48,7 @@ impl AbefConnection {
     pub fn new(stream: BufferedStream, codec: Codec, tuning: &Tuning) -> Self {
         let (mut period, misses) = (tuning.heartbeat_period, tuning.heartbeat_misses);
         if codec.form() != Some(Form::Plain) {
-            period = period.max(LEAST_NETTY_PATIENCE / misses.saturating_add(1));
+            period = period.max(MIN_NETTY_TIMEOUT / misses.saturating_add(1));
         }
         let mut heartbeat = Heartbeat::new(period, now());
         // Its opening ping would only measure the round trip.
@@ -91,6 +91,9 @@ impl AbefConnection {
         now: Instant,
     ) -> Poll<Result<usize, CloseReason>> {
         let read = if allowance > 0 { self.stream.poll_read(cx, allowance) } else { Poll::Pending };
+        if allowance == 0 {
+            self.stream.end_turn();
+        }
         if allowance == 0 || read.is_ready() {
             self.heard(now);
         }

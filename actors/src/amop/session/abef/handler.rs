@@ -87,8 +87,8 @@ impl AbefHandler {
             Ok(found) => found,
             Err(reason) => return Ok(Err((connection, reason))),
         };
-        let (verdict, outcome) = oneshot::channel();
-        session.do_send(AbefLogin { connection, origin, topics, verdict });
+        let (answer, outcome) = oneshot::channel();
+        session.do_send(AbefLogin { connection, origin, topics, answer });
         outcome.await.map_err(|_| CloseReason::new(Cause::Io, "its session ended as it logged in"))
     }
 

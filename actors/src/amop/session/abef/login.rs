@@ -52,11 +52,11 @@ pub(super) struct AbefLogin {
     pub origin: Origin,
     pub topics: Option<Vec<Bytes>>,
     /// A refusal gives the connection back.
-    pub verdict: oneshot::Sender<Result<(), (AbefConnection, CloseReason)>>,
+    pub answer: oneshot::Sender<Result<(), (AbefConnection, CloseReason)>>,
 }
 
 impl AbefLogin {
     pub fn refuse(self, reason: CloseReason) {
-        drop(self.verdict.send(Err((self.connection, reason))));
+        drop(self.answer.send(Err((self.connection, reason))));
     }
 }

@@ -135,7 +135,7 @@ impl AbefPort {
             login.refuse(CloseReason::new(Cause::NotAllowed, why));
             return false;
         }
-        let AbefLogin { mut connection, origin, topics, verdict } = login;
+        let AbefLogin { mut connection, origin, topics, answer } = login;
         client.reconnected(origin.address.to_string());
         client.set_name(name);
         if let Some(topics) = topics {
@@ -143,7 +143,7 @@ impl AbefPort {
         }
         connection.answer_login(true);
         (self.connection, self.origin) = (Some(connection), origin);
-        drop(verdict.send(Ok(())));
+        drop(answer.send(Ok(())));
         true
     }
 
