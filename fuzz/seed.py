@@ -75,7 +75,10 @@ def messages() -> Seeds:
     sizes = {b"copy": 8, b"result": 4, b"stale": 0, b"tally": 12, b"amesh-refused": 1}
     for kind in range(3):
         for key, size in sizes.items():
-            yield "peer_message", envelope(kind, {b"to": bytes(16), key: bytes(size)}, b"\x02tm")[8:]
+            yield (
+                "peer_message",
+                envelope(kind, {b"to": bytes(16), key: bytes(size)}, b"\x02tm")[8:],
+            )
     yield "packet", bytes.fromhex("020a00 081a0608201a026869 0b1a0908800110011a026869 021200")
     for body in (HELLO, "00" + HELLO, "ff02696f0161", "002007", "0103746c730161"):
         yield "hello", bytes.fromhex(body)
