@@ -60,11 +60,12 @@ def _through_proxy(lab: Lab, port: int, conditions: Conditions) -> str:
 class Mesh:
     """The nodes that `amesh init` writes."""
 
-    def __init__(self, lab: Lab, size: int) -> None:
+    def __init__(self, lab: Lab, size: int, binary: Path | None = None) -> None:
         self._lab = lab
+        self._binary = binary or lab.setup.amesh
         self._base = lab.ports(10 * size).start
         self._folder = lab.folder / f"mesh{self._base}"
-        lab.run(lab.setup.amesh, "init", self._folder, "--nodes", size, "--base-port", self._base)
+        lab.run(self._binary, "init", self._folder, "--nodes", size, "--base-port", self._base)
 
     def p2p_port(self, node: int) -> int:
         return self._base + 10 * node
@@ -81,7 +82,7 @@ class Mesh:
         # JSON's strings, numbers and lists are TOML's too.
         lines = (f"{s}.{key} = {json.dumps(v)}\n" for s in config for key, v in config[s].items())
         path.write_text("".join(lines))
-        return self._lab.start(f"node {node}", self._lab.setup.amesh, "run", "-c", path)
+        return self._lab.start(f"node {node}", self._binary, "run", "-c", path)
 
     def start_pair(self, protocol: str, conditions: Conditions) -> Pair:
         """Starts nodes 0 and 1 as A and B. Only A dials, so that no link avoids the proxy."""
@@ -123,6 +124,12 @@ def amesh(lab: Lab, conditions: Conditions) -> Pair:
 def stock(lab: Lab, conditions: Conditions) -> Pair:
     """amesh, with clients that behave as FISCO's SDKs do."""
     return Mesh(lab, 2).start_pair("stock", conditions)
+
+
+def other(lab: Lab, conditions: Conditions) -> Pair:
+    """The amesh binary of --against, under the same load generator."""
+    assert lab.setup.other
+    return Mesh(lab, 2, lab.setup.other).start_pair("sdk", conditions)
 
 
 def _make_certs(lab: Lab) -> Path:
@@ -180,4 +187,10 @@ def floor(lab: Lab, conditions: Conditions) -> Pair:
     return Pair(lab, a, b, "sdk", (address(client_a), address(client_b)), (certs, certs))
 
 
-CONTESTANTS: dict[str, Contestant] = {"amesh": amesh, "stock": stock, "nats": nats, "floor": floor}
+CONTESTANTS: dict[str, Contestant] = {
+    "amesh": amesh,
+    "stock": stock,
+    "nats": nats,
+    "floor": floor,
+    "other": other,
+}

@@ -32,6 +32,8 @@ class Setup:
     driver: Path
     nats: Path
     seconds: float
+    other: Path | None = None
+    """Another amesh binary to compare with."""
 
 
 class Process:

@@ -17,11 +17,10 @@ import time
 from pathlib import Path
 
 import chart
-from contestants import CONTESTANTS
 from lab import BenchError, Lab, Setup
 from measurements import CIPHER
 from results import Result, Rounds, summarise, table
-from scenarios import LOADS, SCENARIOS, Case
+from scenarios import HEADLINE, LOADS, SCENARIOS, Case, against_other
 
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
@@ -39,19 +38,26 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--rounds", type=int, default=3, help="samples of each figure (default: %(default)s)")
     add("--seconds", type=float, default=2, help="length of a load (default: %(default)s)")
-    add("--contestants", default=",".join(CONTESTANTS), help="default: %(default)s")
+    add("--contestants", default=",".join(HEADLINE), help="default: %(default)s")
     add("--amesh", type=Path, metavar="FILE", help="a ready binary; nothing is then built")
+    add("--against", type=Path, metavar="FILE", help="run the loads beside this amesh, not NATS")
     add("--driver", type=Path, metavar="FILE", help="default: amesh-bench-driver beside amesh")
     add("--json", type=Path, metavar="FILE", default=TARGET / "bench.json", help="the results")
     add("--chart", type=Path, metavar="SVG", help="measure nothing, and draw the --json file")
     arguments = parser.parse_args()
 
-    asked = arguments.scenarios or SCENARIOS
+    asked = arguments.scenarios or (LOADS if arguments.against else SCENARIOS)
     arguments.scenarios = [n for name in asked for n in (LOADS if name == "loads" else [name])]
     arguments.contestants = arguments.contestants.split(",")
-    for names, known in ((arguments.scenarios, SCENARIOS), (arguments.contestants, CONTESTANTS)):
+    for names, known in ((arguments.scenarios, SCENARIOS), (arguments.contestants, HEADLINE)):
         if unknown := [name for name in names if name not in known]:
             parser.error(f"{unknown[0]!r} is not one of {', '.join(known)}")
+    if arguments.against:
+        if not set(arguments.scenarios) <= set(LOADS):
+            parser.error(f"--against runs only {', '.join(LOADS)}")
+        if not arguments.against.is_file():
+            parser.error(f"{arguments.against} is not a file")
+        arguments.against, arguments.contestants = arguments.against.resolve(), ["amesh", "other"]
     if arguments.rounds < 1 or not 0 < arguments.seconds <= 3600:
         parser.error("--rounds must be at least 1, and --seconds over 0 and at most 3600")
     return arguments
@@ -77,7 +83,7 @@ def prepare(arguments: argparse.Namespace) -> Setup:
     # For 10,000 clients. Children inherit it.
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    return Setup(amesh, driver, nats, arguments.seconds)
+    return Setup(amesh, driver, nats, arguments.seconds, arguments.against)
 
 
 def describe(setup: Setup, rounds: int) -> dict[str, object]:
@@ -133,7 +139,7 @@ def main() -> int:
     arguments.json.parent.mkdir(parents=True, exist_ok=True)
     results = []
     for scenario in arguments.scenarios:
-        for case in SCENARIOS[scenario]():
+        for case in against_other(scenario) if setup.other else SCENARIOS[scenario]():
             results.append(play(scenario, case, setup, arguments.rounds, arguments.contestants))
             print(table(results[-1]), flush=True)
             # After each case, so that an interrupted run keeps what it has.

@@ -92,7 +92,8 @@ def priority(bulk: Load, urgent: Load, link_megabytes: float, pair: Pair) -> Sam
 
 def idle_memory(pair: Pair) -> Sample:
     time.sleep(SETTLE_SECONDS)
-    return {"rss": max(pair.a.memory_kib(), pair.b.memory_kib()) / KIB}
+    servers, fields = (pair.a, pair.b), {"rss": "VmRSS", "data": "RssAnon"}
+    return {key: max(it.memory_kib(field) for it in servers) / KIB for key, field in fields.items()}
 
 
 def idle_clients(count: int, pair: Pair) -> Sample:

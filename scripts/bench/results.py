@@ -43,7 +43,8 @@ class Result(TypedDict):
 def summarise(scenario: str, case: Case, samples: dict[str, Rounds], errors: list[str]) -> Result:
     baseline = samples.get(case.baseline, {})
     rows = {name: _row(case, rounds, baseline) for name, rounds in samples.items() if rounds}
-    verdicts = [v for f in case.figures if "amesh" in rows for v in _judge(f, rows["amesh"])]
+    judged = case.figures if "amesh" in rows else []
+    verdicts = [v for figure in judged for v in _judge(figure, rows["amesh"], case.baseline)]
     return Result(
         scenario=scenario,
         title=case.title,
@@ -67,11 +68,11 @@ def _row(case: Case, rounds: Rounds, baseline: Rounds) -> Row:
     return Row(medians=medians, ratios=ratios, rounds=rounds)
 
 
-def _judge(figure: Figure, row: Row) -> Iterator[Verdict]:
+def _judge(figure: Figure, row: Row, baseline: str) -> Iterator[Verdict]:
     label, value, ratio = figure.label, row["medians"][figure.key], row["ratios"].get(figure.key)
     for word, least in (("reach", figure.reach), ("aim for", figure.aim)):
         if least is not None and ratio is not None:
-            target = f"{word} {least:g} x NATS"
+            target = f"{word} {least:g} x {baseline}"
             yield Verdict(figure=label, target=target, value=ratio, met=ratio >= least)
     if figure.bound is not None:
         word = "at most" if figure.lower_is_better else "at least"

@@ -48,6 +48,8 @@ class Case:
     """For what is slow to measure and varies little."""
 
 
+HEADLINE = ("amesh", "stock", "nats", "floor")
+
 ROUND_TRIPS = Load("round-trips", 128, in_flight=1)
 REQUESTS = Load("requests", 128, in_flight=256)
 SMALL = Load("multicast", 128, in_flight=4096)
@@ -93,8 +95,14 @@ def _beside_nats(
 
 def headline(name: str) -> Iterator[Case]:
     title, load, figure = LOADS[name]
-    entrants = [_entrant(name, partial(measurements.throughput, load)) for name in CONTESTANTS]
+    entrants = [_entrant(name, partial(measurements.throughput, load)) for name in HEADLINE]
     yield Case(title, entrants, [figure, P99, *CPU])
+
+
+def against_other(name: str) -> Iterator[Case]:
+    title, load, figure = LOADS[name]
+    entrants = [_entrant(it, partial(measurements.throughput, load)) for it in ("amesh", "other")]
+    yield Case(title, entrants, [replace(figure, reach=0.9, aim=None), P99, *CPU], "other")
 
 
 def fan_out() -> Iterator[Case]:
@@ -108,8 +116,11 @@ def fan_out() -> Iterator[Case]:
 
 
 def memory() -> Iterator[Case]:
-    figure = replace(RSS, compared=True, bound=10)
-    yield Case("a linked, idle server", _beside_nats(measurements.idle_memory), [figure])
+    figures = [
+        replace(RSS, compared=True, reach=1),
+        Figure("data", "of which data", lower_is_better=True, bound=3),
+    ]
+    yield Case("a linked, idle server", _beside_nats(measurements.idle_memory), figures)
 
 
 def clients() -> Iterator[Case]:

@@ -14,7 +14,7 @@ class Summary(unittest.TestCase):
         result = summarise("", case, {"amesh": amesh, "nats": nats}, ["nats, round 4: lost"])
         self.assertEqual(result["rows"]["amesh"]["ratios"], {"x": 3})
         self.assertEqual([verdict["met"] for verdict in result["verdicts"]], [True, False])
-        self.assertIn("aim for 4 x NATS: MISSED (3)", table(result))
+        self.assertIn("aim for 4 x nats: MISSED (3)", table(result))
         self.assertIn("FAILED nats, round 4: lost", table(result))
 
     def test_over_one_is_better_for_a_time_too(self) -> None:
