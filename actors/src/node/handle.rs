@@ -8,14 +8,17 @@ use tokio::{
 };
 
 use super::parts::NodeParts;
-#[cfg(feature = "testkit")]
-use crate::runtime::Crash;
 use crate::{
-    amop::{Describe, LocalConnector, LocalPort, ToClient, ToRouter},
+    amop::{Describe, LocalConnector, LocalPort},
     api::status::Status,
     reactor::Switch,
     runtime::{Fatal, now},
     supervisor::ListPeers,
+};
+#[cfg(feature = "testkit")]
+use crate::{
+    amop::{ToClient, ToRouter},
+    runtime::Crash,
 };
 
 /// The node has stopped.

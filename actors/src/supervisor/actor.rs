@@ -9,16 +9,16 @@ use amesh_protocol::{
 };
 
 use super::{session::PeerSession, target::Target};
-#[cfg(feature = "testkit")]
-use crate::runtime::Crash;
 use crate::{
     api::status::PeerStatus,
     context::NodeContext,
     link::SupervisorHandle,
     net::Network,
-    peer::{Peer, PeerTable, Registration, StopPeer, ToChannel, ToLink},
+    peer::{Peer, PeerTable, Registration, StopPeer, ToLink},
     runtime::{ExpiryTimer, LiveCount},
 };
+#[cfg(feature = "testkit")]
+use crate::{peer::ToChannel, runtime::Crash};
 
 /// The settings were replaced: follow the list of peers, and close whoever is no longer allowed.
 #[derive(Message)]
