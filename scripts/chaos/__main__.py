@@ -22,7 +22,7 @@ from pathlib import Path
 
 from . import phases
 from .checks import PATIENCE, eventually, require
-from .node import Node, free_ports
+from .node import Node, free_ports, write_config
 from .proxy import Proxy
 from .rig import Rig
 
@@ -108,7 +108,8 @@ async def run(binary: Path, folder: Path, options: argparse.Namespace) -> None:
         stack.callback(server.close)
         nodes = []
         for number, peers in enumerate([[server.sockets[0].getsockname()[1]], []]):
-            nodes.append(Node(binary, folder / f"node{number}", ports[number], peers))
+            write_config(folder / f"node{number}", ports[number], peers)
+            nodes.append(Node(binary, folder / f"node{number}", ports[number]))
             stack.callback(nodes[-1].kill)
         async with asyncio.timeout(options.time_limit), asyncio.TaskGroup() as tasks:
             await torment(Rig(nodes[0], nodes[1], proxy, tasks), options.resets)

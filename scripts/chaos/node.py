@@ -56,19 +56,22 @@ def free_ports(nodes: int) -> list[Ports]:
         return [Ports(port(), port(), port()) for _ in range(nodes)]
 
 
+def write_config(folder: Path, ports: Ports, peer_ports: list[int]) -> None:
+    config = CONFIG.format(
+        **vars(ports),
+        peers=json.dumps([f"127.0.0.1:{port}" for port in peer_ports]),
+        period=round(SILENCE_LIMIT * 1000 / 4),
+        peer_wait=PEER_WAIT,
+    )
+    (folder / "config.toml").write_text(config)
+
+
 class Node:
-    def __init__(self, binary: Path, folder: Path, ports: Ports, peer_ports: list[int]) -> None:
+    def __init__(self, binary: Path, folder: Path, ports: Ports) -> None:
         self.name = folder.name
         self.folder = folder
         self.ports = ports
         self._command = [str(binary), "run", "-c", str(folder / "config.toml")]
-        config = CONFIG.format(
-            **vars(ports),
-            peers=json.dumps([f"127.0.0.1:{port}" for port in peer_ports]),
-            period=round(SILENCE_LIMIT * 1000 / 4),
-            peer_wait=PEER_WAIT,
-        )
-        (folder / "config.toml").write_text(config)
         self.process = self._spawn()
 
     def restart(self) -> None:

@@ -1,4 +1,4 @@
-"""Numbered multicasts and requests over the Channel protocol, checked as they arrive."""
+"""Numbered multicasts and requests over the SDK protocol, checked as they arrive."""
 
 import asyncio
 import contextlib
