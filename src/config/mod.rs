@@ -22,8 +22,6 @@ use std::{net::SocketAddr, path::Path};
 use amesh_protocol::text;
 
 pub(crate) use self::listen_advice::listen_advice;
-#[cfg(feature = "cli")]
-pub(crate) use self::values::check_peer;
 pub use self::{
     builder::ConfigBuilder, checked::Config, credentials::Credentials, error::ConfigError,
 };

@@ -11,7 +11,7 @@ use amesh_protocol::{
 };
 
 use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, issued};
-use crate::{config::check_peer, file::read_file};
+use crate::{config::values::check_peer, file::read_file};
 
 /// The distance between the ports of one node and the next.
 const PORT_STEP: usize = 10;

@@ -13,7 +13,7 @@ use clap::{ValueHint, value_parser};
 use super::folders::{NetworkDir, folder_name};
 use crate::{
     cli::init::{DEFAULT_BASE_PORT, Validity},
-    config::check_peer,
+    config::values::check_peer,
     pki::{NewFiles, PkiError, Place, Role, read},
 };
 
