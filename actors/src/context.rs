@@ -6,17 +6,20 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
+    time::Instant,
 };
 
 use amesh_protocol::identity::NodeId;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
 
 use crate::{
     api::{
         Filter, FilterChain,
         settings::{Settings, Tuning},
     },
-    runtime::{Closes, LiveCount, LogPrefix, Losses, Panics, Workers},
+    flow::{FrameGate, Memory},
+    runtime::{Closes, LiveCount, LogPrefix, Losses, Panics, Workers, now},
 };
 
 /// A node's identity, settings and counters. It prints as the prefix of the node's log lines.
@@ -24,7 +27,11 @@ pub(crate) struct NodeContext {
     pub id: NodeId,
     /// Random for each run.
     pub epoch: u64,
+    pub started: Instant,
     pub tuning: Tuning,
+    pub memory: Arc<Memory>,
+    /// Large changes of topics take turns, so that other work gets its own in between.
+    pub topic_turn: Arc<Semaphore>,
     pub workers: Workers,
     pub filters: FilterChain,
     pub panics: Arc<Panics>,
@@ -52,7 +59,10 @@ impl NodeContext {
         Self {
             id,
             epoch: rng.u64(..),
+            started: now(),
             tuning: settings.tuning,
+            memory: Arc::new(Memory::new(settings.tuning.memory_limit())),
+            topic_turn: Arc::new(Semaphore::new(1)),
             workers,
             filters: FilterChain::new(filters, panics.clone()),
             panics,
@@ -74,6 +84,10 @@ impl NodeContext {
 
     pub fn replace_settings(&self, settings: Settings) {
         *self.settings.write() = Arc::new(settings);
+    }
+
+    pub fn frame_gate(&self) -> FrameGate {
+        FrameGate::new(self.memory.clone(), self.tuning.min_rate)
     }
 
     /// Every random number comes from here, so that a simulation replays from one seed.

@@ -8,12 +8,13 @@
 //! ```
 //!
 //! Messages move in batches, and each batch carries a credit that bounds the mailboxes that it
-//! passes through. A module imports only those that come before it in this order: `runtime`, `api`,
-//! `context`, `net`, `peer`, `state`, `reactor`, `amop`, `link`, `supervisor`, `node`.
+//! passes through. A module imports only those that come before it in this order: `runtime`, `flow`,
+//! `api`, `context`, `net`, `peer`, `state`, `reactor`, `amop`, `link`, `supervisor`, `node`.
 
 mod amop;
 mod api;
 mod context;
+mod flow;
 mod link;
 pub mod net;
 mod node;

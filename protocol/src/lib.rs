@@ -9,6 +9,7 @@ pub mod close;
 mod compact;
 pub mod envelope;
 pub mod fisco;
+pub mod flow;
 pub mod identity;
 pub mod link;
 pub mod private;

@@ -1,6 +1,11 @@
 //! Topic names, the prefixes that give some of them a meaning, and the topic body.
 
-use std::{fmt, ops::Deref, sync::Arc};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    ops::Deref,
+    sync::Arc,
+};
 
 use bytes::{Buf, Bytes};
 
@@ -118,6 +123,12 @@ impl PartialEq for Topic {
 }
 
 impl Eq for Topic {}
+
+impl Hash for Topic {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self[..].hash(state);
+    }
+}
 
 impl fmt::Debug for Topic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -55,6 +55,8 @@ impl Metrics<'_, '_> {
         self.family((Info, "node", "This node"), [(identity, 1.0)])?;
         self.single((Gauge, "uptime_seconds", "Time since the node started"), status.uptime_seconds as f64)?;
         self.single((Gauge, "draining", "1 while the node shuts down"), status.draining.into())?;
+        self.single((Gauge, "memory_bytes", "Bytes of the memory budget that messages take"), status.memory_bytes as f64)?;
+        self.single((Gauge, "memory_limit_bytes", "The memory budget"), status.memory_limit as f64)?;
         self.by((Gauge, "certificate_expiry_timestamp_seconds", "When a listener's chain expires"), "listener", &status.certificate_expiry)?;
         self.by((Counter, "undelivered", "Accepted messages that were not delivered"), "cause", &status.undelivered)?;
         self.by((Counter, "closes", "Closed and refused connections"), "reason", &status.closes)?;
@@ -95,6 +97,8 @@ impl Metrics<'_, '_> {
         self.per_peer((Gauge, "peer_up", "1 while the link is up"), |peer| Some((peer.state == LinkState::Up).into()))?;
         self.per_peer((Gauge, "peer_rtt_seconds", "Round-trip time of the latest ping"), |peer| Some(peer.rtt_micros? as f64 / 1e6))?;
         self.per_peer((Gauge, "peer_heartbeat_misses", "Unanswered pings in a row"), |peer| Some(peer.heartbeat_misses.into()))?;
+        self.per_peer((Gauge, "peer_slow", "1 while messages pile up for it at less than min_rate"), |peer| Some(peer.slow.into()))?;
+        self.per_peer((Counter, "peer_skipped", "Multicasts that others got and it did not"), |peer| Some(peer.skipped as f64))?;
         self.per_peer((Counter, "peer_reconnects", "Links after the first"), |peer| Some(peer.reconnects as f64))?;
         self.per_peer((Counter, "peer_sent_bytes", "Bytes sent, before TLS"), |peer| Some(peer.bytes_sent as f64))?;
         self.per_peer((Counter, "peer_received_bytes", "Bytes received, after TLS"), |peer| Some(peer.bytes_received as f64))

@@ -30,9 +30,25 @@ impl Calls {
 
     /// Takes the oldest unsent frame, whose answer will carry `number`.
     pub fn send(&mut self, number: u64) -> Option<Outgoing> {
-        let (frame, call) = self.unsent.pop_front()?;
-        self.sent.insert(number, call);
-        Some(frame)
+        loop {
+            let (frame, call) = self.unsent.pop_front()?;
+            if !call.is_halted() {
+                self.sent.insert(number, call);
+                return Some(frame);
+            }
+            call.finish(Err(Error::Refused));
+        }
+    }
+
+    /// The node says that it has accepted none of the multicasts that it has not answered.
+    pub fn refuse_sent_multicasts(&mut self) {
+        for (number, call) in std::mem::take(&mut self.sent) {
+            if call.is_multicast() {
+                call.finish(Err(Error::Refused));
+            } else {
+                self.sent.insert(number, call);
+            }
+        }
     }
 
     pub fn take(&mut self, number: u64) -> Option<Call> {

@@ -6,7 +6,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -19,8 +19,8 @@ use tokio::{
 };
 
 use super::{
-    Error, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing, receive_queue::ReceivePermit,
-    settings::Settings, topic::Topic, verdicts::VerificationState,
+    Error, Missed, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing,
+    receive_queue::ReceivePermit, settings::Settings, topic::Topic, verdicts::VerificationState,
 };
 
 /// Calls that may be unanswered at once: a quarter of what a node allows by default.
@@ -55,10 +55,23 @@ pub(super) struct Call {
     pub slot: OwnedSemaphorePermit,
     /// Keeps a private topic in the topic list, without which the message would reach nobody.
     pub registration: Option<Arc<Registration>>,
+    /// Set when the call is refused. The calls that share it and are not sent yet are refused too.
+    pub halt: Option<Arc<AtomicBool>>,
 }
 
 impl Call {
+    pub fn is_multicast(&self) -> bool {
+        self.extension.is_some()
+    }
+
+    pub fn is_halted(&self) -> bool {
+        self.halt.as_ref().is_some_and(|halt| halt.load(Ordering::SeqCst))
+    }
+
     pub fn finish(self, outcome: Result<Bytes, Error>) {
+        if let (Some(halt), Err(Error::Refused)) = (&self.halt, &outcome) {
+            halt.store(true, Ordering::SeqCst);
+        }
         // Released before the answer, so that the caller can register the topic with other keys.
         drop((self.slot, self.registration));
         // The caller may have stopped waiting.
@@ -86,9 +99,15 @@ pub(super) type Applied = oneshot::Sender<Result<watch::Receiver<VerificationSta
 /// Why a topic is in the topic list.
 pub(super) enum RegistrationKind {
     /// To receive its messages, with the key of a private one.
-    Subscriber(mpsc::UnboundedSender<Queued>, Option<TopicKey>),
+    Subscriber(Inbox, Option<TopicKey>),
     /// To check the subscribers of a private topic against these keys.
     PrivatePublisher(Arc<[TopicPublicKey]>),
+}
+
+/// The driver's end of one subscription.
+pub(super) struct Inbox {
+    pub messages: mpsc::UnboundedSender<Queued>,
+    pub missed: watch::Sender<Missed>,
 }
 
 /// A message in a subscription's queue.

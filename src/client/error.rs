@@ -54,8 +54,8 @@ pub enum Error {
     /// Result 102, or the client's own timeout. The subscriber may have seen the message, or may yet.
     #[error("no answer came in time (error 102)")]
     Timeout,
-    /// Result 103: a limit or a filter refused the message.
-    #[error("a limit or a filter refused the message (error 103)")]
+    /// Result 103: a limit, a filter or a shutdown refused the message.
+    #[error("a limit, a filter or a shutdown refused the message (error 103)")]
     Refused,
     /// A subscriber answered with a result of its own.
     #[error("the answer has the result {code}")]
@@ -77,6 +77,10 @@ pub enum Error {
     /// The client has been closed.
     #[error("the client is closed")]
     Closed,
+    /// Result 105: some subscribers got the multicast, and a slow or lost node did not. Sending it
+    /// again would repeat it for the others.
+    #[error("the message reached only some of its subscribers (error 105)")]
+    Partial,
 }
 
 impl Error {
@@ -99,6 +103,7 @@ impl Error {
             Self::SubscriberLeft => Some(result::SUBSCRIBER_LEFT),
             Self::Timeout => Some(result::TIMEOUT),
             Self::Refused => Some(result::REFUSED),
+            Self::Partial => Some(result::PARTIAL),
             Self::Failed { code, .. } => Some(*code),
             _ => None,
         }

@@ -25,6 +25,7 @@ mod dialer;
 mod driver;
 mod error;
 pub(crate) mod folder;
+mod missed;
 mod outgoing;
 mod payload;
 mod publisher;
@@ -49,6 +50,7 @@ pub(crate) use self::dialer::Address;
 pub use self::{
     builder::Builder,
     error::Error,
+    missed::Missed,
     payload::{Copied, IntoPayload, Moved},
     publisher::{Publisher, Receipt, Response},
     subscription::{Message, Subscription},

@@ -3,7 +3,7 @@
 use std::{
     fmt,
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     task::{Context, Poll},
     time::Duration,
 };
@@ -34,6 +34,7 @@ pub struct Publisher {
     topic: Topic,
     /// Only a private publisher is in the topic list.
     registration: Option<Arc<Registration>>,
+    halt: Option<Arc<AtomicBool>>,
 }
 
 impl Publisher {
@@ -43,7 +44,14 @@ impl Publisher {
         topic: Topic,
         registration: Option<Arc<Registration>>,
     ) -> Self {
-        Self { handle, timeout, topic, registration }
+        Self { handle, timeout, topic, registration, halt: None }
+    }
+
+    /// A clone that sets `halt` at a refusal, and sends nothing while it is set. So a caller can send
+    /// the refused messages again before any later one.
+    #[cfg(feature = "cli")]
+    pub(crate) fn halting_on(&self, halt: Arc<AtomicBool>) -> Self {
+        Self { halt: Some(halt), ..self.clone() }
     }
 
     /// Sends `payload` to every subscriber, and returns once the node has accepted it.
@@ -90,6 +98,7 @@ impl Publisher {
             extension: deadline.is_none().then_some(*timeout),
             slot,
             registration: self.registration.clone(),
+            halt: self.halt.clone(),
         };
         handle.send(Command::Call(frame, call))?;
         Ok(Response(response))

@@ -187,7 +187,15 @@ impl Session {
                     verification.send_modify(|s| s.update(Verdicts { passed, failed, checking }));
                 }
             }
+            Kind::MISSED => {
+                if let (Some(topic), Some(count)) = (&frame.topic, frame.payload.first_chunk()) {
+                    self.topics.report_missed(topic, u64::from_be_bytes(*count));
+                }
+            }
             Kind::GOODBYE => {
+                if frame.result == result::REFUSED {
+                    self.calls.refuse_sent_multicasts();
+                }
                 return Err(Error::Goodbye(String::from_utf8_lossy(&frame.payload).into()));
             }
             _ => {}
@@ -232,7 +240,9 @@ impl Session {
             let (topic, requester) = (subscriptions.topic.clone(), requester.take());
             let permit = self.receive_queue.reserve(ENTRY_COST + payload.len());
             // If the subscription has just been dropped, dropping the message answers a request.
-            let _ = queue.send((Delivery { topic, payload: payload.clone(), requester }, permit));
+            let _ = queue
+                .messages
+                .send((Delivery { topic, payload: payload.clone(), requester }, permit));
         }
     }
 
@@ -251,10 +261,13 @@ impl Session {
         let payload = if frame.topic.is_some() { &frame.payload } else { &Bytes::new() };
         if let Some(call) = self.calls.take(number) {
             let payload = detach(payload);
-            call.finish(match frame.result {
+            let outcome = match frame.result {
                 result::OK => Ok(payload),
+                // In a reply, the number is the subscriber's own.
+                result::PARTIAL if call.is_multicast() => Err(Error::Partial),
                 code => Err(Error::from_result(code, payload)),
-            });
+            };
+            call.finish(outcome);
         } else if let Some(check) = self.connection.checks.remove(&number)
             // A verdict is final, so a challenge that failed gets none. The node asks again.
             && frame.result == result::OK

@@ -11,11 +11,14 @@ use std::{
 use amesh_protocol::sdk::Kind;
 use bytes::Bytes;
 use futures_util::Stream;
-use tokio::{sync::mpsc, time};
+use tokio::{
+    sync::{mpsc, watch},
+    time,
+};
 
 use super::{
-    Error, IntoPayload, TopicKey, Verdicts,
-    command::{Delivery, Handle, Queued, Registration, RegistrationKind},
+    Error, IntoPayload, Missed, TopicKey, Verdicts,
+    command::{Delivery, Handle, Inbox, Queued, Registration, RegistrationKind},
     outgoing::Outgoing,
     topic::Topic,
     verdicts::VerificationState,
@@ -27,6 +30,7 @@ use super::{
 /// [receive queue](super::Builder::receive_queue), and a full one holds up the whole connection.
 pub struct Subscription {
     messages: mpsc::UnboundedReceiver<Queued>,
+    missed: watch::Receiver<Missed>,
     registration: Registration,
     topic: Topic,
     timeout: Duration,
@@ -40,10 +44,10 @@ impl Subscription {
         key: Option<TopicKey>,
     ) -> Result<Self, Error> {
         let (queue, messages) = mpsc::unbounded_channel();
-        let registration = handle
-            .register(topic.clone(), RegistrationKind::Subscriber(queue, key), timeout)
-            .await?;
-        Ok(Self { messages, registration, topic, timeout })
+        let (report, missed) = watch::channel(Missed::default());
+        let kind = RegistrationKind::Subscriber(Inbox { messages: queue, missed: report }, key);
+        let registration = handle.register(topic.clone(), kind, timeout).await?;
+        Ok(Self { messages, missed, registration, topic, timeout })
     }
 
     /// Waits for the next message, across reconnections. `None` means that the client is closed.
@@ -61,6 +65,22 @@ impl Subscription {
     /// The topic, without the prefix of a private one.
     pub fn topic(&self) -> &str {
         self.topic.name()
+    }
+
+    /// What this subscription is known to have missed so far.
+    pub fn missed(&self) -> Missed {
+        *self.missed.borrow()
+    }
+
+    /// Gives the new totals each time that it misses something. It ends with the subscription.
+    ///
+    /// A report does not wait its turn behind the messages, so it can come before the gap does.
+    pub fn watch_missed(&self) -> impl Stream<Item = Missed> + Send + Unpin + use<> {
+        Box::pin(futures_util::stream::unfold(self.missed.clone(), async |mut missed| {
+            missed.changed().await.ok()?;
+            let totals = *missed.borrow_and_update();
+            Some((totals, missed))
+        }))
     }
 
     /// The verdicts of a private topic's present publishers on this subscriber's key.

@@ -9,11 +9,11 @@ use amesh_protocol::{
     topic::{self, PUSH_PREFIX},
 };
 use bytes::Bytes;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 use super::{
     Error, TopicKey, TopicPublicKey,
-    command::{Applied, Queued, RegisterRequest, RegistrationKind},
+    command::{Applied, Inbox, RegisterRequest, RegistrationKind},
     topic::Topic,
     verdicts::VerificationState,
 };
@@ -22,7 +22,7 @@ use super::{
 pub(super) struct Subscriptions {
     pub topic: Topic,
     /// By registration. Never empty.
-    pub queues: Vec<(u64, mpsc::UnboundedSender<Queued>)>,
+    pub queues: Vec<(u64, Inbox)>,
     pub key: Option<TopicKey>,
     pub verification: watch::Sender<VerificationState>,
     /// The number at the end of a private topic's challenge topic.
@@ -212,6 +212,12 @@ impl TopicList {
         }
     }
 
+    pub fn report_missed(&self, topic: &[u8], count: u64) {
+        for (_, inbox) in self.subscriptions.get(topic).into_iter().flat_map(|it| &it.queues) {
+            inbox.missed.send_modify(|it| it.messages = it.messages.saturating_add(count));
+        }
+    }
+
     /// Resets what ends with a connection: the next node knows neither the list nor any verdict.
     pub fn disconnect(&mut self, reason: &Error) {
         // Unconfirmed registrations fail, since they may be why the node closed the connection.
@@ -224,6 +230,9 @@ impl TopicList {
             self.subscriptions.values().map(|subscriptions| &subscriptions.verification);
         for verification in subscriptions.chain(self.publishers.values().map(|v| &v.verification)) {
             verification.send_replace(VerificationState::default());
+        }
+        for (_, inbox) in self.subscriptions.values().flat_map(|it| &it.queues) {
+            inbox.missed.send_modify(|missed| missed.outages += 1);
         }
         self.changed = true;
         self.left_private = false;

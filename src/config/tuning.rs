@@ -35,7 +35,7 @@ macro_rules! tuning {
         /// The key of the first value that is out of range, and what it must be.
         pub fn check(tuning: &Tuning) -> Result<(), (&'static str, String)> {
             $($kind.check(tuning.$field).map_err(|cause| (key!($section.$field), cause))?;)*
-            Ok(())
+            check_memory(tuning).map_err(|cause| ("limits.memory", cause))
         }
 
         /// Every key of the table.
@@ -94,6 +94,12 @@ tuning! {
     limits.max_message: usize = Size(1, GIB);
     /// Bytes per second that this node's clients may send to other nodes; more is refused.
     limits.outgoing_limit: Option<u64> = Rate;
+    /// Bytes that all messages in the node may take together. `None` is the largest of 256 MiB,
+    /// `total_client_queue` plus twice `resend_cache`, and four times `max_message`.
+    limits.memory: Option<usize> = Auto(Size(4 << 20, 4096 * GIB));
+    /// Bytes per second that a receiver with a full queue must keep up to slow its publishers. Below
+    /// it, a client is closed and a peer is skipped.
+    limits.min_rate: u64 = RequiredRate;
     /// Bytes queued for one client before it is cut off.
     limits.client_queue: usize = Size(1, 1024 * GIB);
     /// Bytes queued for all clients together before the longest queues are cut off.
@@ -110,6 +116,15 @@ tuning! {
     limits.max_node_topics: usize = Count(100_000_000);
     /// Unanswered requests of one client. Sixteen times as many may be open on the whole node.
     limits.max_pending_requests: usize = Count(100_000_000);
+}
+
+fn check_memory(tuning: &Tuning) -> Result<(), String> {
+    let least = 4 * tuning.max_message as u64;
+    if (tuning.memory_limit() as u64) < least {
+        let least = size_in_words(least);
+        return Err(format!("it must be at least {least}, four times limits.max_message"));
+    }
+    Ok(())
 }
 
 /// A number from 1 to this.
@@ -164,6 +179,22 @@ impl Size {
     }
 }
 
+/// A size, or one that follows from other settings.
+struct Auto(Size);
+
+impl Auto {
+    fn read(&self, value: Value<'_>) -> Result<Option<usize>, String> {
+        match value.text() {
+            Ok(text) if text.trim().eq_ignore_ascii_case("auto") => Ok(None),
+            _ => self.0.read(value).map(Some),
+        }
+    }
+
+    fn check(&self, size: Option<usize>) -> Result<(), String> {
+        size.map_or(Ok(()), |size| self.0.check(size))
+    }
+}
+
 fn size_in_words(bytes: u64) -> String {
     let units = [("TiB", 1 << 40), ("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
     match units.into_iter().find(|&(_, unit)| bytes >= unit) {
@@ -199,5 +230,20 @@ impl Rate {
         } else {
             Err(r#"it must be from 1 B/s to 1 TiB/s, or "unlimited""#.into())
         }
+    }
+}
+
+/// A rate that cannot be unlimited.
+struct RequiredRate;
+
+impl RequiredRate {
+    const RULE: &str = "it must be from 1 B/s to 1 TiB/s";
+
+    fn read(&self, value: Value<'_>) -> Result<u64, String> {
+        Rate.read(value)?.ok_or_else(|| Self::RULE.into())
+    }
+
+    fn check(&self, rate: u64) -> Result<(), String> {
+        Rate.check(Some(rate)).map_err(|_| Self::RULE.into())
     }
 }

@@ -1,14 +1,24 @@
 //! What sessions and the router send each other.
 
-use std::sync::{Arc, atomic::AtomicUsize};
+use std::sync::Arc;
 
 use actix::Recipient;
 use amesh_protocol::{
-    amop::{ClientId, Command, Delivery},
+    amop::{ClientId, Command},
     close::CloseReason,
 };
+use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
 
-use crate::{api::status::AmopStatus, context::NodeContext, runtime::Credit};
+use super::batch::{Costs, DeliveryBatch};
+use crate::{
+    api::status::AmopStatus,
+    context::NodeContext,
+    flow::{Charge, Credit, Holds, Pressure},
+};
+
+/// A change of this many topics takes long enough to wait for the node's `topic_turn`.
+pub(crate) const MANY_TOPICS: usize = 512;
 
 /// From a client's session to the router.
 #[derive(actix::Message)]
@@ -18,9 +28,20 @@ pub(crate) struct FromClient(pub ClientId, pub ClientEvent);
 /// A credit is charged to the client's read budget until the router's work on it has been taken.
 pub(crate) enum ClientEvent {
     Joined(ClientInfo),
-    Renamed { name: String, credit: Credit },
-    Moved { address: String },
-    Commands { commands: Vec<Command>, credit: Credit },
+    Renamed {
+        name: String,
+        credit: Credit,
+    },
+    Moved {
+        address: String,
+    },
+    Commands {
+        commands: Vec<Command>,
+        credit: Credit,
+        /// For a large frame among them, until its receivers are charged.
+        frame: Option<Charge>,
+        topic_turn: Option<OwnedSemaphorePermit>,
+    },
     Left,
 }
 
@@ -30,23 +51,27 @@ pub(crate) struct ClientInfo {
     pub port: &'static str,
     pub address: String,
     pub name: String,
-    pub queue: Arc<QueueGauge>,
+    /// Stands for its certificate.
+    pub owner: u64,
+    pub queue: Arc<Mutex<QueueState>>,
 }
 
 /// What the router reads of a client's send queue.
-#[derive(Default)]
-pub(crate) struct QueueGauge {
-    pub bytes: AtomicUsize,
-    /// Payloads below this size would pin their read buffers there. The router copies them, once
-    /// for all the clients that ask.
-    pub copy_below: AtomicUsize,
+#[derive(Clone, Copy, Default)]
+pub(crate) struct QueueState {
+    pub costs: Costs,
+    pub pressure: Pressure,
+    /// Whether the client does not keep up `min_rate`.
+    pub is_slow: bool,
+    /// Payloads below this size would pin their read buffers there, so the router copies them.
+    pub copy_below: usize,
 }
 
 /// What a session of any port is told.
 #[derive(actix::Message)]
 #[rtype(result = "()")]
 pub(crate) enum ToClient {
-    Deliver(DeliveryBatch),
+    Deliver(Deliveries),
     /// The settings were replaced, and the client may no longer be allowed.
     Recheck,
     /// The node is shutting down: write what is queued, then close.
@@ -56,19 +81,20 @@ pub(crate) enum ToClient {
     Crash,
 }
 
-/// What one event brought for one client. Multicasts that are left in it are counted as lost.
-pub(crate) struct DeliveryBatch {
-    pub deliveries: Vec<Delivery>,
-    pub credit: Option<Credit>,
+/// A batch on its way to one client. If it never gets there, its multicasts are counted as lost.
+pub(crate) struct Deliveries {
+    pub batch: Option<DeliveryBatch>,
+    pub holds: Holds,
+    /// The source's own, which bounds the session's mailbox.
+    pub _credit: Option<Credit>,
     pub node: Arc<NodeContext>,
 }
 
-impl Drop for DeliveryBatch {
-    /// Requests need no counting: their senders are told.
+impl Drop for Deliveries {
     fn drop(&mut self) {
-        let multicasts =
-            self.deliveries.iter().filter(|it| matches!(it, Delivery::Multicast { .. }));
-        self.node.losses.report("subscriber_left", multicasts.count());
+        if let Some(batch) = &self.batch {
+            self.node.losses.report("subscriber_left", batch.multicasts());
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Topics: the router, and the sessions of the clients that it serves.
 
+mod batch;
 mod messages;
 mod router;
 mod session;

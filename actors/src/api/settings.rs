@@ -208,6 +208,10 @@ pub struct Tuning {
     pub receive_rate: Option<u64>,
     /// Bytes per second of AMOP that this node's clients may send to other nodes; more gets 103.
     pub outgoing_limit: Option<u64>,
+    /// Bytes that all messages together may take. `None` derives it: see [`Tuning::memory_limit`].
+    pub memory: Option<usize>,
+    /// Bytes per second that a receiver must keep up, to slow its publishers once its queue is full.
+    pub min_rate: u64,
     /// Bytes queued for one client before it is cut off.
     pub client_queue: usize,
     /// Bytes queued for all clients together before the longest queues are cut off.
@@ -226,6 +230,14 @@ pub struct Tuning {
     pub max_pending_requests: usize,
     /// Restarts after a panic within one minute before the node gives up.
     pub max_restarts: u32,
+}
+
+impl Tuning {
+    /// `memory`, or else a budget that the other limits fit in.
+    pub fn memory_limit(&self) -> usize {
+        let queues = self.total_client_queue.saturating_add(self.resend_cache.saturating_mul(2));
+        self.memory.unwrap_or((256 * MIB).max(queues).max(self.max_message.saturating_mul(4)))
+    }
 }
 
 impl Default for Tuning {
@@ -251,6 +263,9 @@ impl Default for Tuning {
             send_rate: None,
             receive_rate: None,
             outgoing_limit: None,
+            memory: None,
+            // 800 KB/s, less what TLS and TCP add.
+            min_rate: 750 * 1024,
             client_queue: 64 * MIB,
             total_client_queue: 128 * MIB,
             max_clients: 20_000,

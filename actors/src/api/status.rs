@@ -29,6 +29,12 @@ pub struct Status {
     /// Clients, topics and messages.
     #[serde(flatten)]
     pub amop: AmopStatus,
+    /// Bytes of the memory budget that messages take.
+    #[serde(default)]
+    pub memory_bytes: u64,
+    /// The memory budget.
+    #[serde(default)]
+    pub memory_limit: u64,
     /// Accepted messages that were not delivered, by cause.
     pub undelivered: BTreeMap<String, u64>,
     /// Closed and refused connections, by reason.
@@ -90,6 +96,12 @@ pub struct PeerStatus {
     pub bytes_sent: u64,
     /// Bytes received, after TLS.
     pub bytes_received: u64,
+    /// Whether it takes messages at less than `min_rate`, and they pile up.
+    #[serde(default)]
+    pub slow: bool,
+    /// Multicasts that others got and it did not, because there was no room to keep them for it.
+    #[serde(default)]
+    pub skipped: u64,
     /// Its channels, by ID.
     pub channels: Vec<ChannelStatus>,
 }
@@ -156,6 +168,9 @@ pub struct ClientStatus {
     pub topics: usize,
     /// Bytes that wait for it to read.
     pub queued_bytes: u64,
+    /// Whether it reads them at less than `min_rate`.
+    #[serde(default)]
+    pub slow: bool,
 }
 
 /// A topic.

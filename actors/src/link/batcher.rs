@@ -9,8 +9,8 @@ use amesh_protocol::{
 };
 
 use crate::{
+    flow::BATCH_BYTES,
     peer::{Outbox, Peer, ToChannel},
-    runtime::BATCH_BYTES,
 };
 
 pub(crate) struct InboundBatcher(Vec<Batch>);

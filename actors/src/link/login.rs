@@ -3,6 +3,7 @@
 use std::{
     net::SocketAddr,
     sync::{Arc, OnceLock},
+    time::Duration,
 };
 
 use actix::Recipient;
@@ -65,6 +66,8 @@ pub(crate) struct Admission {
     /// Our own, for the reply.
     pub hello: Hello,
     pub packet_size: usize,
+    /// The peer's heartbeat period, if its hello gives it.
+    pub their_period: Option<Duration>,
 }
 
 /// The supervisor, as a handshake knows it.

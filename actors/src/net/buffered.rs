@@ -20,7 +20,10 @@ use rustls::{Connection, pki_types::CertificateDer};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::network::Stream;
-use crate::runtime::{LiveCount, note_read};
+use crate::{
+    flow::Unfinished,
+    runtime::{LiveCount, note_read},
+};
 
 /// The most that one read takes, and that one connection reads before others have their turn.
 pub(crate) const READ_BYTES: usize = 128 * 1024;
@@ -28,7 +31,7 @@ const RECORD_BYTES: usize = 16 * 1024;
 /// A piece of this size goes to rustls as it is. Smaller ones are gathered first.
 const GATHER_BELOW: usize = 8 * 1024;
 /// How long a closing connection waits for its last bytes to be taken.
-const LINGER: Duration = Duration::from_secs(1);
+pub(crate) const LINGER: Duration = Duration::from_secs(1);
 
 thread_local! {
     static RECEIVED: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_BYTES]);
@@ -45,6 +48,8 @@ pub(crate) struct BufferedStream {
     has_ended: bool,
     /// Bytes read since the task last gave way to others.
     read_in_turn: usize,
+    /// Bytes that the socket has taken since they were last asked for.
+    flushed: usize,
 }
 
 enum Layer {
@@ -62,6 +67,7 @@ impl BufferedStream {
             has_early_input: false,
             has_ended: false,
             read_in_turn: 0,
+            flushed: 0,
         }
     }
 
@@ -168,10 +174,22 @@ impl BufferedStream {
             };
             match written {
                 Ok(0) => return Poll::Ready(Err(Cause::Closed.into())),
-                Ok(_) => {}
+                Ok(count) => self.flushed += count,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Poll::Pending,
                 Err(error) => return Poll::Ready(Err(error.into())),
             }
+        }
+    }
+
+    /// How many bytes the socket has taken since the last call.
+    pub fn take_flushed(&mut self) -> usize {
+        std::mem::take(&mut self.flushed)
+    }
+
+    /// Makes room in `input` for the rest of a large frame, so that it is not moved as it grows.
+    pub fn expect(&mut self, frame: Unfinished) {
+        if frame.length > self.input.capacity() {
+            self.input.reserve(frame.length - self.input.len() + READ_BYTES + RECORD_BYTES);
         }
     }
 
@@ -207,7 +225,11 @@ impl BufferedStream {
 
     /// Sends what is queued, and waits briefly for the other side to close too. Closing with its
     /// bytes unread would reset the connection, which can destroy our last bytes.
-    pub async fn close(mut self) {
+    pub async fn close(self) {
+        self.close_within(LINGER).await;
+    }
+
+    pub async fn close_within(mut self, linger: Duration) {
         if let Layer::Tls(tls) = &mut self.layer {
             tls.send_close_notify();
         }
@@ -217,14 +239,18 @@ impl BufferedStream {
             tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await?;
             Ok::<(), CloseReason>(())
         };
-        let _ = tokio::time::timeout(LINGER, closing).await;
+        let _ = tokio::time::timeout(linger, closing).await;
     }
 
     /// Closes it in a task of its own, which counts among `sockets` so that a shutdown waits for it.
     pub fn close_in_background(self, sockets: &LiveCount) {
+        self.linger_in_background(sockets, LINGER);
+    }
+
+    pub fn linger_in_background(self, sockets: &LiveCount, linger: Duration) {
         let socket = sockets.add_one();
         actix_rt::spawn(async move {
-            self.close().await;
+            self.close_within(linger).await;
             drop(socket);
         });
     }

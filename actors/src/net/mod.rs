@@ -8,7 +8,7 @@ pub mod slots;
 mod tcp;
 pub(crate) mod tls;
 
-pub(crate) use buffered::{BufferedStream, READ_BYTES};
+pub(crate) use buffered::{BufferedStream, LINGER, READ_BYTES};
 pub(crate) use listener::{ConnectionHandler, EVICTED, Listener, StopListening, run_handshake};
 pub use network::{Accepted, Acceptor, Io, Network, Stream};
 pub(crate) use tcp::Tcp;

@@ -1,6 +1,6 @@
 //! The handle on a running node.
 
-use std::{collections::BTreeMap, net::SocketAddr, time::Instant};
+use std::{collections::BTreeMap, net::SocketAddr};
 
 use tokio::{
     runtime,
@@ -31,7 +31,6 @@ pub struct Stopped;
 pub struct Handle {
     pub(super) parts: NodeParts,
     pub(super) listeners: BTreeMap<String, SocketAddr>,
-    pub(super) started: Instant,
     pub(super) runtime: runtime::Handle,
     pub(super) local_ports: mpsc::Sender<LocalPort>,
     pub(super) end: watch::Receiver<Option<Result<(), Fatal>>>,
@@ -69,7 +68,7 @@ impl Handle {
         Ok(Status {
             node_id: node.id,
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            uptime_seconds: now().saturating_duration_since(self.started).as_secs(),
+            uptime_seconds: now().saturating_duration_since(node.started).as_secs(),
             draining: node.is_draining(),
             listeners: self.listeners.clone(),
             certificate_expiry: endpoints
@@ -78,6 +77,8 @@ impl Handle {
                 .collect(),
             peers: self.parts.supervisor.send(ListPeers).await.map_err(|_| Stopped)?,
             amop: self.parts.router.send(Describe).await.map_err(|_| Stopped)?,
+            memory_bytes: node.memory.used() as u64,
+            memory_limit: node.memory.limit() as u64,
             undelivered: node.losses.counter.totals(),
             closes: node.closes.counter.totals(),
             restarts: node.panics.counter.totals(),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, io, sync::Arc};
 
 use actix::{AsyncContext, Context};
-use amesh_protocol::{link::reserved, state, topic};
+use amesh_protocol::{flow::Notice, link::reserved, state, topic};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{error::StartError, handle::Handle, parts::NodeParts, running::Running};
@@ -18,13 +18,14 @@ use crate::{
     net::{Acceptor, ConnectionHandler, Listener, Network, Tcp},
     peer::{ChannelParams, Registration},
     reactor::{Hosted, Reactor, Switch, Unhosted},
-    runtime::{Workers, now},
+    runtime::Workers,
     state::{Listeners, Registry},
     supervisor::Supervisor,
 };
 
 /// The ID, name and priority of each built-in channel.
 const SYNC: (u8, &str, u8) = (reserved::SYNC, "sync", 10);
+const FLOW: (u8, &str, u8) = (reserved::FLOW, "amop-flow", 20);
 const AMOP: [(u8, &str, u8); 3] = [
     (reserved::AMOP_HIGH, "amop-high", 20),
     (reserved::AMOP_NORMAL, "amop-normal", 5),
@@ -141,7 +142,7 @@ impl Plan {
         });
         let mut registrations = vec![
             Registration {
-                channels: amop.into(),
+                channels: [&amop[..], &[channel_params(FLOW, Notice::MAX_LEN, tuning)]].concat(),
                 mailbox: router.clone().recipient(),
                 is_built_in: true,
             },
@@ -173,7 +174,7 @@ impl Plan {
         node.panics.spawn_vital(
             "router",
             router_context,
-            Router::new(node.clone(), registry.clone().recipient()),
+            Router::new(node.clone(), &router, registry.clone().recipient()),
         );
         node.panics.spawn_vital(
             "registry",
@@ -220,8 +221,7 @@ impl Plan {
         let (ended, end) = watch::channel(None);
         let running = Running { parts: parts.clone(), listeners, reactors: hosted, ended };
         let runtime = tokio::runtime::Handle::current();
-        let handle =
-            Handle { parts, listeners: addresses, started: now(), runtime, local_ports, end };
+        let handle = Handle { parts, listeners: addresses, runtime, local_ports, end };
         Ok((handle, running))
     }
 

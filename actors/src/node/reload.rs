@@ -135,9 +135,9 @@ fn differences(old: &Tuning, new: &Tuning) -> Vec<&'static str> {
         workers busy_poll
         heartbeat_period heartbeat_misses reconnect_interval reconnect_cap handshake_timeout
         peer_wait request_timeout client_idle_timeout announce_period drain_timeout resend_cache
-        window packet_size max_message send_rate receive_rate outgoing_limit client_queue
-        total_client_queue max_clients max_peers max_handshakes max_client_topics max_node_topics
-        max_pending_requests max_restarts
+        window packet_size max_message send_rate receive_rate outgoing_limit memory min_rate
+        client_queue total_client_queue max_clients max_peers max_handshakes max_client_topics
+        max_node_topics max_pending_requests max_restarts
     );
     fields.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
 }

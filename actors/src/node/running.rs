@@ -7,7 +7,7 @@ use amesh_protocol::close::Cause;
 use futures_util::future::join_all;
 use tokio::{
     sync::watch,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, timeout_at},
 };
 
 use super::parts::NodeParts;
@@ -66,7 +66,7 @@ impl Running {
         // Peers go first: that fails the requests that are still open, and clients must hear of it.
         let _ = timeout_at(deadline, self.parts.supervisor.send(LeaveMesh)).await;
         let reactors = join_all(self.reactors.iter().map(|reactor| reactor.stop.send(StopReactor)));
-        let sockets = timeout(goodbye_time, self.close_sockets(goodbye_time / 2));
+        let sockets = timeout_at(deadline, self.close_sockets(deadline - goodbye_time / 2));
         if tokio::join!(timeout_at(deadline, reactors), sockets).0.is_err() {
             log::warn!("{node} a reactor is still busy, and misses its last events");
         }
@@ -109,10 +109,10 @@ impl Running {
         }
     }
 
-    /// Clients get `patience` to read what is queued for them.
-    async fn close_sockets(&self, patience: Duration) {
+    /// Clients have until `deadline` to read what is queued for them.
+    async fn close_sockets(&self, deadline: Instant) {
         self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Finish));
-        if timeout(patience, self.sockets_closed()).await.is_err() {
+        if timeout_at(deadline, self.sockets_closed()).await.is_err() {
             self.parts
                 .router
                 .do_send(ToRouter::TellClients(|| ToClient::Close(Cause::Shutdown.into())));

@@ -1,9 +1,10 @@
 //! The actor of one channel to one peer. It outlives connections, and resends across them.
 
 use std::{
+    collections::VecDeque,
     fmt::Display,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use actix::prelude::*;
@@ -15,6 +16,7 @@ use amesh_protocol::{
 use bytes::Bytes;
 
 use super::{
+    batch::EncodedBatch,
     events::ReactorEvent,
     handle::Peer,
     messages::{ToChannel, ToLink},
@@ -22,13 +24,16 @@ use super::{
 };
 use crate::{
     api::Route,
-    runtime::{Credit, LiveCount},
+    flow::{Charge, Credit},
+    runtime::{LiveCount, now},
 };
 
 /// An acknowledgement is delayed to cover more messages, unless it covers `ACK_BYTES` already.
 const ACK_DELAY: Duration = Duration::from_millis(10);
 const ACK_BYTES: usize = 256 * 1024;
 const MAX_REFUSAL_CHARS: usize = 256;
+/// How often the log names a peer that stays slow.
+const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
 pub(crate) struct ChannelActor {
     peer: Peer,
@@ -36,6 +41,12 @@ pub(crate) struct ChannelActor {
     reactor: Recipient<ReactorEvent>,
     link: Option<Recipient<ToLink>>,
     sending: SendWindow,
+    /// The batches of the messages in the window, each with the count at which it ends.
+    batches: VecDeque<(u64, EncodedBatch)>,
+    /// For the window's own entries.
+    entries: Charge,
+    review: Option<(Instant, SpawnHandle)>,
+    warned_at: Option<Instant>,
     receiving: ReceiveWindow,
     /// The cost of what is taken and not yet acknowledged.
     unconfirmed: usize,
@@ -59,21 +70,21 @@ impl Handler<ToChannel> for ChannelActor {
         }
         let outcome = match message {
             ToChannel::Staged => {
-                self.sending.push(self.outbox.take_staged());
-                self.transmit();
+                self.transmit(Vec::new(), context);
                 Ok(())
             }
             ToChannel::Arrived { envelopes, cost, last_cost } => {
                 self.arrived(envelopes, cost, last_cost)
             }
-            ToChannel::Acknowledged(count) => self.acknowledged(count),
+            ToChannel::Acknowledged(count) => self.acknowledged(count, context),
             ToChannel::Taken(batch) => {
                 self.taken(batch, context);
                 Ok(())
             }
-            ToChannel::Attach { link, position } => self.attach(link, position),
+            ToChannel::Attach { link, position } => self.attach(link, position, context),
             ToChannel::Detach => {
                 self.link = None;
+                self.transmit(Vec::new(), context);
                 self.outbox.free(0);
                 Ok(())
             }
@@ -102,6 +113,10 @@ impl ChannelActor {
     ) -> Self {
         Self {
             sending: SendWindow::new(outbox.params.window),
+            batches: VecDeque::new(),
+            entries: Charge::new(&peer.context().memory),
+            review: None,
+            warned_at: None,
             receiving: ReceiveWindow::default(),
             peer,
             outbox,
@@ -115,7 +130,12 @@ impl ChannelActor {
         }
     }
 
-    fn attach(&mut self, link: Recipient<ToLink>, position: u64) -> Result<(), CloseReason> {
+    fn attach(
+        &mut self,
+        link: Recipient<ToLink>,
+        position: u64,
+        context: &mut Context<Self>,
+    ) -> Result<(), CloseReason> {
         let was_stale = std::mem::take(&mut self.was_resume_stale);
         let unreceived = match self.sending.resume(position) {
             Ok(unreceived) => unreceived,
@@ -136,32 +156,86 @@ impl ChannelActor {
         if self.receiving.taken() > 0 {
             self.acknowledge();
         }
-        self.send(unreceived);
-        self.transmit();
+        self.outbox.relink();
+        self.transmit(unreceived, context);
         Ok(())
     }
 
-    fn transmit(&mut self) {
+    /// Takes what it can from the outbox, and gives the link `messages` and all that the window
+    /// releases.
+    fn transmit(&mut self, mut messages: Vec<EncodedMessage>, context: &mut Context<Self>) {
+        let room = if self.link.is_some() { self.sending.room() } else { 0 };
+        let (staged, batches) = self.outbox.take(room);
+        let memory = &self.peer.context().memory;
+        let staged = (!staged.is_empty()).then(|| EncodedBatch::new(staged, COPY_BELOW, memory));
+        for mut batch in staged.into_iter().chain(batches) {
+            self.sending.push(batch.take_messages());
+            self.batches.push_back((self.sending.pushed(), batch));
+        }
+        let kept = self.sending.pushed() - self.sending.acknowledged();
+        self.entries.set(kept as usize * size_of::<EncodedMessage>());
+
         if self.link.is_some() {
-            let messages = self.sending.release();
-            self.send(messages);
+            self.sending.release(&mut messages);
         }
         self.outbox.in_flight.store(self.sending.in_flight(), Relaxed);
-    }
-
-    fn send(&self, messages: Vec<EncodedMessage>) {
+        // Counted before the link has them, because it reports from its own thread. It counts both
+        // flows of a channel under the first.
+        let is_counted = !self.outbox.params.is_responses;
+        let bytes =
+            if is_counted { messages.iter().map(EncodedMessage::wire_len).sum() } else { 0 };
+        if let Some(deadline) = self.outbox.review(bytes, self.link.is_some(), now()) {
+            self.review_by(deadline, context);
+        }
         if let Some(link) = self.link.as_ref().filter(|_| !messages.is_empty()) {
             link.do_send(ToLink::Transmit { channel: self.outbox.params.id, messages });
         }
     }
 
-    fn acknowledged(&mut self, count: u64) -> Result<(), CloseReason> {
+    fn review_by(&mut self, deadline: Instant, context: &mut Context<Self>) {
+        if self.review.is_some_and(|(set_for, _)| set_for <= deadline) {
+            return;
+        }
+        let wait = deadline.saturating_duration_since(now());
+        let timer = context.run_later(wait, |this, context| {
+            this.review = None;
+            if !this.is_closed {
+                this.transmit(Vec::new(), context);
+                this.warn_if_slow();
+            }
+        });
+        if let Some((_, earlier)) = self.review.replace((deadline, timer)) {
+            context.cancel_future(earlier);
+        }
+    }
+
+    fn warn_if_slow(&mut self) {
+        if self.warned_at.is_none_or(|then| now() >= then + WARNING_PERIOD)
+            && self.outbox.is_falling_behind()
+        {
+            self.warned_at = Some(now());
+            log::warn!(
+                "{} peer {} at {} is slow: it takes {} at less than min_rate, and will miss \
+                 multicasts once its resend_cache is full",
+                self.peer.context(),
+                self.peer.id().short(),
+                self.peer.address(),
+                self.outbox.params.name
+            );
+        }
+    }
+
+    fn acknowledged(&mut self, count: u64, context: &mut Context<Self>) -> Result<(), CloseReason> {
         let freed = self.sending.acknowledge(count).map_err(|error| self.violation(error))?;
+        while self.batches.front().is_some_and(|(end, _)| *end <= count) {
+            self.batches.pop_front();
+        }
         self.outbox.acknowledged.store(count, Relaxed);
-        self.transmit();
+        self.transmit(Vec::new(), context);
         self.outbox.free(freed);
         if self.sending.in_flight() == 0 {
             self.sending.shrink();
+            self.batches.shrink_to(16);
         }
         Ok(())
     }
@@ -177,13 +251,19 @@ impl ChannelActor {
             return Err(self.violation("the peer sent past the window"));
         }
         let batch = self.receiving.arrived(envelopes.len(), cost);
-        let (actor, mut untaken) = (self.outbox.actor.clone(), Some(self.untaken.add_one()));
-        let credit = Credit::new(&self.outbox, move || {
+        let (actor, channel) = (self.outbox.actor.clone(), self.outbox.params.id);
+        // The router's messages are charged where they wait next.
+        let charge = (channel < reserved::FIRST).then(|| {
+            let mut charge = Charge::new(&self.peer.context().memory);
+            charge.set(cost);
+            charge
+        });
+        let mut untaken = Some((self.untaken.add_one(), charge));
+        let credit = Credit::new(move || {
             drop(untaken.take());
             actor.do_send(ToChannel::Taken(batch));
         });
 
-        let channel = self.outbox.params.id;
         if self.peer.is_filtered(channel) {
             envelopes =
                 envelopes.into_iter().filter_map(|envelope| self.filter(envelope)).collect();
@@ -224,11 +304,8 @@ impl ChannelActor {
         if kind == Kind::Response {
             return Some(refusal);
         }
-        let answers = self
-            .peer
-            .flow_outbox(Flow::of(self.outbox.params.id, Kind::Response))
-            .filter(|_| kind == Kind::Request);
-        if answers.is_none_or(|outbox| {
+        let answers = self.peer.flow_outbox(Flow::of(self.outbox.params.id, Kind::Response));
+        if answers.filter(|_| kind == Kind::Request).is_none_or(|outbox| {
             outbox.offer(&mut Some(refusal.into()), QueueLimit::WindowPlusCache).is_err()
         }) {
             node.losses.report("filtered", 1);
@@ -283,15 +360,20 @@ impl ChannelActor {
         if std::mem::replace(&mut self.is_closed, true) {
             return;
         }
-        let staged = self.outbox.close().into_iter().map(|it| (it.into_envelope(), false));
-        let envelopes: Vec<_> = self.sending.abandon().chain(staged).collect();
-        if !envelopes.is_empty() {
-            let (peer, channel) = (self.peer.clone(), self.outbox.params.id);
+        let ((staged, batches), channel) = (self.outbox.close(), self.outbox.params.id);
+        let staged = EncodedBatch::new(staged, COPY_BELOW, &self.peer.context().memory);
+        let mut messages: Vec<_> = self.sending.abandon().collect();
+        for mut batch in batches.into_iter().chain([staged]) {
+            messages.extend(batch.take_messages().into_iter().map(|message| (message, false)));
+        }
+        if !messages.is_empty() {
             // Counted here, in case the application's reactor is stalled and never hears.
             if channel < reserved::FIRST {
-                peer.context().losses.report("peer_left", envelopes.len());
+                self.peer.context().losses.report("peer_left", messages.len());
             }
-            self.reactor.do_send(ReactorEvent::Undelivered { peer, channel, envelopes, reason });
+            let (peer, _unread) = (self.peer.clone(), self.untaken.add_one());
+            let event = ReactorEvent::Undelivered { peer, channel, messages, reason, _unread };
+            self.reactor.do_send(event);
         }
     }
 

@@ -3,10 +3,10 @@
 use std::sync::{Arc, atomic::AtomicBool};
 
 use actix::Recipient;
-use amesh_protocol::{close::CloseReason, envelope::Envelope};
+use amesh_protocol::{close::CloseReason, envelope::Envelope, link::EncodedMessage};
 
 use super::{handle::Peer, outbox::ChannelParams};
-use crate::runtime::Credit;
+use crate::{flow::Credit, runtime::LiveGuard};
 
 /// What every reactor's actor is told, the built-in ones included.
 #[derive(actix::Message)]
@@ -15,7 +15,8 @@ pub(crate) enum ReactorEvent {
     Joined(Peer),
     /// The peer has a link again. Applications are not told.
     Resumed(Peer),
-    Left(Peer, CloseReason),
+    /// The guard counts the session as unread.
+    Left(Peer, CloseReason, LiveGuard),
     /// The peer is not acknowledged until the credit is dropped.
     Messages {
         peer: Peer,
@@ -27,8 +28,9 @@ pub(crate) enum ReactorEvent {
     Undelivered {
         peer: Peer,
         channel: u8,
-        envelopes: Vec<(Envelope, bool)>,
+        messages: Vec<(EncodedMessage, bool)>,
         reason: CloseReason,
+        _unread: LiveGuard,
     },
     /// No second one is sent until `is_pending` is cleared.
     StateChanged {

@@ -14,6 +14,7 @@ pub(crate) struct Gauges {
     pub(super) cached: AtomicUsize,
     pub bytes_sent: AtomicU64,
     pub bytes_received: AtomicU64,
+    pub skipped: AtomicU64,
     pub misses: AtomicU32,
     pub round_trip: Mutex<Option<Duration>>,
 }

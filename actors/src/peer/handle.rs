@@ -9,7 +9,7 @@ use std::{
         Arc,
         atomic::Ordering::{Relaxed, SeqCst},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use actix::Recipient;
@@ -57,6 +57,8 @@ pub(crate) struct PeerParts {
     pub id: NodeId,
     pub dialect: Dialect,
     pub number: PeerId,
+    /// When its process started, if it says.
+    pub started: Option<Instant>,
     pub node: Arc<NodeContext>,
     pub supervisor: Recipient<StopPeer>,
     pub outboxes: Vec<Arc<Outbox>>,
@@ -125,6 +127,8 @@ impl Peer {
             last_close: link.last_close.as_ref().map(CloseReason::to_string),
             bytes_sent: gauges.bytes_sent.load(Relaxed),
             bytes_received: gauges.bytes_received.load(Relaxed),
+            slow: self.outboxes().iter().any(|outbox| outbox.is_falling_behind()),
+            skipped: gauges.skipped.load(Relaxed),
             channels: self.channels().map(|params| self.channel_status(params)).collect(),
         }
     }
@@ -283,6 +287,10 @@ impl Peer {
         self.0.parts.number
     }
 
+    pub(crate) fn started(&self) -> Option<Instant> {
+        self.0.parts.started
+    }
+
     pub(crate) fn dialect(&self) -> Dialect {
         self.0.parts.dialect
     }
@@ -323,19 +331,18 @@ impl Peer {
     }
 
     pub(crate) fn is_filtered(&self, channel: u8) -> bool {
-        !self.context().filters.is_empty() && channel != reserved::SYNC
+        !self.context().filters.is_empty() && !matches!(channel, reserved::SYNC | reserved::FLOW)
     }
 
-    /// Sends for one of the built-in reactors, which never wait.
+    /// Sends one of the node's own messages, which no filter sees and which cannot wait.
     pub(crate) fn post(
         &self,
         channel: u8,
-        message: impl Into<Outgoing>,
+        message: Envelope,
         limit: QueueLimit,
-    ) -> Result<&Arc<Outbox>, SendFailure> {
+    ) -> Result<(), SendFailure> {
         let outbox = self.outbox(channel).ok_or(SendFailure::UnknownChannel)?;
-        outbox.offer(&mut Some(self.filter(channel, message.into())?), limit)?;
-        Ok(outbox)
+        outbox.offer(&mut Some(message.into()), limit)
     }
 
     pub(crate) async fn submit(&self, channel: u8, message: Message) -> Result<(), SendError> {
@@ -363,17 +370,16 @@ impl Peer {
         if self.context().is_draining() && message.0.kind != Kind::Response {
             return Err(SendFailure::ShuttingDown);
         }
-        Ok((outbox, self.filter(channel, message.0.clone().into())?))
+        Ok((outbox, self.filter(channel, message.0.clone())?.into()))
     }
 
-    #[inline]
-    fn filter(&self, channel: u8, message: Outgoing) -> Result<Outgoing, SendFailure> {
+    /// Passes a message for this peer through the filters.
+    pub(crate) fn filter(&self, channel: u8, message: Envelope) -> Result<Envelope, SendFailure> {
         if !self.is_filtered(channel) {
             return Ok(message);
         }
         let route = Route::Peer { id: self.id(), channel };
-        let filtered = self.context().filters.outbound(&route, message.into_envelope());
-        filtered.map(Outgoing::from).map_err(SendFailure::Filtered)
+        self.context().filters.outbound(&route, message).map_err(SendFailure::Filtered)
     }
 
     fn stamp(&self, message: Message, kind: Kind) -> Message {

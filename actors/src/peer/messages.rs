@@ -12,7 +12,7 @@ use amesh_protocol::{
 #[derive(actix::Message)]
 #[rtype(result = "()")]
 pub(crate) enum ToChannel {
-    /// From the outbox: messages wait there.
+    /// From the outbox: messages wait there, or the link has room for more of them.
     Staged,
     /// From the link: messages came. The cost of the last is given apart.
     Arrived { envelopes: Vec<Envelope>, cost: usize, last_cost: usize },

@@ -1,5 +1,7 @@
 //! Another node: its handle, and the channels that keep its messages across links.
 
+mod backlog;
+mod batch;
 mod channel;
 mod events;
 mod gauges;
@@ -8,11 +10,12 @@ mod messages;
 mod outbox;
 mod table;
 
+pub(crate) use batch::EncodedBatch;
 pub(crate) use channel::ChannelActor;
 pub(crate) use events::{ReactorEvent, Registration};
 pub(crate) use gauges::Gauges;
 pub use handle::Peer;
 pub(crate) use handle::PeerParts;
 pub(crate) use messages::{StopPeer, ToChannel, ToLink};
-pub(crate) use outbox::{ChannelParams, Outbox, QueueLimit};
+pub(crate) use outbox::{ChannelParams, Outbox, QueueLimit, Room};
 pub(crate) use table::{AddPersistent, Dial, PeerTable};

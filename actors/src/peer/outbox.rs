@@ -1,24 +1,35 @@
-//! A channel's queue of accepted messages. It decides, on the sender's own thread, whether a
-//! message is accepted.
+//! A channel's accepted messages, until its actor takes them. It decides, on the sender's own
+//! thread, whether a message is accepted.
+//!
+//! A reactor's messages are staged in order, and the reactor waits for room. The router's go to the
+//! [`Backlog`], because it sends for many clients and cannot wait.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Instant,
 };
 
 use actix::Recipient;
 use amesh_protocol::{
     envelope::{Envelope, Outgoing},
-    link::{Flow, cost},
+    flow::Weighted,
+    link::{Flow, Written, cost},
 };
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::{gauges::Gauges, messages::ToChannel};
+use super::{backlog::Backlog, batch::EncodedBatch, gauges::Gauges, messages::ToChannel};
 use crate::{
     api::{SendFailure, status::ChannelStatus},
-    runtime::Credit,
+    context::NodeContext,
+    flow::{Holds, Pressure},
 };
+
+/// Only a peer that does not read its flow channel can have this much waiting there.
+const MAX_NOTICE_BYTES: usize = 16 << 20;
 
 /// What two nodes agreed for a channel.
 #[derive(Clone)]
@@ -38,23 +49,48 @@ impl ChannelParams {
     }
 }
 
-/// How full a channel may be, while its link is up, and still accept a message.
+/// How full a channel may be, and still accept a message.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum QueueLimit {
-    /// Up to the window.
+    /// Up to the window, or the resend cache while there is no link.
     Window,
     /// Up to the resend cache beyond it, for the node's own answers, which cannot wait.
     WindowPlusCache,
-    /// Any amount, because the sender is paced through [`Outbox::hold`].
-    Unlimited,
+    /// A fixed amount whatever the link does, because a lost notice would leave a topic paused.
+    Notices,
 }
 
-#[derive(Default)]
+/// What a channel will take from the router at this moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    pub pressure: Pressure,
+    /// Whether its messages are likely to wait for long.
+    pub is_lagging: bool,
+    /// For a message that has other receivers, and for one that has none.
+    bytes: [usize; 2],
+    /// While the link is up, the last message may overshoot, so that any size can pass.
+    may_overshoot: bool,
+}
+
+impl Room {
+    /// Takes the room for a message, if there is enough.
+    #[inline]
+    pub fn take(&mut self, cost: usize, is_sole: bool) -> bool {
+        let fits = self.bytes[usize::from(is_sole)] >= if self.may_overshoot { 1 } else { cost };
+        if fits {
+            self.bytes = self.bytes.map(|bytes| bytes.saturating_sub(cost));
+        }
+        fits
+    }
+}
+
 struct State {
     staged: Vec<Outgoing>,
+    backlog: Backlog,
+    /// Whether the actor has been told that there is something to take.
+    is_announced: bool,
     /// The cost of all that is accepted and not acknowledged.
     used: usize,
-    held: Vec<Credit>,
     requests: foldhash::HashMap<u64, oneshot::Sender<Envelope>>,
     is_closed: bool,
 }
@@ -70,7 +106,7 @@ pub(crate) struct Outbox {
     pub(super) in_flight: AtomicUsize,
     /// Notified when a message that was refused might now be accepted, or fail for good.
     pub changed: Notify,
-    cache: usize,
+    node: Arc<NodeContext>,
     gauges: Arc<Gauges>,
     state: Mutex<State>,
 }
@@ -79,9 +115,17 @@ impl Outbox {
     pub fn new(
         params: ChannelParams,
         actor: Recipient<ToChannel>,
-        cache: usize,
+        node: Arc<NodeContext>,
         gauges: Arc<Gauges>,
     ) -> Self {
+        let state = State {
+            staged: Vec::new(),
+            backlog: Backlog::new(node.clone()),
+            is_announced: false,
+            used: 0,
+            requests: Default::default(),
+            is_closed: false,
+        };
         Self {
             params,
             actor,
@@ -90,9 +134,9 @@ impl Outbox {
             acknowledged: AtomicU64::new(0),
             in_flight: AtomicUsize::new(0),
             changed: Notify::new(),
-            cache,
+            node,
             gauges,
-            state: Mutex::default(),
+            state: state.into(),
         }
     }
 
@@ -112,27 +156,48 @@ impl Outbox {
         if state.is_closed {
             return Err(SendFailure::PeerLeft);
         }
-        if !self.gauges.is_up() {
-            if self.gauges.cached.load(Relaxed) + cost > self.cache {
+        if !self.gauges.is_up() && limit != QueueLimit::Notices {
+            if self.gauges.cached.load(Relaxed) + cost > self.cache_limit() {
                 return Err(SendFailure::CacheFull);
             }
         } else if state.used >= self.bytes_of(limit) {
             return Err(SendFailure::Full);
         }
-        state.used += cost;
-        self.gauges.cached.fetch_add(cost, Relaxed);
         state.staged.extend(envelope.take());
-        if state.staged.len() == 1 {
-            self.actor.do_send(ToChannel::Staged);
-        }
+        self.accept(&mut state, cost);
         Ok(())
     }
 
-    /// Beyond `limit`, keeps a clone of `credit` until the window has room, which stops its source.
-    pub fn hold(&self, credit: &Credit, limit: QueueLimit) {
+    /// A slow or lost peer may fill its cache. One that keeps up, or that nobody else would outrun,
+    /// slows its publishers instead, so it has whatever the budget can spare for their overshoot.
+    pub fn room(&self) -> Room {
+        let (state, is_up) = (self.state.lock(), self.gauges.is_up());
+        let pressure = if is_up { state.backlog.pressure() } else { Pressure::Absent };
+        let is_lagging = !is_up || state.backlog.is_slow();
+        let cache = self.cache_limit().saturating_sub(self.gauges.cached.load(Relaxed));
+        let overshoot = cache.max(self.node.memory.overshoot_limit().saturating_sub(state.used));
+        let bytes = match pressure {
+            _ if state.is_closed => [0, 0],
+            Pressure::Absent => [cache, cache],
+            _ if is_lagging => [cache, overshoot],
+            _ => [overshoot, overshoot],
+        };
+        Room { pressure, is_lagging, bytes, may_overshoot: is_up }
+    }
+
+    /// Queues a batch for which there was [room](Outbox::room). Only the router calls this, on the
+    /// thread of the channel's actor, so the channel cannot have closed in between.
+    pub fn push(&self, sender: u64, is_reply: bool, batch: EncodedBatch, holds: Holds) {
+        let (mut state, cost) = (self.state.lock(), batch.weight());
+        state.backlog.push(sender, is_reply, batch, holds);
+        self.accept(&mut state, cost);
+    }
+
+    /// From the link: it has written some of this channel, and would write `burst` at once.
+    pub fn link_wrote(&self, written: Written, burst: usize) {
         let mut state = self.state.lock();
-        if state.used >= self.bytes_of(limit) && self.gauges.is_up() && !state.is_closed {
-            state.held.push(credit.clone());
+        if state.backlog.link_wrote(written, burst) {
+            self.announce(&mut state);
         }
     }
 
@@ -160,48 +225,77 @@ impl Outbox {
         state.used == 0 && state.requests.is_empty()
     }
 
+    pub fn is_falling_behind(&self) -> bool {
+        self.gauges.is_up() && self.state.lock().backlog.is_falling_behind()
+    }
+
     pub fn add_to(&self, status: &mut ChannelStatus) {
-        let in_flight = self.in_flight.load(Relaxed);
-        status.queued_bytes += self.state.lock().used.saturating_sub(in_flight) as u64;
-        status.resend_bytes += in_flight as u64;
+        let state = self.state.lock();
+        let written = self.in_flight.load(Relaxed).saturating_sub(state.backlog.unwritten);
+        status.queued_bytes += state.used.saturating_sub(written) as u64;
+        status.resend_bytes += written as u64;
         status.messages_sent += self.acknowledged.load(Relaxed);
         status.messages_received += self.received.load(Relaxed);
     }
 
-    pub(super) fn take_staged(&self) -> Vec<Outgoing> {
-        std::mem::take(&mut self.state.lock().staged)
+    /// What is staged, and the batches that fit `room` in the window and that the link can carry.
+    pub(super) fn take(&self, room: usize) -> (Vec<Outgoing>, Vec<EncodedBatch>) {
+        let mut state = self.state.lock();
+        state.is_announced = false;
+        (std::mem::take(&mut state.staged), state.backlog.commit(room))
     }
 
-    /// Gives back `cost`, and lets waiting senders go on if there is room or no link to wait for.
+    /// The link has been given `bytes` more. Returns when the backlog must be reviewed again.
+    pub(super) fn review(&self, bytes: usize, is_linked: bool, now: Instant) -> Option<Instant> {
+        let backlog = &mut self.state.lock().backlog;
+        backlog.unwritten = if is_linked { backlog.unwritten + bytes } else { 0 };
+        backlog.review(is_linked, now)
+    }
+
+    /// There is a new link.
+    pub(super) fn relink(&self) {
+        self.state.lock().backlog.relink();
+    }
+
+    /// Gives back `cost`, and lets waiting senders try again.
     pub(super) fn free(&self, cost: usize) {
-        let mut state = self.state.lock();
-        state.used -= cost;
+        self.state.lock().used -= cost;
         self.gauges.cached.fetch_sub(cost, Relaxed);
-        if state.used < self.window() || !self.gauges.is_up() {
-            state.held.clear();
-        }
         self.changed.notify_waiters();
     }
 
-    /// Refuses everything from now on, and returns what was staged.
-    pub(super) fn close(&self) -> Vec<Outgoing> {
-        let closed = State { is_closed: true, ..State::default() };
-        let before = std::mem::replace(&mut *self.state.lock(), closed);
-        self.gauges.cached.fetch_sub(before.used, Relaxed);
+    /// Refuses everything from now on, and returns what its actor had not taken.
+    pub(super) fn close(&self) -> (Vec<Outgoing>, Vec<EncodedBatch>) {
+        let mut state = self.state.lock();
+        self.gauges.cached.fetch_sub(std::mem::take(&mut state.used), Relaxed);
+        (state.is_closed, state.requests) = (true, Default::default());
         self.in_flight.store(0, Relaxed);
         self.changed.notify_waiters();
-        before.staged
+        (std::mem::take(&mut state.staged), state.backlog.take_all())
+    }
+
+    fn accept(&self, state: &mut State, cost: usize) {
+        state.used += cost;
+        self.gauges.cached.fetch_add(cost, Relaxed);
+        self.announce(state);
+    }
+
+    fn announce(&self, state: &mut State) {
+        if !std::mem::replace(&mut state.is_announced, true) {
+            self.actor.do_send(ToChannel::Staged);
+        }
     }
 
     fn bytes_of(&self, limit: QueueLimit) -> usize {
+        let window = self.params.window.min(self.cache_limit());
         match limit {
-            QueueLimit::Window => self.window(),
-            QueueLimit::WindowPlusCache => self.window() + self.cache,
-            QueueLimit::Unlimited => usize::MAX,
+            QueueLimit::Window => window,
+            QueueLimit::WindowPlusCache => window + self.cache_limit(),
+            QueueLimit::Notices => MAX_NOTICE_BYTES,
         }
     }
 
-    fn window(&self) -> usize {
-        self.params.window.min(self.cache)
+    fn cache_limit(&self) -> usize {
+        self.node.memory.queue_limit(self.node.tuning.resend_cache)
     }
 }

@@ -105,7 +105,7 @@ impl<R: Reactor> Guarded<R> {
         match event {
             ReactorEvent::Joined(peer) => _ = self.call(async |r| r.peer_joined(peer).await).await,
             ReactorEvent::Resumed(_) => {}
-            ReactorEvent::Left(peer, reason) => {
+            ReactorEvent::Left(peer, reason, _unread) => {
                 _ = self.call(async |r| r.peer_left(peer, reason).await).await
             }
             ReactorEvent::Messages { peer, channel, envelopes, credit } => {
@@ -120,8 +120,9 @@ impl<R: Reactor> Guarded<R> {
                 // A reactor that never waits would otherwise starve the tasks that it spawned.
                 tokio::task::yield_now().await;
             }
-            ReactorEvent::Undelivered { peer, channel, envelopes, reason } => {
-                for (envelope, maybe_delivered) in envelopes {
+            ReactorEvent::Undelivered { peer, channel, messages, reason, _unread } => {
+                for (message, maybe_delivered) in messages {
+                    let envelope = message.decode().expect("our channel encoded it");
                     let (peer, message, reason) = (peer.clone(), Message(envelope), reason.clone());
                     let undelivered =
                         Undelivered { peer, channel, message, maybe_delivered, reason };

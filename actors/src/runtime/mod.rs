@@ -1,9 +1,8 @@
-//! What every actor runs on: time, threads, panics, counters and budgets.
+//! What every actor runs on: time, threads, panics and counters.
 
 mod busy_poll;
 mod clock;
 mod counters;
-mod credit;
 mod live_count;
 mod panics;
 mod reports;
@@ -15,7 +14,6 @@ pub(crate) use busy_poll::note_read;
 pub(crate) use clock::Alarm;
 pub(crate) use clock::{ExpiryTimer, now, wall_time};
 pub(crate) use counters::LOG_PERIOD;
-pub(crate) use credit::{BATCH_BYTES, Credit, ReadBudget};
 pub(crate) use live_count::{LiveCount, LiveGuard};
 #[cfg(feature = "testkit")]
 pub use panics::Crash;

@@ -45,4 +45,6 @@ pub(crate) struct Publish {
 pub(crate) struct PeerState {
     pub peer: Peer,
     pub changes: Vec<Change>,
+    /// Whether that is all that the peer has announced.
+    pub is_current: bool,
 }

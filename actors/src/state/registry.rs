@@ -20,8 +20,8 @@ use super::{
 use crate::runtime::Crash;
 use crate::{
     context::NodeContext,
+    flow::Credit,
     peer::{Peer, QueueLimit, ReactorEvent},
-    runtime::Credit,
 };
 
 /// Counted for each of the application's entries, which bounds their number too.
@@ -71,7 +71,11 @@ impl Handler<ReactorEvent> for Registry {
                 }
             }
             // Without its address, the worker stops.
-            ReactorEvent::Left(peer, _) => drop(this.followers.remove(&peer.number())),
+            ReactorEvent::Left(peer, ..) => {
+                this.followers.remove(&peer.number());
+                // An application may keep the handle, and must not keep the topics with it.
+                peer.replica().write().forget_topics();
+            }
             ReactorEvent::Messages { peer, envelopes, credit, .. } => {
                 for envelope in &envelopes {
                     this.receive(&peer, envelope, &credit);

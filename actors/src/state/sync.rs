@@ -18,8 +18,9 @@ use super::messages::PeerState;
 #[cfg(feature = "testkit")]
 use crate::runtime::Crash;
 use crate::{
+    flow::Credit,
     peer::{Peer, QueueLimit, ReactorEvent},
-    runtime::{Credit, now},
+    runtime::now,
 };
 
 /// From the registry: the peer's announcement or reply.
@@ -55,7 +56,9 @@ impl Handler<ToWorker> for SyncWorker {
     type Result = ();
 
     fn handle(&mut self, ToWorker { message, credit }: ToWorker, _: &mut Context<Self>) {
-        self.guarded(|this| this.receive(message));
+        if !self.peer.has_left() {
+            self.guarded(|this| this.receive(message));
+        }
         drop(credit);
     }
 }
@@ -107,9 +110,10 @@ impl SyncWorker {
                 {
                     log::warn!("{node} peer {}: {overflow}", self.peer.id().short());
                 }
+                let is_current = replica.is_current();
                 drop(replica);
                 self.asked_at = None;
-                self.notify(changes);
+                self.notify(changes, is_current);
             }
             SyncMessage::Query(_) => {}
         }
@@ -127,7 +131,7 @@ impl SyncWorker {
         }
     }
 
-    fn notify(&self, changes: Vec<Change>) {
+    fn notify(&self, changes: Vec<Change>, is_current: bool) {
         let is_applications = |(key, _): &Change| {
             matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)))
         };
@@ -141,8 +145,6 @@ impl SyncWorker {
                 }
             }
         }
-        if !changes.is_empty() {
-            self.router.do_send(PeerState { peer: self.peer.clone(), changes });
-        }
+        self.router.do_send(PeerState { peer: self.peer.clone(), changes, is_current });
     }
 }

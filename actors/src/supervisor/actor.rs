@@ -8,14 +8,17 @@ use amesh_protocol::{
     identity::NodeId,
 };
 
-use super::{session::PeerSession, target::Target};
+use super::{
+    session::{PeerSession, UnreadSession},
+    target::Target,
+};
 use crate::{
     api::status::PeerStatus,
     context::NodeContext,
     link::SupervisorHandle,
     net::Network,
     peer::{Peer, PeerTable, Registration, StopPeer, ToLink},
-    runtime::{ExpiryTimer, LiveCount},
+    runtime::ExpiryTimer,
 };
 #[cfg(feature = "testkit")]
 use crate::{peer::ToChannel, runtime::Crash};
@@ -54,8 +57,7 @@ pub(crate) struct Supervisor {
     pub(super) rng: fastrand::Rng,
     pub(super) members: BTreeMap<NodeId, Member>,
     pub(super) targets: BTreeMap<String, Target>,
-    /// Sessions that have ended, each with its batches that still wait for a reactor.
-    pub(super) unread_sessions: Vec<(NodeId, LiveCount)>,
+    pub(super) unread_sessions: Vec<UnreadSession>,
     pub(super) expiry_check: Option<SpawnHandle>,
     pub(super) has_left: bool,
 }

@@ -18,10 +18,14 @@ use crate::{
     link::{Attempt, dial},
     net::run_handshake,
     peer::{AddPersistent, Dial, Peer},
+    runtime::now,
 };
 
 /// An address that led to this node is tried again, since its name may resolve elsewhere later.
 const OWN_ADDRESS_RECHECK: Duration = Duration::from_secs(60);
+
+/// The longest wait between dials while a peer is waited for, or has just said goodbye.
+const EXPECTED_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -204,11 +208,30 @@ impl Supervisor {
     }
 
     /// A node has lost its link.
-    pub(super) fn resume_targets(&mut self, id: NodeId, context: &mut Context<Self>) {
+    pub(super) fn resume_targets(
+        &mut self,
+        id: NodeId,
+        reason: &CloseReason,
+        context: &mut Context<Self>,
+    ) {
+        let is_expected = !reason.is_final() || reason.cause() == Cause::Shutdown;
+        for target in self.targets.values_mut().filter(|target| target.id == Some(id)) {
+            target.expected_until = is_expected.then(|| now() + self.node.tuning.peer_wait);
+        }
         for address in
             self.addresses(|target| target.id == Some(id) && matches!(target.phase, Phase::Paused))
         {
             self.schedule(&address, context);
+        }
+    }
+
+    /// Dials a node that has no link, whatever its addresses are waiting for. A dial that is under
+    /// way is superseded, because it may have gone into a network that has healed since.
+    pub(super) fn dial_now(&mut self, id: NodeId, context: &mut Context<Self>) {
+        if !self.is_linked(id) {
+            for address in self.addresses(|target| target.id == Some(id)) {
+                self.dial_target(&address, context);
+            }
         }
     }
 
@@ -257,6 +280,7 @@ impl Supervisor {
                 evidence: Evidence::default(),
                 is_configured,
                 backoff,
+                expected_until: None,
                 phase: Phase::Paused,
                 failures: None,
             };
@@ -283,7 +307,11 @@ impl Supervisor {
     fn schedule(&mut self, address: &str, context: &mut Context<Self>) {
         let Some(target) = self.targets.get_mut(address) else { return };
         let address = address.to_owned();
-        let wait = target.backoff.next(&mut self.rng);
+        let mut wait = target.backoff.next(&mut self.rng);
+        if target.expected_until.is_some_and(|until| now() < until) {
+            let period = EXPECTED_PERIOD.mul_f64(1.0 - self.rng.f64() / 4.0);
+            wait = wait.min(period.max(self.node.tuning.reconnect_interval));
+        }
         let timer =
             context.run_later(wait, move |this, context| this.dial_target(&address, context));
         target.enter(Phase::Waiting(timer), context);

@@ -6,7 +6,7 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
-    link::{ChannelOffer, Hello, Resume, VERSION},
+    link::{ChannelOffer, Hello, Resume, Timing, VERSION},
 };
 
 use super::actor::{Member, Supervisor};
@@ -15,10 +15,13 @@ use crate::{
     link::{Admission, Introduce, Login, Remote, crossed_dials},
     net::tls,
     peer::ToLink,
+    runtime::now,
 };
 
 /// Each session has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
 const MAX_UNREAD_SESSIONS: usize = 4;
+/// The same for sessions that left the reactor only their joining and leaving.
+const MAX_UNREAD_EVENTS: usize = 64;
 
 impl Handler<Introduce> for Supervisor {
     type Result = Result<Hello, CloseReason>;
@@ -66,8 +69,9 @@ impl Handler<Login> for Supervisor {
         let ended = fut::wrap_future(futures_util::future::OptionFuture::from(ending));
         AtomicResponse::new(Box::pin(ended.map(move |_, this: &mut Self, context| {
             let packet_size = this.node.tuning.packet_size.min(login.hello.packet_size as usize);
+            let their_period = login.hello.timing.map(|timing| timing.heartbeat_period);
             let guard = this.link_up(login, expiry, context);
-            Ok(Admission { guard, hello: this.hello(id), packet_size })
+            Ok(Admission { guard, hello: this.hello(id), packet_size, their_period })
         })))
     }
 }
@@ -110,15 +114,16 @@ impl Supervisor {
                 format_args!("the allow and deny lists bar node {id}"),
             ));
         }
-        let unread =
-            self.unread_sessions.iter().filter(|(its, untaken)| *its == id && !untaken.is_zero());
-        if unread.count() >= MAX_UNREAD_SESSIONS {
-            return Err(CloseReason::new(
-                Cause::OverLimit,
-                "a reactor has yet to take its earlier messages",
-            ));
-        }
         let limit = self.node.tuning.max_peers;
+        let unread = || self.unread_sessions.iter().filter(|it| !it.events.is_zero());
+        let own = || unread().filter(|it| it.id == id);
+        if own().filter(|it| !it.messages.is_zero()).count() >= MAX_UNREAD_SESSIONS
+            || own().count() >= MAX_UNREAD_EVENTS
+            || self.peer(id).is_none() && unread().count() >= MAX_UNREAD_EVENTS + 2 * limit
+        {
+            let detail = "a reactor has yet to take its earlier messages and events";
+            return Err(CloseReason::new(Cause::OverLimit, detail));
+        }
         if self.peer(id).is_none() && self.table.read().len() >= limit {
             return Err(CloseReason::new(
                 Cause::OverLimit,
@@ -177,6 +182,10 @@ impl Supervisor {
             packet_size: tuning.packet_size as u32,
             window: tuning.window as u64,
             listen_port: self.listen_port,
+            timing: Some(Timing {
+                heartbeat_period: tuning.heartbeat_period,
+                uptime: now().saturating_duration_since(self.node.started),
+            }),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A peer's session: it joins, loses and regains links, and leaves.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 
 use super::{
     actor::Supervisor,
-    session::{CurrentLink, PeerSession},
+    session::{CurrentLink, PeerSession, UnreadSession},
 };
 use crate::{
     api::status::Dialect,
@@ -22,8 +22,12 @@ use crate::{
         ChannelActor, ChannelParams, Gauges, Outbox, Peer, PeerParts, ReactorEvent, ToChannel,
         ToLink,
     },
-    runtime::{ExpiryTimer, LiveCount},
+    runtime::{ExpiryTimer, LiveCount, now},
 };
+
+/// How long before the end of `peer_wait` a peer is dialled for the last time. The peer's own wait
+/// ends at about the same moment, so a dial at the very end would come too late.
+const LAST_DIAL: Duration = Duration::from_millis(300);
 
 /// The peer has been away for too long since its link number `links`.
 #[derive(Message)]
@@ -57,8 +61,8 @@ impl Supervisor {
         let is_resumed = old_session.is_some();
         let (peer, untaken) = match old_session {
             Some(PeerSession { peer, untaken, wait, .. }) => {
-                if let Some(wait) = wait {
-                    context.cancel_future(wait);
+                for timer in wait {
+                    context.cancel_future(timer);
                 }
                 (peer, untaken)
             }
@@ -76,7 +80,7 @@ impl Supervisor {
             link,
             listen_port,
             untaken,
-            wait: None,
+            wait: Vec::new(),
         });
         member.pending_dial = None;
         member.links += 1;
@@ -113,10 +117,15 @@ impl Supervisor {
         self.link_down(id, &reason, context);
         // Through the mailbox, because a timer can fire in the middle of a login.
         let expiry = WaitExpired { peer, links: self.member(id).links };
-        let wait = context
-            .run_later(self.node.tuning.peer_wait, |_, context| context.address().do_send(expiry));
+        let wait = self.node.tuning.peer_wait;
+        let timers = vec![
+            context.run_later(wait, |_, context| context.address().do_send(expiry)),
+            context.run_later(wait - LAST_DIAL.min(wait / 4), move |this, context| {
+                this.dial_now(id, context);
+            }),
+        ];
         if let Some(session) = &mut self.member(id).session {
-            session.wait = Some(wait);
+            session.wait = timers;
         }
     }
 
@@ -140,27 +149,28 @@ impl Supervisor {
         if let Some(link) = self.link_down(id, &reason, context) {
             link.mailbox.do_send(ToLink::Close(reason.clone()));
         }
-        let session = self.member(id).session.take();
+        let (session, events) = (self.member(id).session.take(), LiveCount::default());
         if let Some(session) = &session {
             let level =
                 if reason.cause() == Cause::Shutdown { log::Level::Info } else { log::Level::Warn };
             log::log!(level, "{} peer {} left: {reason}", self.node, id.short());
-            if let Some(wait) = session.wait {
-                context.cancel_future(wait);
+            for &timer in &session.wait {
+                context.cancel_future(timer);
             }
             session.peer.set_left();
             self.table.write().remove(&id);
-            self.unread_sessions.retain(|(_, untaken)| !untaken.is_zero());
-            self.unread_sessions.push((id, session.untaken.clone()));
+            self.unread_sessions.retain(|it| !it.messages.is_zero() || !it.events.is_zero());
+            let (messages, events) = (session.untaken.clone(), events.clone());
+            self.unread_sessions.push(UnreadSession { id, messages, events });
         }
         let reactors: Vec<_> =
-            self.reactors.iter().map(|reactor| reactor.mailbox.clone()).collect();
+            self.reactors.iter().map(|it| (it.mailbox.clone(), events.add_one())).collect();
         async move {
             let Some(PeerSession { peer, .. }) = session else { return };
             let close = |outbox: &Arc<Outbox>| outbox.actor.send(ToChannel::Close(reason.clone()));
             join_all(peer.outboxes().iter().map(close)).await;
-            for reactor in reactors {
-                reactor.do_send(ReactorEvent::Left(peer.clone(), reason.clone()));
+            for (reactor, unread) in reactors {
+                reactor.do_send(ReactorEvent::Left(peer.clone(), reason.clone(), unread));
             }
         }
     }
@@ -180,7 +190,7 @@ impl Supervisor {
         }
         member.last_close = Some(reason.clone());
         self.node.closes.counter.add(reason.label(), 1);
-        self.resume_targets(id, context);
+        self.resume_targets(id, reason, context);
         Some(link)
     }
 
@@ -212,7 +222,7 @@ impl Supervisor {
                     let outbox = Outbox::new(
                         params,
                         context.address().recipient(),
-                        node.tuning.resend_cache,
+                        node.clone(),
                         gauges.clone(),
                     );
                     channels.push((Arc::new(outbox), context, reactor.mailbox.clone()));
@@ -223,6 +233,7 @@ impl Supervisor {
             id: remote.id,
             dialect,
             number: PeerId(node.next_number()),
+            started: hello.timing.and_then(|timing| now().checked_sub(timing.uptime)),
             node: node.clone(),
             supervisor: context.address().recipient(),
             outboxes: channels.iter().map(|(outbox, ..)| outbox.clone()).collect(),

@@ -1,6 +1,7 @@
 //! What the supervisor keeps of a peer that has joined.
 
 use actix::{Recipient, SpawnHandle};
+use amesh_protocol::identity::NodeId;
 
 use crate::{
     link::Remote,
@@ -22,8 +23,8 @@ pub(super) struct PeerSession {
     pub listen_port: u16,
     /// Its batches that wait for a reactor.
     pub untaken: LiveCount,
-    /// The timer of `peer_wait`, which runs while there is no link.
-    pub wait: Option<SpawnHandle>,
+    /// The timers of `peer_wait` and of the last dial before it, which run while there is no link.
+    pub wait: Vec<SpawnHandle>,
 }
 
 /// The connection that a session has at present.
@@ -32,4 +33,13 @@ pub(super) struct CurrentLink {
     pub mailbox: Recipient<ToLink>,
     /// Silent periods in a row.
     pub silences: u32,
+}
+
+/// A session that has ended, and that a reactor has yet to hear the last of.
+pub(super) struct UnreadSession {
+    pub id: NodeId,
+    /// Its batches of messages that wait for a reactor.
+    pub messages: LiveCount,
+    /// The reactors that have not been told that it has left.
+    pub events: LiveCount,
 }

@@ -25,6 +25,8 @@ pub(super) struct Target {
     pub evidence: Evidence,
     pub is_configured: bool,
     pub backoff: Backoff,
+    /// Until then its node is likely to be back soon, so the waits between dials stay short.
+    pub expected_until: Option<Instant>,
     pub phase: Phase,
     pub failures: Option<Failures>,
 }

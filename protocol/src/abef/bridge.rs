@@ -172,7 +172,11 @@ impl Bridge {
                 self.unanswered = self.unanswered.saturating_sub(1);
                 let result = result::encode(reply.outcome);
                 let Some(session) = request_session(&tag) else {
-                    return Err(Refusal { result, why: "not every node could take it".to_owned() });
+                    // The router has counted the nodes that a partial delivery missed.
+                    if reply.outcome == Outcome::Partial {
+                        return Ok(None);
+                    }
+                    return Err(Refusal { result, why: "no subscriber could take it".to_owned() });
                 };
                 let payload = reply.message.map(|message| message.payload).unwrap_or_default();
                 return Ok(Some(response(session, result, payload)));
@@ -181,7 +185,9 @@ impl Bridge {
                 self.unanswered = self.unanswered.saturating_sub(1);
                 return Ok(None);
             }
-            Delivery::Check { .. } | Delivery::Verification { .. } => return Ok(None),
+            Delivery::Missed { .. } | Delivery::Check { .. } | Delivery::Verification { .. } => {
+                return Ok(None);
+            }
         };
         Ok(Some(attach(Envelope { session, ..Envelope::new(kind, payload) }, key::TOPIC, &topic)))
     }

@@ -83,6 +83,8 @@ pub enum Outcome {
     Timeout,
     /// A limit or a filter refused the message.
     Refused,
+    /// A multicast reached some of its subscribers, and a node had no room for it.
+    Partial,
     /// The subscriber answered with a code of its own.
     Application(i32),
 }

@@ -64,49 +64,61 @@ impl PeerMessage {
     /// The most subscribers that one multicast can name.
     pub const MAX_SUBSCRIBERS: usize = 60_000;
 
+    /// The client's message in it, if it has one.
+    #[inline]
+    pub fn message(&self) -> Option<&Message> {
+        match self {
+            Self::Request { message, .. }
+            | Self::Bounce { message, .. }
+            | Self::Multicast { message, .. } => Some(message),
+            Self::Reply { reply, .. } => reply.message.as_ref(),
+            Self::Verdicts { .. } => None,
+        }
+    }
+
     /// The message as an envelope, whose body is a topic body.
     #[inline]
-    pub fn encode(self) -> Outgoing {
+    pub fn encode(&self) -> Outgoing {
         let mut envelope = Envelope::new(Kind::OneWay, Bytes::new());
         let mut attach = |key, value: &[u8]| {
             envelope.attachments.insert(key, value).expect("MAX_SUBSCRIBERS fit an envelope");
         };
-        let (kind, session, message) = match self {
-            Self::Request { number, to, message } => {
+        let (kind, session) = match self {
+            Self::Request { number, to, .. } => {
                 if let Some(subscriber) = to {
                     attach(TO, &subscriber.0.to_be_bytes());
                 }
-                (Kind::Request, number, Some(message))
+                (Kind::Request, *number)
             }
             Self::Reply { number, reply } => {
                 if reply.outcome != Outcome::Ok {
                     attach(RESULT, &result::encode(reply.outcome).to_be_bytes());
                 }
-                (Kind::Response, number, reply.message)
+                (Kind::Response, *number)
             }
-            Self::Bounce { number, message } => {
+            Self::Bounce { number, .. } => {
                 attach(BOUNCE, &[]);
-                (Kind::Response, number, Some(message))
+                (Kind::Response, *number)
             }
-            Self::Multicast { to, id, message } => {
+            Self::Multicast { to, id, .. } => {
                 if !to.is_empty() {
                     attach(TO, &to.iter().flat_map(|id| id.0.to_be_bytes()).collect::<Vec<_>>());
                 }
                 if let Some(id) = id {
                     attach(ID, &id.0.to_be_bytes());
                 }
-                (Kind::OneWay, 0, Some(message))
+                (Kind::OneWay, 0)
             }
             Self::Verdicts { subscriber, counts } => {
                 attach(TO, &subscriber.0.to_be_bytes());
                 let counts = [counts.checking, counts.passed, counts.failed];
                 attach(VERDICTS, counts.map(u32::to_be_bytes).as_flattened());
-                (Kind::OneWay, 0, None)
+                (Kind::OneWay, 0)
             }
         };
         (envelope.kind, envelope.session) = (kind, session);
-        match message {
-            Some(Message { topic, payload, .. }) => Outgoing::with_topic(envelope, topic, payload),
+        match self.message() {
+            Some(it) => Outgoing::with_topic(envelope, it.topic.clone(), it.payload.clone()),
             None => envelope.into(),
         }
     }
@@ -177,7 +189,7 @@ mod tests {
                 PeerMessage::Multicast { to: everyone, id: Some(MessageId(4)), message },
                 PeerMessage::Verdicts { subscriber: SubscriberId(5), counts },
             ] {
-                let (outgoing, mut wire) = (sent.clone().encode(), Vec::new());
+                let (outgoing, mut wire) = (sent.encode(), Vec::new());
                 outgoing.write_head(&mut wire);
                 wire.extend_from_slice(outgoing.tail());
                 assert_eq!(wire.len(), outgoing.wire_len());

@@ -41,6 +41,8 @@ pub enum Delivery {
     Reply { tag: Tag, reply: Reply },
     /// The client's multicast is queued for every subscriber.
     Receipt { tag: Tag, topic: Topic },
+    /// Another node had no room to send this many multicasts on one of the client's topics.
+    Missed { topic: Topic, count: u64 },
     /// Asks a publisher on a private topic to challenge a subscriber, and to give a verdict.
     Check { number: u64, topic: Bytes, subscriber: SubscriberId },
     /// How the checks on a private topic stand, for the client's side of it.
@@ -80,11 +82,21 @@ impl Command {
 impl Delivery {
     /// The message in it, if it has one.
     #[inline]
+    pub fn message(&self) -> Option<&Message> {
+        match self {
+            Self::Multicast { message, .. } | Self::Request { message, .. } => Some(message),
+            Self::Reply { reply, .. } => reply.message.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The same, to change it.
+    #[inline]
     pub fn message_mut(&mut self) -> Option<&mut Message> {
         match self {
             Self::Multicast { message, .. } | Self::Request { message, .. } => Some(message),
             Self::Reply { reply, .. } => reply.message.as_mut(),
-            Self::Receipt { .. } | Self::Check { .. } | Self::Verification { .. } => None,
+            _ => None,
         }
     }
 }

@@ -14,6 +14,8 @@ pub const SUBSCRIBER_LEFT: i32 = 101;
 pub const TIMEOUT: i32 = 102;
 /// [`Outcome::Refused`].
 pub const REFUSED: i32 = 103;
+/// [`Outcome::Partial`]. In a reply it is a subscriber's own code, so it is never read as that.
+pub const PARTIAL: i32 = 105;
 
 /// The number of `outcome`.
 #[inline]
@@ -25,6 +27,7 @@ pub fn encode(outcome: Outcome) -> i32 {
         Outcome::SubscriberLeft => SUBSCRIBER_LEFT,
         Outcome::Timeout => TIMEOUT,
         Outcome::Refused => REFUSED,
+        Outcome::Partial => PARTIAL,
         Outcome::Application(code) => code,
     }
 }

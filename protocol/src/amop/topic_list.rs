@@ -16,6 +16,11 @@ impl TopicList {
         Self(BTreeSet::from_iter(names))
     }
 
+    /// How many topics it has.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     /// Whether it has no topic.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

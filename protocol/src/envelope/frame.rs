@@ -199,7 +199,7 @@ impl Envelope {
 
 /// Checks as much of the magic and the version as has arrived, and reads the length field.
 #[inline]
-pub(crate) fn length_field(input: &[u8]) -> Result<Option<usize>, EnvelopeError> {
+pub fn length_field(input: &[u8]) -> Result<Option<usize>, EnvelopeError> {
     match *input {
         [a, b, ..] if [a, b] != MAGIC.to_be_bytes() => {
             Err(EnvelopeError::BadMagic(u16::from_be_bytes([a, b])))

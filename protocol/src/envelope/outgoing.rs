@@ -50,9 +50,11 @@ impl Outgoing {
         &self.envelope.body
     }
 
-    /// The topic that goes before the tail.
-    pub fn topic(&self) -> Option<&Topic> {
-        self.topic.as_ref()
+    /// Whether the two are equal and share their body, which is not compared.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let head =
+            |it: &Self| (it.topic.clone(), Envelope { body: Bytes::new(), ..it.envelope.clone() });
+        std::ptr::eq(&**self.tail(), &**other.tail()) && head(self) == head(other)
     }
 
     /// [`Outgoing::tail`], to keep.

@@ -3,16 +3,14 @@
 use bytes::Bytes;
 
 use super::PacketError;
-
-/// A guess beyond this would hold much memory for a message that turns out small.
-const MAX_GUESS: usize = 1 << 20;
+use crate::envelope::length_field;
 
 struct Lane {
     channel: u8,
     limit: usize,
     partial: Vec<u8>,
-    /// The length of the last split message: the best guess for the next one.
-    last_len: usize,
+    /// The length that the partial message's header gives.
+    claimed: usize,
 }
 
 /// One reassembly buffer per channel.
@@ -23,7 +21,7 @@ pub struct Demux {
 impl Demux {
     /// A demux for these channel IDs and the largest message of each.
     pub fn new(channels: impl IntoIterator<Item = (u8, usize)>) -> Self {
-        let lane = |(channel, limit)| Lane { channel, limit, partial: Vec::new(), last_len: 0 };
+        let lane = |(channel, limit)| Lane { channel, limit, partial: Vec::new(), claimed: 0 };
         Self { lanes: channels.into_iter().map(lane).collect() }
     }
 
@@ -43,7 +41,8 @@ impl Demux {
             if eof {
                 return Ok(Some(data));
             }
-            lane.partial.reserve_exact(lane.last_len.min(MAX_GUESS));
+            lane.claimed = length_field(&data).ok().flatten().unwrap_or(0).min(lane.limit);
+            lane.partial.reserve_exact(lane.claimed);
         }
         lane.partial.extend_from_slice(&data);
         if !eof {
@@ -51,8 +50,17 @@ impl Demux {
         }
         let mut message = std::mem::take(&mut lane.partial);
         message.shrink_to_fit();
-        lane.last_len = message.len();
+        lane.claimed = 0;
         Ok(Some(message.into()))
+    }
+
+    /// For each channel, the expected length of its unfinished message and how much of it has come.
+    pub fn unfinished(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.lanes.iter().map(|lane| match lane.partial.len() {
+            // The header was false or cut short, so the message may grow to the limit.
+            received if received > lane.claimed => (lane.limit, received),
+            received => (lane.claimed, received),
+        })
     }
 }
 

@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 /// A busy link is still pinged once in this many periods, to keep its round-trip time fresh.
 const PERIODS_PER_SAMPLE: u32 = 5;
 
+/// The other side cannot make us ping more often than this.
+const SHORTEST_AGREED_PERIOD: Duration = Duration::from_millis(20);
+
 /// What the heartbeat asks for.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Beat {
@@ -56,6 +59,8 @@ impl SilenceTimer {
 #[derive(Clone, Debug)]
 pub struct Heartbeat {
     period: Duration,
+    /// How long we may say nothing.
+    speaking_period: Duration,
     silence: SilenceTimer,
     last_spoke: Instant,
     next_sample: Instant,
@@ -66,7 +71,15 @@ impl Heartbeat {
     /// A heartbeat for a connection that opened at `now`.
     pub fn new(period: Duration, now: Instant) -> Self {
         let silence = SilenceTimer::new(period, now);
-        Self { period, silence, last_spoke: now, next_sample: now, ping_sent: None }
+        let (last_spoke, next_sample) = (now, now);
+        Self { period, speaking_period: period, silence, last_spoke, next_sample, ping_sent: None }
+    }
+
+    /// Speaks at the shorter of our period and the other side's. Its pings can be stuck behind its
+    /// own data, so it may hear nothing but ours.
+    #[must_use]
+    pub fn agree_with(self, their_period: Duration) -> Self {
+        Self { speaking_period: self.period.min(their_period.max(SHORTEST_AGREED_PERIOD)), ..self }
     }
 
     /// The unanswered pings after this many silences in a row. The first only causes a ping.
@@ -91,7 +104,7 @@ impl Heartbeat {
 
     /// When to call [`Heartbeat::poll`] next. Until that call it only moves later.
     pub fn deadline(&self) -> Instant {
-        self.silence.deadline().min(self.last_spoke + self.period).min(self.next_sample)
+        self.silence.deadline().min(self.last_spoke + self.speaking_period).min(self.next_sample)
     }
 
     /// What is due at `now`.

@@ -1,5 +1,7 @@
 //! What two nodes say about the link itself: the hello, its reply, and control messages.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +17,9 @@ pub const VERSION: u16 = 1;
 /// The longest hello or reply.
 pub const MAX_HELLO_LEN: usize = 64 * 1024;
 
+/// The bit in [`Hello::features`] which says that a [`Timing`] follows the hello.
+const HAS_TIMING: u64 = 1;
+
 const MIN_PACKET_SIZE: u32 = 256;
 const ACCEPTED: u8 = 0;
 const REFUSED: u8 = -1_i8 as u8;
@@ -24,7 +29,7 @@ const REFUSED: u8 = -1_i8 as u8;
 pub struct Hello {
     /// The lowest and highest version spoken.
     pub versions: (u16, u16),
-    /// Optional abilities. None is defined yet, and unknown ones are ignored.
+    /// Optional abilities. Unknown ones are ignored, and those that mark a field are set on writing.
     pub features: u64,
     /// Drawn at random when the node starts.
     pub epoch: u64,
@@ -41,6 +46,18 @@ pub struct Hello {
     pub window: u64,
     /// The sender's peer port, by which a node that dialled in is matched to its address.
     pub listen_port: u16,
+    /// Absent from the first release.
+    #[serde(skip)]
+    pub timing: Option<Timing>,
+}
+
+/// The sender's times.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Serialize, Deserialize)]
+pub struct Timing {
+    /// How often it needs to hear from the other side.
+    pub heartbeat_period: Duration,
+    /// How long it has been running.
+    pub uptime: Duration,
 }
 
 /// Where to resume a session.
@@ -64,7 +81,7 @@ pub struct ChannelOffer {
 impl Hello {
     /// The hello as an envelope.
     pub fn to_envelope(&self) -> Envelope {
-        Envelope::new(Kind::Hello, compact::encode(self))
+        Envelope::new(Kind::Hello, self.encode())
     }
 
     /// Reads a hello, and checks that its limits can be met.
@@ -82,13 +99,26 @@ impl Hello {
         entry.map_or(0, |&(_, count)| count)
     }
 
+    fn encode(&self) -> Bytes {
+        match self.timing {
+            Some(timing) => {
+                let features = self.features | HAS_TIMING;
+                compact::encode(&(Self { features, ..self.clone() }, timing))
+            }
+            None => compact::encode(self),
+        }
+    }
+
     fn parse(body: &[u8]) -> Result<Self, Malformed> {
         // The versions come first and are read alone, because they decide the rest.
         let (low, high): (u16, u16) = compact::decode(body)?;
         if !(low..=high).contains(&VERSION) {
             return Err(Malformed(format!("link versions {low} to {high} leave out {VERSION}")));
         }
-        let hello: Self = compact::decode(body)?;
+        let mut hello: Self = compact::decode(body)?;
+        if hello.features & HAS_TIMING != 0 {
+            hello.timing = Some(compact::decode::<(Self, Timing)>(body)?.1);
+        }
         if hello.packet_size < MIN_PACKET_SIZE || hello.window == 0 {
             return Err(Malformed("the packet size or the window is too small".into()));
         }
@@ -104,7 +134,7 @@ impl HelloReply {
     /// The reply as an envelope.
     pub fn to_envelope(&self) -> Envelope {
         let (result, rest) = match &self.0 {
-            Ok(hello) => (ACCEPTED, compact::encode(hello)),
+            Ok(hello) => (ACCEPTED, hello.encode()),
             Err(reason) => (REFUSED, compact::encode(&close::wire::words(reason))),
         };
         Envelope::new(Kind::HelloReply, [&[result], &rest[..]].concat())
@@ -166,6 +196,7 @@ mod tests {
             packet_size: 1024,
             window: 4096,
             listen_port: 30300,
+            timing: None,
         }
     }
 
@@ -178,7 +209,8 @@ mod tests {
 
     #[test]
     fn a_later_release_may_add_versions_flags_and_fields() {
-        let later = Hello { versions: (1, 4), features: u64::MAX, ..hello() };
+        let timing = Some(Timing { heartbeat_period: Duration::MAX, uptime: Duration::ZERO });
+        let later = Hello { versions: (1, 4), features: u64::MAX, timing, ..hello() };
         let body = [&later.to_envelope().body[..], b"more fields"].concat();
         assert_eq!(Hello::from_envelope(&Envelope::new(Kind::Hello, body)), Ok(later));
     }

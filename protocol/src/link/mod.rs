@@ -16,11 +16,11 @@ mod window;
 pub use backoff::Backoff;
 pub use demux::Demux;
 pub use heartbeat::{Beat, Heartbeat, SilenceTimer};
-pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, VERSION};
-pub use mux::{EncodedMessage, Mux};
+pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, Timing, VERSION};
+pub use mux::{EncodedMessage, Mux, Written};
 pub use packet::{Packet, PacketError};
 pub use rate::RateLimit;
-pub use window::{BadPosition, COPY_BELOW, Flow, ReceiveWindow, SendWindow, cost};
+pub use window::{BadPosition, COPY_BELOW, Flow, ReceiveWindow, SendWindow, cost, encode_all};
 
 /// The channels that amesh keeps for itself.
 pub mod reserved {
@@ -36,4 +36,6 @@ pub mod reserved {
     pub const AMOP_NORMAL: u8 = 0xF3;
     /// AMOP on bulk topics.
     pub const AMOP_BULK: u8 = 0xF4;
+    /// Pauses and resumes AMOP topics. A peer that does not offer it is slowed by its windows.
+    pub const FLOW: u8 = 0xF5;
 }

@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 
 use super::packet::MsgHeader;
-use crate::envelope::{Envelope, EnvelopeError};
+use crate::envelope::{Envelope, EnvelopeError, Kind, PREFIX_LEN};
 
 const DECAY_PERIOD: Duration = Duration::from_secs(2);
 
@@ -26,6 +26,11 @@ impl EncodedMessage {
     /// The message's length.
     pub fn wire_len(&self) -> usize {
         self.head.len() + self.tail.len()
+    }
+
+    /// The kind of the envelope, without the copy that [`EncodedMessage::decode`] may make.
+    pub fn kind(&self) -> Option<Kind> {
+        Kind::try_from(*self.head.get(PREFIX_LEN + size_of::<u64>())?).ok()
     }
 
     /// The envelope that it holds.
@@ -49,7 +54,17 @@ impl From<Bytes> for EncodedMessage {
     }
 }
 
+/// How one channel has fared since it was last asked about.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
+pub struct Written {
+    /// Bytes that went into packets.
+    pub bytes: usize,
+    /// Bytes that still wait.
+    pub left: usize,
+}
+
 struct Lane {
+    written: Written,
     channel: u8,
     priority: u64,
     recently_sent: u64,
@@ -76,6 +91,7 @@ impl Mux {
         now: Instant,
     ) -> Self {
         let lane = |(channel, priority): (u8, u8)| Lane {
+            written: Written::default(),
             channel,
             priority: priority.max(1).into(),
             recently_sent: 0,
@@ -92,7 +108,17 @@ impl Mux {
     /// If the channel is not one of those given to [`Mux::new`].
     pub fn push(&mut self, channel: u8, messages: impl IntoIterator<Item = EncodedMessage>) {
         let lane = self.lanes.iter_mut().find(|lane| lane.channel == channel);
-        lane.expect("only agreed channels are sent on").queue.extend(messages);
+        let Lane { queue, written, .. } = lane.expect("only agreed channels are sent on");
+        queue.extend(messages.into_iter().inspect(|message| written.left += message.wire_len()));
+    }
+
+    /// Each channel that has had a packet since the last call.
+    pub fn take_written(&mut self) -> impl Iterator<Item = (u8, Written)> {
+        self.lanes.iter_mut().filter(|lane| lane.written.bytes > 0).map(|lane| {
+            let written = lane.written;
+            lane.written.bytes = 0;
+            (lane.channel, written)
+        })
     }
 
     /// Whether nothing waits.
@@ -118,6 +144,8 @@ impl Mux {
         write([header.as_slice(), first, second]);
 
         lane.recently_sent += size as u64;
+        lane.written.bytes += end - lane.offset;
+        lane.written.left -= end - lane.offset;
         lane.offset = if eof { 0 } else { end };
         if eof {
             lane.queue.pop_front();

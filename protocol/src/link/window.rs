@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::{EncodedMessage, reserved};
-use crate::envelope::{Envelope, Kind, Outgoing};
+use crate::envelope::{Kind, Outgoing};
 
 /// A smaller body is copied if it has to be kept, because it would pin the whole read buffer that
 /// it came in.
@@ -40,6 +40,25 @@ pub fn cost(wire_len: usize) -> usize {
     wire_len + 64
 }
 
+/// Encodes `messages`, with their headers and each body under `copy_below` in one allocation.
+pub fn encode_all(messages: Vec<Outgoing>, copy_below: usize) -> Vec<EncodedMessage> {
+    let shared_len = |it: &Outgoing| if it.tail().len() < copy_below { 0 } else { it.tail().len() };
+    let copied = messages.iter().map(|it| it.wire_len() - shared_len(it)).sum();
+    let mut arena = BytesMut::with_capacity(copied);
+    let mut encoded = Vec::with_capacity(messages.len());
+    for message in messages {
+        message.write_head(&mut arena);
+        let tail = if shared_len(&message) > 0 {
+            message.into_tail()
+        } else {
+            arena.extend_from_slice(message.tail());
+            Bytes::new()
+        };
+        encoded.push(EncodedMessage { head: arena.split().freeze(), tail });
+    }
+    encoded
+}
+
 /// A count that no honest peer could have sent.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
 #[error("the peer counts {claimed} messages, but the count must be from {low} to {high}")]
@@ -60,6 +79,8 @@ impl BadPosition {
 pub struct SendWindow {
     size: usize,
     messages: VecDeque<EncodedMessage>,
+    /// Their cost.
+    kept: usize,
     /// How many have been acknowledged, and so removed from `messages`.
     acknowledged: u64,
     /// How many of the messages have been released to a connection, and their cost.
@@ -70,30 +91,28 @@ pub struct SendWindow {
 impl SendWindow {
     /// A window that stops releasing once `size` is in flight.
     pub fn new(size: usize) -> Self {
-        Self { size, messages: VecDeque::new(), acknowledged: 0, released: 0, in_flight: 0 }
+        let messages = VecDeque::new();
+        Self { size, messages, kept: 0, acknowledged: 0, released: 0, in_flight: 0 }
     }
 
-    /// Keeps `envelopes`, with all their small parts in one allocation.
-    pub fn push(&mut self, envelopes: Vec<Outgoing>) {
-        let shared_len =
-            |it: &Outgoing| if it.tail().len() < COPY_BELOW { 0 } else { it.tail().len() };
-        let copied = envelopes.iter().map(|it| it.wire_len() - shared_len(it)).sum();
-        let mut arena = BytesMut::with_capacity(copied);
-        self.messages.reserve(envelopes.len());
-        for envelope in envelopes {
-            envelope.write_head(&mut arena);
-            let tail = if shared_len(&envelope) > 0 {
-                envelope.into_tail()
-            } else {
-                arena.extend_from_slice(envelope.tail());
-                Bytes::new()
-            };
-            self.messages.push_back(EncodedMessage { head: arena.split().freeze(), tail });
-        }
+    /// Keeps `messages`, which get their places in the count.
+    pub fn push(&mut self, messages: impl IntoIterator<Item = EncodedMessage>) {
+        let kept = &mut self.kept;
+        self.messages.extend(messages.into_iter().inspect(|it| *kept += cost(it.wire_len())));
     }
 
-    /// The messages that there is now room to send.
-    pub fn release(&mut self) -> Vec<EncodedMessage> {
+    /// How much more could be released at once.
+    pub fn room(&self) -> usize {
+        self.size.saturating_sub(self.kept)
+    }
+
+    /// The count of the messages that were ever pushed.
+    pub fn pushed(&self) -> u64 {
+        self.acknowledged + self.messages.len() as u64
+    }
+
+    /// Appends the messages that there is now room to send.
+    pub fn release(&mut self, output: &mut Vec<EncodedMessage>) {
         let first = self.released;
         while let Some(message) =
             self.messages.get(self.released).filter(|_| self.in_flight < self.size)
@@ -101,7 +120,7 @@ impl SendWindow {
             self.in_flight += cost(message.wire_len());
             self.released += 1;
         }
-        self.messages.range(first..self.released).cloned().collect()
+        output.extend(self.messages.range(first..self.released).cloned());
     }
 
     /// The peer has taken `count` messages in all. Returns the cost that this frees.
@@ -111,6 +130,7 @@ impl SendWindow {
         self.acknowledged = count;
         self.released -= newly;
         self.in_flight -= freed;
+        self.kept -= freed;
         Ok(freed)
     }
 
@@ -135,11 +155,9 @@ impl SendWindow {
     }
 
     /// Gives up. Yields each unacknowledged message, and whether the peer may have it.
-    pub fn abandon(&mut self) -> impl Iterator<Item = (Envelope, bool)> + use<> {
+    pub fn abandon(&mut self) -> impl Iterator<Item = (EncodedMessage, bool)> + use<> {
         let Self { messages, released, .. } = std::mem::replace(self, Self::new(self.size));
-        messages.into_iter().enumerate().map(move |(index, message)| {
-            (message.decode().expect("we encoded it ourselves"), index < released)
-        })
+        messages.into_iter().enumerate().map(move |(index, message)| (message, index < released))
     }
 
     fn offset(&self, claimed: u64) -> Result<usize, BadPosition> {
@@ -203,6 +221,7 @@ impl ReceiveWindow {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::envelope::Envelope;
 
     fn numbered(number: u8) -> Envelope {
         Envelope::new(Kind::OneWay, vec![number; COPY_BELOW - 1 + usize::from(number % 2)])
@@ -212,19 +231,25 @@ mod tests {
         messages.into_iter().map(|message| message.decode().unwrap().body[0]).collect()
     }
 
+    fn released(window: &mut SendWindow) -> Vec<EncodedMessage> {
+        let mut messages = Vec::new();
+        window.release(&mut messages);
+        messages
+    }
+
     fn three_of_five_released() -> SendWindow {
         let mut window = SendWindow::new(3 * COPY_BELOW);
-        window.push((0..5).map(numbered).map(Outgoing::from).collect());
-        assert_eq!(numbers(window.release()), [0, 1, 2]);
+        window.push(encode_all((0..5).map(numbered).map(Outgoing::from).collect(), COPY_BELOW));
+        assert_eq!(numbers(released(&mut window)), [0, 1, 2]);
         window
     }
 
     #[test]
     fn acknowledgements_open_the_window_and_a_resume_skips_what_arrived() {
         let mut window = three_of_five_released();
-        assert_eq!(window.release(), []);
+        assert_eq!(released(&mut window), []);
         assert_eq!(window.acknowledge(1), Ok(cost(numbered(0).wire_len())));
-        assert_eq!(numbers(window.release()), [3]);
+        assert_eq!(numbers(released(&mut window)), [3]);
         assert_eq!(numbers(window.resume(2).unwrap()), [2, 3]);
         assert!(window.resume(0).is_err());
         assert!(window.acknowledge(5).is_err());
@@ -235,7 +260,8 @@ mod tests {
         let mut window = three_of_five_released();
         window.acknowledge(2).unwrap();
         let expected = [(numbered(2), true), (numbered(3), false), (numbered(4), false)];
-        assert_eq!(window.abandon().collect::<Vec<_>>(), expected);
+        let returned = window.abandon().map(|(message, maybe)| (message.decode().unwrap(), maybe));
+        assert_eq!(returned.collect::<Vec<_>>(), expected);
     }
 
     #[test]

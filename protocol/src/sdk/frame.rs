@@ -42,8 +42,11 @@ impl Kind {
     pub const VERDICT: Self = Self(0x38);
     /// Our extension: the node reports how a private topic's verification stands.
     pub const VERIFICATION: Self = Self(0x7001);
-    /// Our extension: the node says, in UTF-8 text, why it is closing the connection.
+    /// Our extension: the node says, in UTF-8 text, why it is closing the connection. With the
+    /// result 103, it has accepted nothing that it has not answered.
     pub const GOODBYE: Self = Self(0x7002);
+    /// Our extension: a topic body with the number of multicasts that the client has missed.
+    pub const MISSED: Self = Self(0x7003);
 }
 
 /// The opaque tag that pairs an answer with its request.
@@ -137,6 +140,12 @@ impl Frame {
         Self { kind: Kind::REPLY, seq, result, body: Bytes::new() }
     }
 
+    /// The length of the frame that `input` starts with, once its first four bytes are there.
+    #[inline]
+    pub fn peek_len(input: &[u8]) -> Option<usize> {
+        input.first_chunk().map(|field| u32::from_be_bytes(*field) as usize)
+    }
+
     /// The kind of the frame that `input` starts with, once its first six bytes are there.
     #[inline]
     pub fn peek_kind(input: &[u8]) -> Option<Kind> {
@@ -148,10 +157,7 @@ impl Frame {
     /// A bad length is an error as soon as its four bytes are there, and nothing is allocated.
     #[inline]
     pub fn decode(input: &mut BytesMut, limit: usize) -> Result<Option<Self>, FrameError> {
-        let Some(length) = input.first_chunk().map(|field| u32::from_be_bytes(*field) as usize)
-        else {
-            return Ok(None);
-        };
+        let Some(length) = Self::peek_len(input) else { return Ok(None) };
         if length < HEADER_LEN {
             return Err(FrameError::TooShort(length));
         }

@@ -76,6 +76,17 @@ impl Server {
         Frame::new(Kind::GOODBYE, Seq::from_parts(0, 0), reason.to_string()).into()
     }
 
+    /// The frame that tells our own client how many multicasts on `topic` it will never get.
+    pub fn missed(topic: Topic, count: u64) -> SplitFrame {
+        let (seq, payload) = (Seq::from_parts(0, 0), Bytes::copy_from_slice(&count.to_be_bytes()));
+        SplitFrame { kind: Kind::MISSED, seq, result: result::OK, topic: Some(topic), payload }
+    }
+
+    /// How many topics the client lists.
+    pub fn topic_count(&self) -> usize {
+        self.topics.len()
+    }
+
     /// Acts on a frame from the client. After an error the connection must close.
     #[inline]
     pub fn receive(
@@ -147,6 +158,8 @@ impl Server {
                 answer(tag, result::encode(outcome), topic, payload.unwrap_or_default())
             }
             Delivery::Receipt { tag, topic } => answer(tag, result::OK, Some(topic), Bytes::new()),
+            Delivery::Missed { topic, count } if self.is_amesh() => Self::missed(topic, count),
+            Delivery::Missed { .. } => return,
             Delivery::Check { number, topic, subscriber } => {
                 let (node_id, topic_for_cert) =
                     (self.token(number), text(&subscriber.alias(&topic)));

@@ -102,6 +102,16 @@ impl Replica {
         Some(changes)
     }
 
+    /// Whether it holds what the peer last announced.
+    pub fn is_current(&self) -> bool {
+        self.announced.is_some() && self.query().is_none()
+    }
+
+    /// Frees the topics of a peer that has left. The application can still read its own entries.
+    pub fn forget_topics(&mut self) {
+        self.entries = self.entries.split_off(&Key::Followed(&[]).encode());
+    }
+
     /// Whether entries are left out. They are fetched once there is room again.
     pub fn overflow(&self) -> Option<TooMuchState> {
         self.has_gaps.then_some(TooMuchState(self.max_topics))

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use amesh_protocol::envelope::Envelope;
-use amesh_protocol::link::{Demux, Mux, Packet, PacketError, SendWindow};
+use amesh_protocol::link::{COPY_BELOW, Demux, Mux, Packet, PacketError, encode_all};
 use bytes::BytesMut;
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -77,9 +77,7 @@ proptest! {
         let now = Instant::now();
         let mut mux = Mux::new(CHANNELS.into_iter().zip(priorities), packet_size, now);
         for (channel, envelope) in &sent {
-            let mut window = SendWindow::new(LIMIT);
-            window.push(vec![envelope.clone().into()]);
-            mux.push(*channel, window.release());
+            mux.push(*channel, encode_all(vec![envelope.clone().into()], COPY_BELOW));
         }
         let mut stream = Vec::new();
         while mux.next_packet(now, |pieces| stream.extend(pieces.concat())).is_some() {}

@@ -10,6 +10,7 @@ const RADIUS = { x: 205, y: 98 };
 export function health(peer) {
   if (peer.state === "waiting") return { tone: "warn", label: "waiting" };
   if (peer.state !== "up") return { tone: "bad", label: peer.state };
+  if (peer.slow) return { tone: "warn", label: "slow" };
   if (peer.heartbeat_misses) return { tone: "warn", label: `${plural(peer.heartbeat_misses, "ping")} missed` };
   return { tone: "good", label: "up" };
 }

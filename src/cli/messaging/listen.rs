@@ -1,8 +1,9 @@
 //! What `sub` and `reply` share: subscribing, printing messages, and reporting outages.
 
-use std::{future::pending, path::PathBuf, time::Duration};
+use std::{convert::Infallible, future::pending, path::PathBuf, time::Duration};
 
 use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
 use tokio::time;
 
 use super::{
@@ -13,7 +14,7 @@ use super::{
 use crate::{
     Client,
     cli::{Exit, Failure},
-    client::{Error, Message, Subscription, TopicKey},
+    client::{Error, Message, Missed, Subscription, TopicKey},
 };
 
 #[derive(Debug, clap::Args)]
@@ -66,6 +67,7 @@ impl Listening {
             biased;
             failure = self.report_verification(subscription.verified()) => return Err(failure),
             never = self.report_outages(&client) => match never {},
+            never = self.report_missed(subscription.watch_missed()) => match never {},
             outcome = self.serve(subscription, answer) => outcome?,
         };
         // The last replies may still be in the send queue. With no replies, the close is not needed.
@@ -125,7 +127,18 @@ impl Listening {
         pending().await
     }
 
-    async fn report_outages(&self, client: &Client) -> std::convert::Infallible {
+    async fn report_missed(&self, mut totals: impl Stream<Item = Missed> + Unpin) -> Infallible {
+        let mut reported = 0;
+        while let Some(Missed { messages, .. }) = totals.next().await {
+            if messages > reported {
+                notice(&format!("missed {} message(s) on {}", messages - reported, self.topic));
+                reported = messages;
+            }
+        }
+        pending().await
+    }
+
+    async fn report_outages(&self, client: &Client) -> Infallible {
         loop {
             let reason = client.next_disconnect().await;
             notice(&format!("{reason}; messages are missed until it is back"));

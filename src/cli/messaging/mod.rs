@@ -10,6 +10,7 @@ pub(super) mod publish;
 pub(super) mod reply;
 pub(super) mod request;
 mod send;
+mod shortfall;
 pub(super) mod subscribe;
 
 use super::{Exit, Failure, printable};
@@ -27,7 +28,11 @@ fn exit(error: &Error) -> Exit {
         Error::NoSubscriber => Exit::NoSubscriber,
         Error::Timeout | Error::NotVerified(_) => Exit::Timeout,
         Error::Unreachable(_) => Exit::CannotConnect,
-        Error::Denied(_) | Error::Malformed | Error::Refused | Error::KeyRefused => Exit::Refused,
+        Error::Denied(_)
+        | Error::Malformed
+        | Error::Refused
+        | Error::Partial
+        | Error::KeyRefused => Exit::Refused,
         _ => Exit::Failure,
     }
 }

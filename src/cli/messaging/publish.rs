@@ -1,18 +1,43 @@
 //! `amesh pub`.
 
-use tokio::sync::mpsc;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
-use super::send::{Sending, failure_of};
-use crate::cli::{Failure, block_on};
+use amesh_protocol::link::Backoff;
+use bytes::Bytes;
+use tokio::{
+    sync::{Mutex, mpsc},
+    time::{Instant, sleep},
+};
+
+use super::{
+    input::Input,
+    notice,
+    send::{Sending, failure_of},
+    shortfall::Shortfall,
+};
+use crate::{
+    cli::{Failure, block_on},
+    client::{Error, Publisher, Receipt},
+};
 
 /// Receipts that may be outstanding.
 const WINDOW: usize = 8192;
+/// The first and the longest wait before a refused message is sent again.
+const RETRY_WAITS: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(500));
 
 /// Send messages to every subscriber of a topic
 ///
 /// It ends with 0 once the node has accepted every message, even if nobody subscribes. Each
-/// subscriber gets them in order. On a private topic it first waits for a verified subscriber, and
-/// ends with 3 if none comes.
+/// subscriber gets them in order. A message that the node refuses, as it does while it restarts, is
+/// sent again until the timeout. If some messages missed a slow or lost node, or were on their way
+/// when the connection broke, it goes on, and fails at the end with their numbers. On a private
+/// topic it first waits for a verified subscriber, and ends with 3 if none comes.
 #[derive(Debug, clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -27,30 +52,103 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     block_on(async {
-        let (client, publisher, mut input) = args.sending.open().await?;
-        let (receipts, mut outstanding) = mpsc::channel(WINDOW);
+        let (client, publisher, input) = args.sending.open().await?;
+        let stream = Stream {
+            publisher,
+            timeout: args.sending.connect.timeout,
+            is_halted: Arc::default(),
+            turn: Mutex::new(()),
+        };
+        let ((sent, outstanding), mut shortfall) = (mpsc::channel(WINDOW), Shortfall::default());
         // Bad input is reported only after the messages before it have been accepted.
-        let send = async move {
-            let mut send_all = async || {
-                while let Some(message) = input.next().await? {
-                    let receipt = publisher.start_publish(message).await;
-                    receipts.send(receipt).await.map_err(Failure::other)?;
-                }
-                Ok(())
-            };
-            Ok::<Result<(), Failure>, Failure>(send_all().await)
-        };
-        let confirm = async {
-            let mut number = 0;
-            while let Some(receipt) = outstanding.recv().await {
-                number += 1;
-                async { receipt?.await }.await.map_err(|error| failure_of(number, error))?;
-            }
-            Ok(())
-        };
-        let (input_outcome, ()) = tokio::try_join!(send, confirm)?;
-        // Every message has its receipt, so a failed close changes nothing.
-        let _ = client.close().await;
-        input_outcome
+        let send = async { Ok(stream.send(input, sent).await) };
+        let outcome = tokio::try_join!(send, stream.confirm(outstanding, &mut shortfall));
+        if outcome.is_ok() {
+            // Every message has its answer, so a failed close changes nothing.
+            let _ = client.close().await;
+        }
+        let mut failures = shortfall.report();
+        failures.extend(outcome.and_then(|(input_outcome, ())| input_outcome).err());
+        let last = failures.pop();
+        for failure in failures {
+            notice(&failure.to_string());
+        }
+        last.map_or(Ok(()), Err)
     })
+}
+
+/// A message that awaits its receipt. Numbers count from 1.
+struct Sent {
+    number: u64,
+    payload: Bytes,
+    receipt: Result<Receipt, Error>,
+}
+
+struct Stream {
+    publisher: Publisher,
+    timeout: Duration,
+    /// Set from a refusal until the refused messages have been accepted.
+    is_halted: Arc<AtomicBool>,
+    /// Held while a new message is sent, and while refused ones are sent again.
+    turn: Mutex<()>,
+}
+
+impl Stream {
+    async fn send(&self, mut input: Input, sent: mpsc::Sender<Sent>) -> Result<(), Failure> {
+        let (publisher, mut number) = (self.publisher.halting_on(self.is_halted.clone()), 0);
+        while let Some(payload) = input.next().await? {
+            let place = sent.reserve().await.map_err(Failure::other)?;
+            let _turn = self.turn.lock().await;
+            number += 1;
+            let receipt = publisher.start_publish(payload.clone()).await;
+            place.send(Sent { number, payload, receipt });
+        }
+        Ok(())
+    }
+
+    async fn confirm(
+        &self,
+        mut outstanding: mpsc::Receiver<Sent>,
+        shortfall: &mut Shortfall,
+    ) -> Result<(), Failure> {
+        while let Some(sent) = outstanding.recv().await {
+            let Some(first) = settle(sent, shortfall).await? else { continue };
+            let (_turn, mut refused) = (self.turn.lock().await, vec![first]);
+            while let Ok(sent) = outstanding.try_recv() {
+                match settle(sent, shortfall).await? {
+                    Some(message) => refused.push(message),
+                    None => shortfall.overtook += 1,
+                }
+            }
+            for (number, payload) in refused {
+                let outcome = self.send_again(payload).await;
+                shortfall.record(number, outcome).map_err(|error| failure_of(number, error))?;
+            }
+            self.is_halted.store(false, SeqCst);
+        }
+        Ok(())
+    }
+
+    async fn send_again(&self, payload: Bytes) -> Result<(), Error> {
+        let (start, mut waits) = (Instant::now(), Backoff::new(RETRY_WAITS.0, RETRY_WAITS.1));
+        loop {
+            match self.publisher.publish(payload.clone()).await {
+                Err(Error::Refused) if start.elapsed() < self.timeout => {
+                    sleep(waits.next(&mut fastrand::Rng::new())).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+/// Waits for a message's answer, and gives it back if it was refused.
+async fn settle(sent: Sent, shortfall: &mut Shortfall) -> Result<Option<(u64, Bytes)>, Failure> {
+    let Sent { number, payload, receipt } = sent;
+    match async { receipt?.await }.await {
+        Err(Error::Refused) => Ok(Some((number, payload))),
+        outcome => {
+            shortfall.record(number, outcome).map(|()| None).map_err(|it| failure_of(number, it))
+        }
+    }
 }

@@ -48,6 +48,23 @@ fn summary(status: &Status, now: SystemTime) -> String {
         row("Multicasts", format!("{multicasts} from clients")),
         row("Deliveries", format!("{deliveries} to subscribers")),
     ];
+    // A node of the first release has no budget.
+    if status.memory_limit > 0 {
+        rows.push(row(
+            "Memory",
+            format!(
+                "{} of {} for messages",
+                bytes(status.memory_bytes),
+                bytes(status.memory_limit)
+            ),
+        ));
+    }
+    for peer in status.peers.iter().filter(|peer| peer.skipped > 0) {
+        rows.push(row(
+            "Warning",
+            format!("peer {} has missed {} multicasts", short_id(peer), peer.skipped),
+        ));
+    }
     for (listener, &at) in &status.certificate_expiry {
         rows.extend(expiry::warning(listener, at, now).map(|warning| row("Warning", warning)));
     }
@@ -70,6 +87,7 @@ fn peers(peers: &[PeerStatus]) -> String {
     let rows = peers.iter().map(|peer| {
         let state = match (peer.state, peer.heartbeat_misses) {
             (LinkState::Up, misses @ 1..) => format!("up, {misses} missed"),
+            (LinkState::Up, _) if peer.slow => "up, slow".to_owned(),
             (state, _) => format!("{state:?}").to_lowercase(),
         };
         let rtt = peer.rtt_micros.filter(|_| peer.state == LinkState::Up);
@@ -120,7 +138,7 @@ fn clients(amop: &AmopStatus) -> String {
             client.port.clone(),
             client.address.clone(),
             client.topics.to_string(),
-            bytes(client.queued_bytes),
+            bytes(client.queued_bytes) + if client.slow { ", slow" } else { "" },
             client.name.clone(),
         ]
     });

@@ -5,26 +5,32 @@ use std::{sync::Arc, time::Duration};
 use actix::prelude::*;
 use amesh_protocol::{
     amop::{
-        ClientId, Command, Outcome, PeerMessage, RouterConfig, RouterCore, TopicSummary, result,
+        ClientId, ClientOrPeer, Command, Outcome, PeerMessage, RouterConfig, RouterCore,
+        TopicSummary, result,
     },
     close::{Cause, CloseReason},
-    envelope::Envelope,
-    link::reserved,
+    envelope::{Envelope, Kind},
+    flow::Notice,
+    link::{EncodedMessage, reserved},
+    topic::Topic,
 };
+use tokio::sync::OwnedSemaphorePermit;
 
-use super::{
-    dispatcher::Dispatcher,
-    fanout::{FanoutLimiter, Source},
-};
+use super::dispatcher::{Dispatcher, Repaid};
 use crate::{
-    amop::messages::{ClientEvent, CountRequests, Describe, FromClient, ToRouter},
-    api::status::{AmopStatus, MAX_ROWS, TopicStatus, VerificationStatus},
+    amop::messages::{ClientEvent, CountRequests, Describe, FromClient, MANY_TOPICS, ToRouter},
+    api::status::{AmopStatus, Dialect, MAX_ROWS, TopicStatus, VerificationStatus},
     context::NodeContext,
-    peer::{QueueLimit, ReactorEvent},
-    runtime::{Credit, now},
+    flow::Credit,
+    peer::{Peer, ReactorEvent},
+    runtime::now,
     state::{PeerState, Publish},
 };
 
+/// What a node keeps of its first multicasts, for peers whose topics it does not know yet.
+const STARTUP_LOG_BYTES: usize = 8 << 20;
+/// The pause after a large change of topics, in which the node serves its sockets.
+const TOPIC_PAUSE: Duration = Duration::from_millis(1);
 /// How often deadlines are looked at, while there are any.
 const TICK: Duration = Duration::from_millis(100);
 
@@ -33,7 +39,6 @@ type Core = RouterCore<Dispatcher>;
 pub(crate) struct Router {
     node: Arc<NodeContext>,
     core: Core,
-    fanout: FanoutLimiter,
     is_tick_set: bool,
 }
 
@@ -46,33 +51,30 @@ impl Handler<FromClient> for Router {
 
     fn handle(&mut self, FromClient(client, event): FromClient, context: &mut Context<Self>) {
         match event {
-            ClientEvent::Commands { commands, credit } => {
-                self.core.output.queue_limit = QueueLimit::Unlimited;
+            ClientEvent::Commands { commands, credit, frame: _frame, topic_turn } => {
+                self.core.output.source = Some(ClientOrPeer::Client(client));
                 self.run_commands(client, commands);
-                self.core.output.queue_limit = QueueLimit::WindowPlusCache;
+                if let Some(turn) = topic_turn {
+                    end_topic_turn(turn, context);
+                }
                 return self.dispatch(Some(credit), context);
             }
             ClientEvent::Joined(info) => {
-                self.core.output.add_client(client, info);
-                self.core.add_client(client);
+                self.core.add_client(client, info.owner);
+                self.core.output.clients.add(client, info);
             }
             ClientEvent::Renamed { name, credit } => {
-                if let Some(info) = self.core.output.client_mut(client) {
+                if let Some(info) = self.core.output.clients.info_mut(client) {
                     info.name = name;
                 }
                 drop(credit);
             }
             ClientEvent::Moved { address } => {
-                if let Some(info) = self.core.output.client_mut(client) {
+                if let Some(info) = self.core.output.clients.info_mut(client) {
                     info.address = address;
                 }
             }
-            ClientEvent::Left => {
-                self.core.output.remove_client(client);
-                // After a panic the core has been rebuilt with the client in it, so try once more.
-                let mut remove = || self.guarded(|core| core.remove_client(client, now()));
-                remove().or_else(remove);
-            }
+            ClientEvent::Left => self.client_left(client, context),
         }
         self.dispatch(None, context);
     }
@@ -82,46 +84,42 @@ impl Handler<ReactorEvent> for Router {
     type Result = ();
 
     fn handle(&mut self, event: ReactorEvent, context: &mut Context<Self>) {
-        let now = now();
         match event {
+            ReactorEvent::Messages { peer, channel: reserved::FLOW, envelopes, .. } => {
+                for envelope in envelopes {
+                    match Notice::parse(&envelope.body) {
+                        Ok(notice) => self.core.output.peers.receive(peer.number(), notice),
+                        Err(error) => peer.expel(CloseReason::protocol(error)),
+                    }
+                }
+            }
             ReactorEvent::Messages { peer, channel, envelopes, credit } => {
-                let source = Source(peer.number(), channel);
-                self.fanout.push(source, (envelopes, credit));
-                return self.handle(source, context);
+                self.route_from_peer(&peer, channel, envelopes);
+                return self.dispatch(Some(credit), context);
             }
             ReactorEvent::Joined(peer) => {
-                self.core.add_peer(peer.number(), peer.id());
-                self.core.output.peers.insert(peer.number(), peer);
+                self.core.add_peer(peer.number(), peer.id(), peer.started());
+                self.core.output.peers.add(peer);
             }
-            ReactorEvent::Left(peer, _) => {
-                for (source, (envelopes, _)) in self.fanout.remove(peer.number()) {
-                    self.route_from_peer(source, envelopes);
-                }
-                self.core.output.peers.remove(&peer.number());
-                self.guarded(|core| core.remove_peer(peer.number(), now));
+            ReactorEvent::Left(peer, ..) => {
+                self.core.output.peers.entries.remove(&peer.number());
+                self.guarded(|core| core.remove_peer(peer.number(), now()));
             }
-            ReactorEvent::Undelivered { peer, envelopes, .. } => {
-                for (envelope, maybe_delivered) in envelopes {
-                    self.with_decoded(envelope, |core, message| {
-                        core.message_returned(peer.number(), message, maybe_delivered, now);
-                    });
-                }
-            }
+            ReactorEvent::Undelivered { channel: reserved::FLOW, .. } => {}
+            ReactorEvent::Undelivered { peer, messages, .. } => self.take_back(&peer, messages),
             ReactorEvent::Resumed(_) | ReactorEvent::StateChanged { .. } => {}
         }
         self.dispatch(None, context);
     }
 }
 
-impl Handler<Source> for Router {
+impl Handler<Repaid> for Router {
     type Result = ();
 
-    fn handle(&mut self, source: Source, context: &mut Context<Self>) {
-        while let Some((envelopes, credit)) = self.fanout.pop(source) {
-            self.route_from_peer(source, envelopes);
-            let (deliveries, router) = (self.core.output.delivery_count(), context.address());
-            let credit = self.fanout.charge(source, credit, deliveries, router.recipient());
-            self.dispatch(Some(credit), context);
+    fn handle(&mut self, Repaid { peer, topic, level, bytes }: Repaid, _: &mut Context<Self>) {
+        if let Some(entry) = self.core.output.peers.entries.get_mut(&peer) {
+            let notice = entry.our_pauses.repay(topic, level, bytes);
+            entry.notify(&notice);
         }
     }
 }
@@ -129,8 +127,15 @@ impl Handler<Source> for Router {
 impl Handler<PeerState> for Router {
     type Result = ();
 
-    fn handle(&mut self, PeerState { peer, changes }: PeerState, context: &mut Context<Self>) {
+    fn handle(
+        &mut self,
+        PeerState { peer, changes, is_current }: PeerState,
+        context: &mut Context<Self>,
+    ) {
         self.guarded(|core| core.apply_peer_state(peer.number(), changes, now()));
+        if is_current {
+            self.core.finish_first_sync(peer.number());
+        }
         self.dispatch(None, context);
     }
 }
@@ -144,7 +149,7 @@ impl Handler<ToRouter> for Router {
                 self.core.drain();
                 self.core.output.withdraw_topics();
             }
-            ToRouter::TellClients(message) => self.core.output.tell_all(message),
+            ToRouter::TellClients(message) => self.core.output.clients.tell_all(message),
             #[cfg(feature = "testkit")]
             ToRouter::Crash => drop(self.guarded::<()>(|_| panic!("a test asked for it"))),
         }
@@ -167,7 +172,7 @@ impl Handler<Describe> for Router {
         let (core, totals) = (&self.core, self.core.totals());
         let (topic_count, topics) = core.topics(MAX_ROWS);
         let (client_count, client_queue_bytes, clients) =
-            core.output.describe_clients(|id| core.topic_count_of(id));
+            core.output.clients.describe(|id| core.topic_count_of(id));
         let failures = totals.failures.iter();
         MessageResult(AmopStatus {
             client_count,
@@ -187,7 +192,7 @@ impl Handler<Describe> for Router {
 }
 
 impl Router {
-    pub fn new(node: Arc<NodeContext>, registry: Recipient<Publish>) -> Self {
+    pub fn new(node: Arc<NodeContext>, own: &Addr<Self>, registry: Recipient<Publish>) -> Self {
         let (settings, tuning) = (node.settings(), node.tuning);
         let bulk = settings.bulk_topics.iter().map(|it| (it.clone().into(), reserved::AMOP_BULK));
         let high = settings.high_topics.iter().map(|it| (it.clone().into(), reserved::AMOP_HIGH));
@@ -197,10 +202,11 @@ impl Router {
             max_topics: tuning.max_node_topics,
             outgoing_limit: tuning.outgoing_limit,
             channels: bulk.chain(high).collect(),
+            startup_log: (tuning.peer_wait, STARTUP_LOG_BYTES.min(node.memory.limit() / 32)),
         };
-        let dispatcher = Dispatcher::new(node.clone(), registry);
+        let dispatcher = Dispatcher::new(node.clone(), own.clone().recipient(), registry);
         let core = RouterCore::new(node.id, config, node.rng(), dispatcher, now());
-        Self { node, core, fanout: FanoutLimiter::default(), is_tick_set: false }
+        Self { node, core, is_tick_set: false }
     }
 
     fn run_commands(&mut self, client: ClientId, commands: Vec<Command>) {
@@ -214,24 +220,69 @@ impl Router {
             match (self.guarded(|core| core.command(client, command, now)), tag) {
                 (Some(Ok(())), _) => {}
                 (Some(Err(error)), _) => {
-                    self.core.output.close(client, CloseReason::new(Cause::OverLimit, error));
+                    self.core
+                        .output
+                        .clients
+                        .close(client, CloseReason::new(Cause::OverLimit, error));
                 }
                 (None, Some(tag)) => self.core.fail(client, tag, Outcome::SubscriberLeft),
                 // The client cannot know which of its topics it has.
                 (None, None) if changes_topics => {
-                    self.core.output.close(client, Cause::Panic.into())
+                    self.core.output.clients.close(client, Cause::Panic.into())
                 }
                 (None, None) => {}
             }
+            self.core.output.congestion.end_message();
         }
     }
 
-    fn route_from_peer(&mut self, Source(peer, channel): Source, envelopes: Vec<Envelope>) {
-        let now = now();
+    fn client_left(&mut self, client: ClientId, context: &mut Context<Self>) {
+        self.core.output.clients.remove(client);
+        if self.core.topic_count_of(client) < MANY_TOPICS {
+            return self.remove_client(client);
+        }
+        let turn = self.node.topic_turn.clone().acquire_owned().into_actor(self);
+        context.spawn(turn.map(move |turn, this, context| {
+            this.remove_client(client);
+            this.dispatch(None, context);
+            end_topic_turn(turn.expect("the semaphore is never closed"), context);
+        }));
+    }
+
+    /// After a panic the core has been rebuilt with the client in it, so it is tried once more.
+    fn remove_client(&mut self, client: ClientId) {
+        let mut remove = || self.guarded(|core| core.remove_client(client, now()));
+        remove().or_else(remove);
+    }
+
+    fn route_from_peer(&mut self, peer: &Peer, channel: u8, envelopes: Vec<Envelope>) {
+        let (id, now) = (peer.number(), now());
+        // A FISCO node that is not read queues without limit, and then fails its other topics.
+        self.core.output.source =
+            (peer.dialect() != Dialect::Fisco).then_some(ClientOrPeer::Peer(id));
         for envelope in envelopes {
             self.with_decoded(envelope, |core, message| {
-                core.peer_message(peer, channel, message, now)
+                core.peer_message(id, channel, message, now)
             });
+            self.core.output.congestion.end_message();
+        }
+    }
+
+    /// Takes back the messages that a departing peer never acknowledged.
+    fn take_back(&mut self, peer: &Peer, messages: Vec<(EncodedMessage, bool)>) {
+        let now = now();
+        for (message, maybe_delivered) in messages {
+            // Decoding would copy a large payload, only to count it.
+            if !message.tail.is_empty() && message.kind() == Some(Kind::OneWay) {
+                self.node.losses.report("peer_left", 1);
+                continue;
+            }
+            self.with_decoded(
+                message.decode().expect("our channel encoded it"),
+                |core, message| {
+                    core.message_returned(peer.number(), message, maybe_delivered, now);
+                },
+            );
         }
     }
 
@@ -257,24 +308,42 @@ impl Router {
     fn rebuild(&mut self) {
         self.core.output.withdraw_topics();
         self.core.rebuild(now());
-        for peer in Vec::from_iter(self.core.output.peers.values().cloned()) {
+        let entries = self.core.output.peers.entries.values();
+        for peer in Vec::from_iter(entries.map(|entry| entry.peer.clone())) {
             let entries = peer.replica().read().entries().clone();
             let changes = entries.into_iter().map(|(key, value)| (key, Some(value)));
             self.core.apply_peer_state(peer.number(), changes, now());
         }
     }
 
-    /// Sends all that one event caused. Each receiver that is behind keeps a clone of `credit`.
+    /// Sends all that one event caused. `credit` is that of its batch.
     fn dispatch(&mut self, credit: Option<Credit>, context: &mut Context<Self>) {
-        self.core.output.dispatch(credit.as_ref());
-        if self.core.has_deadlines() && !std::mem::replace(&mut self.is_tick_set, true) {
-            context.run_later(TICK, |this, context| {
-                this.is_tick_set = false;
-                this.guarded(|core| core.tick(now()));
-                this.dispatch(None, context);
-            });
+        let output = &mut self.core.output;
+        output.dispatch(credit.as_ref());
+        let is_over_limit = output.clients.is_over_limit();
+        if is_over_limit {
+            output.clients.evict_longest();
+        }
+        let needs_tick = is_over_limit || output.peers.needs_tick || self.core.has_deadlines();
+        if needs_tick && !std::mem::replace(&mut self.is_tick_set, true) {
+            context.run_later(TICK, Self::tick);
         }
     }
+
+    fn tick(&mut self, context: &mut Context<Self>) {
+        self.is_tick_set = false;
+        self.guarded(|core| core.tick(now()));
+        for (topic, count) in self.core.output.peers.tick(TICK) {
+            if let Ok(topic) = Topic::new(&topic) {
+                self.core.peer_skipped(topic, count);
+            }
+        }
+        self.dispatch(None, context);
+    }
+}
+
+fn end_topic_turn(turn: OwnedSemaphorePermit, context: &mut Context<Router>) {
+    context.run_later(TOPIC_PAUSE, |_, _| drop(turn));
 }
 
 fn describe_topic(topic: TopicSummary) -> TopicStatus {

@@ -1,7 +1,11 @@
 //! The router, which decides who gets each message.
 
 mod actor;
+mod clients;
+mod congestion;
 mod dispatcher;
-mod fanout;
+mod lists;
+mod pauses;
+mod peers;
 
 pub(crate) use actor::Router;

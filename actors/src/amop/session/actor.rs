@@ -3,22 +3,31 @@
 //! The session keeps the timers and the limits, and closes the client. Its [`ClientPort`] only
 //! moves and translates bytes.
 
-use std::{fmt, sync::Arc, task, time::Instant};
+use std::{
+    fmt,
+    hash::{DefaultHasher, Hash, Hasher},
+    net::IpAddr,
+    sync::Arc,
+    task,
+    time::Instant,
+};
 
 use actix::{Addr, AsyncContext, Context, Recipient};
 use amesh_protocol::{
     amop::{ClientId, Delivery},
     close::{Cause, CloseReason},
 };
+use rustls::pki_types::CertificateDer;
 use tokio::sync::Semaphore;
 
 use super::{
     client::{Client, RouterHandle},
-    queue::{Queued, SendQueue, TotalOverflow},
+    queue::{Queued, SendQueue, WriterState},
 };
 use crate::{
-    amop::messages::{ClientInfo, DeliveryBatch, FromClient, QueueGauge, ToClient},
+    amop::messages::{ClientInfo, FromClient, ToClient},
     context::NodeContext,
+    net::LINGER,
     runtime::{Driver, ExpiryTimer, LiveGuard, Receive, SocketActor, earliest},
 };
 
@@ -52,18 +61,10 @@ pub(crate) trait ClientPort: Sized + Unpin + 'static {
 /// How a port stands once it has read and written what it can.
 pub(crate) struct IoState {
     pub writer: WriterState,
+    /// The bytes that the client's connection took.
+    pub progress: usize,
     /// When it must be polled again at the latest.
     pub deadline: Option<Instant>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum WriterState {
-    /// The client took all that it was given.
-    Ready,
-    /// The client's connection is full.
-    Blocked,
-    /// The client has no connection, and its queue is kept for its return.
-    Disconnected,
 }
 
 pub(crate) struct Session<P: ClientPort> {
@@ -76,7 +77,11 @@ pub(crate) struct Session<P: ClientPort> {
 impl<P: ClientPort> Receive<ToClient> for Session<P> {
     fn receive(&mut self, message: ToClient) -> Result<(), CloseReason> {
         match message {
-            ToClient::Deliver(batch) => self.deliver(batch),
+            ToClient::Deliver(mut deliveries) => {
+                if let Some(batch) = deliveries.batch.take() {
+                    self.client.queue.push_batch(batch, std::mem::take(&mut deliveries.holds));
+                }
+            }
             ToClient::Recheck => self.client.recheck = ExpiryTimer::new(0),
             ToClient::Finish => self.is_finishing = true,
             ToClient::Close(reason) => return Err(reason),
@@ -97,17 +102,18 @@ impl<P: ClientPort> Driver for Session<P> {
         while client.recheck.has_expired(now) {
             client.recheck = ExpiryTimer::new(self.port.check(client)?);
         }
-        let IoState { writer, deadline } = self.port.poll_io(client, cx, now)?;
+        while let Some(mut batch) = client.queue.start_translation() {
+            batch.for_each(|delivery| self.port.deliver(delivery, client));
+            client.queue.end_translation(batch);
+        }
+        let IoState { writer, progress, deadline } = self.port.poll_io(client, cx, now)?;
         client.router.flush();
-        let next_review = match writer {
-            WriterState::Disconnected if self.is_finishing => return Err(Cause::Shutdown.into()),
-            WriterState::Ready if self.is_finishing && client.queue.is_empty() => {
-                return Err(Cause::Shutdown.into());
-            }
-            WriterState::Disconnected => client.queue.check_limits(true).map(|()| None)?,
-            _ => client.queue.after_write(writer == WriterState::Blocked, now)?,
-        };
-        Ok(earliest([deadline, next_review, Some(client.recheck.deadline())]))
+        let next_review = client.queue.after_write(writer, progress, now)?;
+        if self.is_finishing {
+            finish(client, writer)?;
+        }
+        let frame_deadline = client.router.frame_deadline(now);
+        Ok(earliest([deadline, next_review, frame_deadline, Some(client.recheck.deadline())]))
     }
 
     fn close(mut self, reason: CloseReason) {
@@ -117,19 +123,26 @@ impl<P: ClientPort> Driver for Session<P> {
     }
 }
 
-impl<P: ClientPort> Session<P> {
-    fn deliver(&mut self, mut batch: DeliveryBatch) {
-        let (start, mut has_messages) = (self.client.queue.reserve(batch.deliveries.len()), false);
-        for delivery in std::mem::take(&mut batch.deliveries) {
-            has_messages |=
-                matches!(delivery, Delivery::Multicast { .. } | Delivery::Request { .. });
-            self.port.deliver(delivery, &mut self.client);
+/// While the node shuts down, ends the session once there is nothing left to wait for.
+fn finish<Q: Queued>(client: &mut Client<Q>, writer: WriterState) -> Result<(), CloseReason> {
+    let is_finished = match writer {
+        WriterState::Ready => client.queue.is_empty(),
+        WriterState::Disconnected => true,
+        // The kernel will still hold its last messages when the queue is empty.
+        WriterState::Blocked if client.queue.has_messages() => {
+            client.linger = client.node.tuning.drain_timeout;
+            false
         }
-        // Answers hold no credit, so a client that is slow to read its own slows nobody else.
-        if let Some(credit) = batch.credit.take().filter(|_| has_messages) {
-            self.client.queue.hold(credit, start);
-        }
-    }
+        WriterState::Blocked => client.queue.is_stalled() && client.linger == LINGER,
+    };
+    if is_finished { Err(Cause::Shutdown.into()) } else { Ok(()) }
+}
+
+/// Stands for a client's certificate, or for its address if it has none.
+pub(super) fn owner_of(chain: &[CertificateDer<'_>], address: IpAddr) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    chain.first().ok_or(address).hash(&mut hasher);
+    hasher.finish()
 }
 
 /// A port that got no session, and why.
@@ -141,13 +154,12 @@ pub(crate) struct ClientSlots {
     pub node: Arc<NodeContext>,
     router: Recipient<FromClient>,
     slots: Arc<Semaphore>,
-    overflow: Arc<TotalOverflow>,
 }
 
 impl ClientSlots {
     pub fn new(node: Arc<NodeContext>, router: Recipient<FromClient>) -> Self {
         let slots = Arc::new(Semaphore::new(node.tuning.max_clients.min(Semaphore::MAX_PERMITS)));
-        Self { node, router, slots, overflow: Arc::default() }
+        Self { node, router, slots }
     }
 
     /// Starts a session on this thread. A refusal gives the port back, to tell the client.
@@ -155,6 +167,7 @@ impl ClientSlots {
         &self,
         port: P,
         address: impl fmt::Display,
+        owner: u64,
     ) -> Result<Addr<SocketActor<Session<P>>>, Refused<P>> {
         let node = &self.node;
         if node.is_draining() {
@@ -167,17 +180,18 @@ impl ClientSlots {
         let (id, address) = (ClientId(node.next_number()), address.to_string());
         log::debug!("{node} client {} connected from {address} to the {} port", id.0, P::NAME);
 
-        let (context, gauge) = (Context::new(), Arc::<QueueGauge>::default());
+        let (context, state) = (Context::new(), Arc::default());
         let mailbox = context.address();
         let info = ClientInfo {
             mailbox: mailbox.clone().recipient(),
             port: P::NAME,
             address: address.clone(),
             name: String::new(),
-            queue: gauge.clone(),
+            owner,
+            queue: Arc::clone(&state),
         };
-        let router = RouterHandle::join(id, info, self.router.clone(), slot);
-        let queue = SendQueue::new(node.clone(), self.overflow.clone(), gauge);
+        let router = RouterHandle::join(node, id, info, self.router.clone(), slot);
+        let queue = SendQueue::new(node.clone(), state);
         let client = Client::new(node.clone(), router, queue, address);
         let session =
             Session { port, client, is_finishing: false, _socket: node.sockets.add_one() };

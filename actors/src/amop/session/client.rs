@@ -1,6 +1,10 @@
 //! What a port has of its client: a handle on the router, and a send queue.
 
-use std::{sync::Arc, task::Context};
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
 
 use actix::Recipient;
 use amesh_protocol::{
@@ -8,22 +12,30 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
 };
 use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::sync::PollSemaphore;
 
 use super::queue::{Queued, SendQueue};
 use crate::{
-    amop::messages::{ClientEvent, ClientInfo, FromClient},
+    amop::messages::{ClientEvent, ClientInfo, FromClient, MANY_TOPICS},
     context::NodeContext,
-    runtime::{BATCH_BYTES, ExpiryTimer, ReadBudget},
+    flow::{BATCH_BYTES, FrameGate, LARGE_FRAME, ReadBudget, Unfinished},
+    net::LINGER,
+    runtime::ExpiryTimer,
 };
 
 /// What a command counts against the read budget beyond its own bytes.
 const COMMAND_OVERHEAD: usize = 42;
+
+/// A list of topics this long is likely to have [`MANY_TOPICS`].
+const LONG_LIST_BYTES: usize = 8 * MANY_TOPICS;
 
 /// `Q` is what the port writes to the client.
 pub(crate) struct Client<Q: Queued> {
     pub node: Arc<NodeContext>,
     pub queue: SendQueue<Q>,
     pub router: RouterHandle,
+    /// How long its connection may take to deliver its last bytes.
+    pub linger: Duration,
     /// When the port is next asked whether the client is still allowed.
     pub(super) recheck: ExpiryTimer,
     address: String,
@@ -38,7 +50,8 @@ impl<Q: Queued> Client<Q> {
         address: String,
     ) -> Self {
         // It is checked at once, since a reload during its handshake did not know of it.
-        Self { node, queue, router, recheck: ExpiryTimer::new(0), address, has_warned: false }
+        let recheck = ExpiryTimer::new(0);
+        Self { node, queue, router, linger: LINGER, recheck, address, has_warned: false }
     }
 
     pub fn address(&self) -> &str {
@@ -94,7 +107,10 @@ impl<Q: Queued> PortOutput<Q> for Client<Q> {
 pub(crate) struct RouterHandle {
     id: ClientId,
     router: Recipient<FromClient>,
-    budget: Arc<ReadBudget>,
+    budget: ReadBudget,
+    gate: FrameGate,
+    topic_turns: PollSemaphore,
+    topic_turn: Option<OwnedSemaphorePermit>,
     commands: Vec<Command>,
     bytes: usize,
     _slot: OwnedSemaphorePermit,
@@ -102,19 +118,74 @@ pub(crate) struct RouterHandle {
 
 impl RouterHandle {
     pub fn join(
+        node: &NodeContext,
         id: ClientId,
         info: ClientInfo,
         router: Recipient<FromClient>,
         slot: OwnedSemaphorePermit,
     ) -> Self {
         router.do_send(FromClient(id, ClientEvent::Joined(info)));
-        Self { id, router, budget: Arc::default(), commands: Vec::new(), bytes: 0, _slot: slot }
+        Self {
+            id,
+            router,
+            budget: ReadBudget::new(node.memory.clone()),
+            gate: node.frame_gate(),
+            topic_turns: PollSemaphore::new(node.topic_turn.clone()),
+            topic_turn: None,
+            commands: Vec::new(),
+            bytes: 0,
+            _slot: slot,
+        }
     }
 
-    /// How many more bytes may be read from the client. If none, the task is woken when that changes.
-    pub fn read_allowance(&mut self, cx: &Context<'_>) -> usize {
+    /// How many more bytes may be read from the client, of whose next frame `frame` has come. If
+    /// none, the task is woken when that changes.
+    pub fn read_allowance(
+        &mut self,
+        frame: Unfinished,
+        cx: &Context<'_>,
+        now: Instant,
+    ) -> Result<usize, CloseReason> {
         self.flush();
-        self.budget.allowance(cx)
+        let allowance = self.budget.allowance(cx);
+        // A frame that has its memory is read to its end, and one that cannot be read gets none.
+        if allowance == 0 && !self.gate.is_open() {
+            self.gate.finish();
+            return Ok(0);
+        }
+        Ok(if self.gate.poll(frame, cx, now)? {
+            allowance.max(frame.length - frame.received)
+        } else {
+            0
+        })
+    }
+
+    pub(super) fn frame_deadline(&self, now: Instant) -> Option<Instant> {
+        self.gate.deadline(now)
+    }
+
+    /// The connection has gone, with whatever part of a frame it had brought or was waiting with.
+    pub fn forget_frame(&mut self) {
+        self.gate.finish();
+        self.topic_turns = PollSemaphore::new(self.topic_turns.clone_inner());
+    }
+
+    /// Whether a client with `topics` may replace them now with a list of `bytes`. If not, the task
+    /// is woken when it may, and the port must not go past the list meanwhile.
+    pub fn may_replace_topics(
+        &mut self,
+        topics: usize,
+        bytes: usize,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        if topics < MANY_TOPICS && bytes < LONG_LIST_BYTES {
+            return true;
+        }
+        self.flush();
+        if let Poll::Ready(turn) = self.topic_turns.poll_acquire(cx) {
+            self.topic_turn = turn;
+        }
+        self.topic_turn.is_some()
     }
 
     #[inline]
@@ -127,10 +198,12 @@ impl RouterHandle {
     }
 
     pub fn flush(&mut self) {
-        if !self.commands.is_empty() {
+        if !self.commands.is_empty() || self.topic_turn.is_some() {
+            let frame = if self.bytes >= LARGE_FRAME { self.gate.finish() } else { None };
             let credit = self.budget.charge(std::mem::take(&mut self.bytes));
-            let commands = std::mem::take(&mut self.commands);
-            self.tell(ClientEvent::Commands { commands, credit });
+            let (commands, topic_turn) =
+                (std::mem::take(&mut self.commands), self.topic_turn.take());
+            self.tell(ClientEvent::Commands { commands, credit, frame, topic_turn });
         }
     }
 

@@ -18,10 +18,15 @@ use tokio::sync::mpsc::{self, OwnedPermit, Receiver, Sender};
 use tokio_util::sync::PollSender;
 
 use super::{
-    actor::{ClientPort, ClientSlots, IoState, WriterState},
+    actor::{ClientPort, ClientSlots, IoState},
     client::Client,
+    goodbye::last_frames,
+    queue::WriterState,
 };
-use crate::{context::NodeContext, runtime::BATCH_BYTES};
+use crate::{
+    context::NodeContext,
+    flow::{BATCH_BYTES, Unfinished},
+};
 
 /// How many batches may be on their way in each direction.
 const QUEUE_LEN: usize = 4;
@@ -62,7 +67,7 @@ impl LocalConnector {
 /// Starts the sessions that [`LocalConnector`]s ask for. It runs on the node's thread.
 pub(crate) async fn accept_local(mut ports: Receiver<LocalPort>, slots: ClientSlots) {
     while let Some(port) = ports.recv().await {
-        if let Err(refusal) = slots.start(port, "this process") {
+        if let Err(refusal) = slots.start(port, "this process", 0) {
             let (port, reason) = *refusal;
             slots.node.closes.report_refusal("a client in this process", &reason);
             port.goodbye.send(vec![Server::goodbye(&reason)]);
@@ -106,9 +111,9 @@ impl ClientPort for LocalPort {
         &mut self,
         client: &mut Client<SplitFrame>,
         cx: &mut Context<'_>,
-        _: Instant,
+        now: Instant,
     ) -> Result<IoState, CloseReason> {
-        while client.router.read_allowance(cx) > 0
+        while client.router.read_allowance(Unfinished::default(), cx, now)? > 0
             && let Poll::Ready(batch) = self.from_client.poll_recv(cx)
         {
             for frame in batch.ok_or(Cause::Closed)? {
@@ -117,14 +122,19 @@ impl ClientPort for LocalPort {
         }
         // The client takes an answer to mean that the router has all that came before it.
         client.router.flush();
-        while !client.queue.is_empty() {
+        let mut progress = 0;
+        while client.queue.front().is_some() {
             if self.to_client.poll_reserve(cx).map_err(|_| Cause::Closed)?.is_pending() {
-                return Ok(IoState { writer: WriterState::Blocked, deadline: None });
+                return Ok(IoState { writer: WriterState::Blocked, progress, deadline: None });
             }
             let batch = client.queue.take_front(BATCH_BYTES);
+            progress += batch.iter().map(SplitFrame::wire_len).sum::<usize>();
             self.to_client.send_item(batch).map_err(|_| Cause::Closed)?;
         }
-        Ok(IoState { writer: WriterState::Ready, deadline: None })
+        if !client.queue.is_empty() {
+            cx.waker().wake_by_ref();
+        }
+        Ok(IoState { writer: WriterState::Ready, progress, deadline: None })
     }
 
     /// The program that owns the node is always allowed.
@@ -134,6 +144,6 @@ impl ClientPort for LocalPort {
 
     fn close(self, client: &mut Client<SplitFrame>, reason: &CloseReason) {
         client.report_close(self.server.client_type(), reason);
-        self.goodbye.send(vec![Server::goodbye(reason)]);
+        self.goodbye.send(last_frames(client, reason));
     }
 }

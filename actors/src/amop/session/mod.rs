@@ -3,8 +3,8 @@
 mod abef;
 mod actor;
 mod client;
+mod goodbye;
 mod local;
-mod pacer;
 mod queue;
 mod sdk;
 

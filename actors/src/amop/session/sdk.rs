@@ -3,32 +3,40 @@
 use std::{
     net::SocketAddr,
     sync::Arc,
-    task::{Context, Poll},
+    task::Context,
     time::{Duration, Instant},
 };
 
 use amesh_protocol::{
     amop::Delivery,
     close::{Cause, CloseReason},
+    link::SilenceTimer,
     sdk::{Frame, Kind, MAX_FRAME_OVERHEAD, Server, SplitFrame, control::MAX_TOPIC_LIST_LEN},
     tls::SDK_ALPN,
 };
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
 use super::{
-    actor::{ClientPort, ClientSlots, IoState, WriterState},
+    actor::{ClientPort, ClientSlots, IoState, owner_of},
     client::Client,
-    queue::SendQueue,
+    goodbye::last_frames,
+    queue::{SendQueue, WriterState},
 };
 use crate::{
+    flow::Unfinished,
     net::{BufferedStream, ConnectionHandler, Stream, tls},
-    runtime::now,
+    runtime::{earliest, now},
 };
 
 /// How much is encrypted ahead of the socket, and how much one turn writes before others get theirs.
 const WRITE_BYTES: usize = 256 * 1024;
 /// A client that we have stopped reading hears from us this often. Java closes after 10 s without.
 const KEEP_ALIVE_PERIOD: Duration = Duration::from_secs(2);
+
+/// `client_idle_timeout` is counted in this many parts. A pause of the node itself is only one.
+const IDLE_PERIODS: u32 = 4;
+/// How long our own client has to read why it was cut off, and what it has missed.
+const SLOW_CONSUMER_LINGER: Duration = Duration::from_secs(30);
 
 /// Completes TLS and starts an SDK's session.
 pub(crate) struct SdkHandler {
@@ -51,6 +59,7 @@ impl ConnectionHandler for SdkHandler {
             let settings = self.slots.node.settings();
             let endpoint = &settings.sdk.as_ref().ok_or(Cause::Shutdown)?.tls;
             let stream = tls::accept(stream, endpoint, |_| ()).await?;
+            let owner = owner_of(stream.peer_chain(), address.ip());
             let port = SdkPort {
                 may_coalesce: stream.alpn() == Some(SDK_ALPN),
                 stream,
@@ -60,12 +69,17 @@ impl ConnectionHandler for SdkHandler {
                     self.seq_prefix,
                     settings.tuning.max_client_topics,
                 ),
-                last_activity: now(),
+                silence: SilenceTimer::new(
+                    settings.tuning.client_idle_timeout / IDLE_PERIODS,
+                    now(),
+                ),
+                silences: 0,
+                is_blocked: false,
                 last_write: now(),
             };
-            let Err(refusal) = self.slots.start(port, address) else { return Ok(()) };
+            let Err(refusal) = self.slots.start(port, address, owner) else { return Ok(()) };
             let (mut port, reason) = *refusal;
-            port.write_goodbye(&reason);
+            port.write_frames(&[Server::goodbye(&reason)]);
             port.stream.close().await;
             Err(reason)
         }
@@ -79,7 +93,9 @@ struct SdkPort {
     server: Server,
     /// Stock SDKs lose frames that share a TLS record.
     may_coalesce: bool,
-    last_activity: Instant,
+    silence: SilenceTimer,
+    silences: u32,
+    is_blocked: bool,
     last_write: Instant,
 }
 
@@ -100,20 +116,31 @@ impl ClientPort for SdkPort {
         now: Instant,
     ) -> Result<IoState, CloseReason> {
         let is_paused = self.read(client, cx, now)?;
-        let mut deadline = self.last_activity + client.node.tuning.client_idle_timeout;
-        if now >= deadline {
+        if is_paused
+            && now >= self.last_write + KEEP_ALIVE_PERIOD
+            && client.queue.is_empty()
+            && let Some(frame) = self.server.keep_alive()
+        {
+            client.queue.push(frame);
+        }
+        let writer = self.write(&mut client.queue, cx, now)?;
+        let progress = self.stream.take_flushed();
+        // The kernel accepts a write for a client that has hung, but a full socket drains only if
+        // the client reads. And a client that we do not read is not idle.
+        let was_blocked = std::mem::replace(&mut self.is_blocked, writer == WriterState::Blocked);
+        if was_blocked && progress > 0 || is_paused {
+            self.heard(now);
+        }
+        self.silences += u32::from(self.silence.poll(now));
+        if self.silences >= IDLE_PERIODS {
             return Err(Cause::Idle.into());
         }
-        if is_paused {
-            if now >= self.last_write + KEEP_ALIVE_PERIOD
-                && client.queue.is_empty()
-                && let Some(frame) = self.server.keep_alive()
-            {
-                client.queue.push(frame);
-            }
-            deadline = deadline.min(now + KEEP_ALIVE_PERIOD);
-        }
-        Ok(IoState { writer: self.write(&mut client.queue, cx, now)?, deadline: Some(deadline) })
+        let keep_alive = is_paused.then(|| now + KEEP_ALIVE_PERIOD);
+        Ok(IoState {
+            writer,
+            progress,
+            deadline: earliest([keep_alive, Some(self.silence.deadline())]),
+        })
     }
 
     fn check(&mut self, client: &mut Client<SplitFrame>) -> Result<u64, CloseReason> {
@@ -125,36 +152,66 @@ impl ClientPort for SdkPort {
 
     fn close(mut self, client: &mut Client<SplitFrame>, reason: &CloseReason) {
         client.report_close(self.server.client_type(), reason);
-        let is_between_frames = client.queue.front().is_none_or(|(_, offset)| offset == 0);
-        if is_between_frames && (self.may_coalesce || self.server.is_amesh()) {
-            self.write_goodbye(reason);
+        let is_ours = self.may_coalesce || self.server.is_amesh();
+        if is_ours && self.finish_frame(&mut client.queue) {
+            self.write_frames(&last_frames(client, reason));
+            if reason.cause() == Cause::SlowConsumer {
+                return drop(actix_rt::spawn(self.stream.close_within(SLOW_CONSUMER_LINGER)));
+            }
         }
-        self.stream.close_in_background(&client.node.sockets);
+        self.stream.linger_in_background(&client.node.sockets, client.linger);
     }
 }
 
 impl SdkPort {
-    /// Returns whether the client's read budget is what stopped it.
+    /// Returns whether it is the node that stopped it, and not the client.
     fn read(
         &mut self,
         client: &mut Client<SplitFrame>,
         cx: &mut Context<'_>,
         now: Instant,
     ) -> Result<bool, CloseReason> {
-        loop {
-            let allowance = client.router.read_allowance(cx);
+        while self.decode_frames(client, cx)? {
+            let input = &self.stream.input;
+            let frame = Unfinished::of(Frame::peek_len(input).map(|length| (length, input.len())));
+            let allowance = client.router.read_allowance(frame, cx, now)?;
             if allowance == 0 {
-                // A client that we do not read is not idle.
-                self.last_activity = now;
-                self.stream.end_turn();
-                return Ok(true);
+                break;
             }
-            let Poll::Ready(_) = self.stream.poll_read(cx, allowance)? else { return Ok(false) };
-            self.last_activity = now;
-            while let Some(frame) = self.next_frame(client.node.tuning.max_message)? {
-                self.server.receive(frame.into(), client)?;
+            self.stream.expect(frame);
+            if self.stream.poll_read(cx, allowance)?.is_pending() {
+                return Ok(false);
             }
+            self.heard(now);
         }
+        self.stream.end_turn();
+        Ok(true)
+    }
+
+    /// Returns false if it has stopped at a list of topics that must wait for its turn.
+    fn decode_frames(
+        &mut self,
+        client: &mut Client<SplitFrame>,
+        cx: &mut Context<'_>,
+    ) -> Result<bool, CloseReason> {
+        loop {
+            let input = &self.stream.input;
+            if Frame::peek_kind(input) == Some(Kind::SUBSCRIBE)
+                && let Some(length) = Frame::peek_len(input).filter(|&length| length <= input.len())
+                && !client.router.may_replace_topics(self.server.topic_count(), length, cx)
+            {
+                return Ok(false);
+            }
+            let Some(frame) = self.next_frame(client.node.tuning.max_message)? else {
+                return Ok(true);
+            };
+            self.server.receive(frame.into(), client)?;
+        }
+    }
+
+    fn heard(&mut self, now: Instant) {
+        self.silence.heard(now);
+        self.silences = 0;
     }
 
     #[inline]
@@ -181,7 +238,7 @@ impl SdkPort {
             return Ok(WriterState::Ready);
         }
         self.write_burst(queue);
-        (self.last_activity, self.last_write) = (now, now);
+        self.last_write = now;
         if self.stream.poll_flush(cx)?.is_pending() {
             return Ok(WriterState::Blocked);
         }
@@ -212,11 +269,25 @@ impl SdkPort {
         });
     }
 
-    fn write_goodbye(&mut self, reason: &CloseReason) {
-        let goodbye = Server::goodbye(reason);
+    /// Writes the rest of a frame that is partly written, unless that is much. Returns whether the
+    /// stream is between two frames now.
+    fn finish_frame(&mut self, queue: &mut SendQueue<SplitFrame>) -> bool {
+        let Some((frame, offset @ 1..)) = queue.front() else { return true };
+        let rest = &frame.payload[offset - frame.head_len()..];
+        let is_short = rest.len() <= WRITE_BYTES;
+        if is_short {
+            self.stream.write(|writer| writer.put(rest));
+            queue.pop();
+        }
+        is_short
+    }
+
+    fn write_frames(&mut self, frames: &[SplitFrame]) {
         self.stream.write(|writer| {
-            goodbye.write_head(|piece| writer.put(piece));
-            writer.put(&goodbye.payload);
+            for frame in frames {
+                frame.write_head(|piece| writer.put(piece));
+                writer.put(&frame.payload);
+            }
         });
     }
 }

@@ -17,6 +17,7 @@ use amesh_protocol::{
 use super::{inbound::Inbound, outbound::Outbound};
 use crate::{
     api::settings::FiscoDialect,
+    flow::{FrameGate, Unfinished},
     link::{
         guard::{LinkEvent, LinkGuard},
         rate::Rate,
@@ -33,6 +34,7 @@ pub(super) struct FiscoLink {
     stream: BufferedStream,
     guard: LinkGuard,
     translator: Translator,
+    gate: FrameGate,
     inbound: Inbound,
     outbound: Outbound,
     receive_rate: Rate,
@@ -80,7 +82,12 @@ impl Driver for FiscoLink {
         self.flush();
 
         let timers = self.silence.deadline().min(self.translator.deadline());
-        Ok(earliest([self.receive_rate.resumes_at(now), write_again, Some(timers)]))
+        Ok(earliest([
+            self.receive_rate.resumes_at(now),
+            write_again,
+            self.gate.deadline(now),
+            Some(timers),
+        ]))
     }
 
     fn close(mut self, reason: CloseReason) {
@@ -121,6 +128,7 @@ impl FiscoLink {
             stream,
             guard,
             translator,
+            gate: node.frame_gate(),
             inbound: Inbound::new(&peer),
             outbound: Outbound::new(peer.clone(), Rate::new(tuning.send_rate, now)),
             receive_rate: Rate::new(tuning.receive_rate, now),
@@ -142,8 +150,18 @@ impl FiscoLink {
             let taken = (before - self.stream.input.len()) as u64;
             self.guard.peer.gauges().bytes_received.fetch_add(taken, Relaxed);
             if found.map_err(CloseReason::protocol)? {
+                self.gate.finish();
                 continue;
             }
+            let input = &self.stream.input;
+            let length = input.first_chunk().map_or(0, |field| u32::from_be_bytes(*field));
+            let unfinished = Unfinished::of([(length as usize, input.len())]);
+            if !self.gate.poll(unfinished, cx, now)? {
+                self.stream.end_turn();
+                self.heard(now);
+                return Ok(());
+            }
+            self.stream.expect(unfinished);
             if self.receive_rate.poll_read(&mut self.stream, cx, now)?.is_pending() {
                 return Ok(());
             }

@@ -72,5 +72,6 @@ fn hello(node: &NodeContext) -> Hello {
         packet_size: u32::MAX,
         window: u64::MAX,
         listen_port: 0,
+        timing: None,
     }
 }

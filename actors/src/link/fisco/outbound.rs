@@ -10,7 +10,7 @@ use std::{
 use amesh_protocol::{
     close::{Cause, CloseReason},
     fisco::{IDLE_TIMEOUT, Translator},
-    link::{EncodedMessage, reserved},
+    link::{EncodedMessage, Written, reserved},
     state::SyncMessage,
 };
 
@@ -29,7 +29,7 @@ const MAX_WAITING_MESSAGES: usize = 1024;
 
 pub(super) struct Outbound {
     peer: Peer,
-    /// The AMOP channels' messages in one queue, which their windows bound.
+    /// The AMOP channels' messages in one queue. Each channel adds only what can be written soon.
     messages: VecDeque<(u8, EncodedMessage)>,
     counts: BTreeMap<u8, Count>,
     rate: Rate,
@@ -41,6 +41,8 @@ pub(super) struct Outbound {
 struct Count {
     translated: u64,
     acknowledged: u64,
+    /// Bytes that wait to be translated.
+    queued: usize,
 }
 
 impl Outbound {
@@ -56,6 +58,8 @@ impl Outbound {
         translator: &mut Translator,
     ) {
         if channel != reserved::SYNC {
+            let bytes = messages.iter().map(EncodedMessage::wire_len).sum::<usize>();
+            self.counts.entry(channel).or_default().queued += bytes;
             return self.messages.extend(messages.into_iter().map(|message| (channel, message)));
         }
         self.counts.entry(channel).or_default().translated += messages.len() as u64;
@@ -98,6 +102,7 @@ impl Outbound {
             stream.write(|writer| writer.put(&bytes));
             self.rate.spend(bytes.len(), now);
             self.peer.gauges().bytes_sent.fetch_add(bytes.len() as u64, Relaxed);
+            self.report_written(bytes.len());
             total += bytes.len();
         }
         if now - *self.blocked_since.get_or_insert(now) >= IDLE_TIMEOUT {
@@ -112,8 +117,21 @@ impl Outbound {
             && translator.waiting_messages() < MAX_WAITING_MESSAGES
             && let Some((channel, message)) = self.messages.pop_front()
         {
-            self.counts.entry(channel).or_default().translated += 1;
+            let count = self.counts.entry(channel).or_default();
+            count.translated += 1;
+            count.queued -= message.wire_len();
             translator.send_message(message.decode().expect("our channel encoded it"), now);
+        }
+    }
+
+    /// The translator's output has no channels, so each that has messages in it gets the credit.
+    fn report_written(&self, bytes: usize) {
+        for (&channel, count) in
+            self.counts.iter().filter(|(_, it)| it.acknowledged < it.translated)
+        {
+            if let Some(outbox) = self.peer.outbox(channel) {
+                outbox.link_wrote(Written { bytes, left: count.queued }, WRITE_BYTES);
+            }
         }
     }
 
@@ -124,6 +142,7 @@ impl Outbound {
                 && let Some(outbox) = self.peer.outbox(channel)
             {
                 count.acknowledged = count.translated;
+                outbox.link_wrote(Written { bytes: 0, left: count.queued }, WRITE_BYTES);
                 outbox.actor.do_send(ToChannel::Acknowledged(count.acknowledged));
             }
         }

@@ -1,11 +1,6 @@
 //! A running native link: packets, priorities, rate limits and the heartbeat.
 
-use std::{
-    collections::BTreeMap,
-    sync::atomic::Ordering::Relaxed,
-    task::{self, Poll},
-    time::Instant,
-};
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, task, time::Instant};
 
 use actix::Context;
 use amesh_protocol::{
@@ -16,9 +11,11 @@ use amesh_protocol::{
 use bytes::Bytes;
 
 use crate::{
+    flow::{FrameGate, LARGE_FRAME, Unfinished},
     link::{
         batcher::InboundBatcher,
         guard::{LinkEvent, LinkGuard},
+        login::Admission,
         rate::Rate,
     },
     net::BufferedStream,
@@ -35,6 +32,7 @@ pub(super) struct NativeLink {
     packet_size: usize,
     heartbeat: Heartbeat,
     demux: Demux,
+    gate: FrameGate,
     batcher: InboundBatcher,
     receive_rate: Rate,
     mux: Mux,
@@ -82,8 +80,14 @@ impl Driver for NativeLink {
             self.guard.report(LinkEvent::Silence);
         }
         let write_again = self.write(cx, now)?;
+        self.report_written(now);
         let read_again = self.receive_rate.resumes_at(now);
-        Ok(earliest([read_again, write_again, Some(self.heartbeat.deadline())]))
+        Ok(earliest([
+            read_again,
+            write_again,
+            self.gate.deadline(now),
+            Some(self.heartbeat.deadline()),
+        ]))
     }
 
     /// The last acknowledgements go too, so that the peer reports nothing that we took as lost.
@@ -102,8 +106,7 @@ impl NativeLink {
     pub fn start(
         context: Context<SocketActor<Self>>,
         stream: BufferedStream,
-        mut guard: LinkGuard,
-        packet_size: usize,
+        Admission { mut guard, packet_size, their_period, .. }: Admission,
     ) {
         guard.begin();
         let (peer, now) = (guard.peer.clone(), now());
@@ -113,7 +116,9 @@ impl NativeLink {
             stream,
             guard,
             packet_size,
-            heartbeat: Heartbeat::new(tuning.heartbeat_period, now),
+            heartbeat: Heartbeat::new(tuning.heartbeat_period, now)
+                .agree_with(their_period.unwrap_or(tuning.heartbeat_period)),
+            gate: peer.context().frame_gate(),
             demux: Demux::new(limits.chain([(reserved::CONTROL, packet_size)])),
             batcher: InboundBatcher::new(&peer),
             receive_rate: Rate::new(tuning.receive_rate, now),
@@ -126,9 +131,18 @@ impl NativeLink {
     }
 
     fn read(&mut self, cx: &mut task::Context<'_>, now: Instant) -> Result<(), CloseReason> {
-        while let Poll::Ready(()) = self.receive_rate.poll_read(&mut self.stream, cx, now)? {
+        loop {
+            let may_read = self.gate.poll(Unfinished::of(self.demux.unfinished()), cx, now)?;
+            if may_read && self.receive_rate.poll_read(&mut self.stream, cx, now)?.is_pending() {
+                return Ok(());
+            }
+            // A node that we do not read is not silent either.
             if self.heartbeat.heard(now) {
                 self.guard.report(LinkEvent::SignOfLife);
+            }
+            if !may_read {
+                self.stream.end_turn();
+                return Ok(());
             }
             let before = self.stream.input.len();
             let outcome = self.decode_packets(now);
@@ -138,7 +152,6 @@ impl NativeLink {
             self.guard.peer.gauges().bytes_received.fetch_add(decoded, Relaxed);
             outcome?;
         }
-        Ok(())
     }
 
     fn decode_packets(&mut self, now: Instant) -> Result<(), CloseReason> {
@@ -181,6 +194,10 @@ impl NativeLink {
 
     fn receive_message(&mut self, channel: u8, bytes: Bytes) -> Result<(), CloseReason> {
         let wire_len = bytes.len();
+        // The next large message has to queue for memory like anyone's.
+        if wire_len >= LARGE_FRAME && Unfinished::of(self.demux.unfinished()).length == 0 {
+            self.gate.finish();
+        }
         let envelope = Envelope::parse(bytes).map_err(CloseReason::protocol)?;
         match envelope.kind {
             Kind::Request | Kind::Response | Kind::OneWay => {
@@ -220,6 +237,16 @@ impl NativeLink {
             self.guard.peer.gauges().bytes_sent.fetch_add(written as u64, Relaxed);
             total += written;
             was_full = written >= burst;
+        }
+    }
+
+    /// Tells each channel what is left of its messages, and how much to keep ready.
+    fn report_written(&mut self, now: Instant) {
+        let burst = self.burst().min(self.send_rate.allowance(now).unwrap_or(0));
+        for (channel, written) in self.mux.take_written() {
+            if let Some(outbox) = self.guard.peer.outbox(channel) {
+                outbox.link_wrote(written, burst.max(self.packet_size));
+            }
         }
     }
 

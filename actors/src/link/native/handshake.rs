@@ -31,8 +31,8 @@ pub(crate) async fn accept_native(
     };
     match login.await {
         Ok(admission) => {
-            queue_envelope(&mut stream, &HelloReply(Ok(admission.hello)).to_envelope());
-            NativeLink::start(context, stream, admission.guard, admission.packet_size);
+            queue_envelope(&mut stream, &HelloReply(Ok(admission.hello.clone())).to_envelope());
+            NativeLink::start(context, stream, admission);
             Ok(())
         }
         Err(reason) => {
@@ -56,7 +56,7 @@ pub(crate) async fn dial_native(
     let login = Login { remote, hello, dialect: Dialect::Native, attempt: Some(attempt), link };
     let admission = supervisor.log_in(login).await?;
     let peer = admission.guard.peer.clone();
-    NativeLink::start(context, stream, admission.guard, admission.packet_size);
+    NativeLink::start(context, stream, admission);
     Ok(peer)
 }
 

@@ -42,6 +42,7 @@ pub(crate) async fn dial_own_id(node: &NodeContext, mut stream: BufferedStream) 
         packet_size: node.tuning.packet_size as u32,
         window: node.tuning.window as u64,
         listen_port: 0,
+        timing: None,
     };
     let reason = match exchange_hellos(&mut stream, &hello).await {
         Ok(HelloReply(Err(reason))) if reason.cause() == Cause::OwnAddress => {

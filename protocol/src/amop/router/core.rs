@@ -8,7 +8,9 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{deduplicator::Deduplicator, request::Request, topic_table::TopicTable};
+use super::{
+    deduplicator::Deduplicator, request::Request, startup::StartupLog, topic_table::TopicTable,
+};
 use crate::{
     amop::{
         ClientId, ClientOrPeer, Command, Delivery, Outcome, PeerId, PeerMessage, Reply,
@@ -17,20 +19,44 @@ use crate::{
     identity::NodeId,
     link::{RateLimit, reserved},
     state::Change,
+    topic::Topic,
 };
 
 /// Where the effects of a [`RouterCore`] go.
 pub trait RouterOutput {
+    /// Queues one delivery for each of `clients`.
+    fn send_to_clients(&mut self, clients: &[ClientId], delivery: Delivery);
     /// Queues a delivery for a client.
-    fn send_to_client(&mut self, client: ClientId, delivery: Delivery);
-    /// Queues a message on one of a peer's channels, and returns whether it was accepted.
-    fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool;
+    #[inline]
+    fn send_to_client(&mut self, client: ClientId, delivery: Delivery) {
+        self.send_to_clients(&[client], delivery);
+    }
+    /// Queues one message on a channel of each of `peers`, and returns those that refused it.
+    /// `is_sole` says that the message has no other receiver, for whose sake a slow one is skipped.
+    fn send_to_peers(
+        &mut self,
+        peers: impl Iterator<Item = PeerId>,
+        channel: u8,
+        message: PeerMessage,
+        is_sole: bool,
+    ) -> Vec<PeerId>;
+    /// Queues a message for one peer alone, and returns whether it was accepted.
+    #[inline]
+    fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool {
+        self.send_to_peers([peer].into_iter(), channel, message, true).is_empty()
+    }
+    /// Whether a local client's message may be added to the queues of `clients`.
+    fn has_room(&self, clients: &[ClientId]) -> bool;
+    /// Closes a client whose topics have had to give way.
+    fn evict(&mut self, client: ClientId, why: TooManyTopics);
     /// Whether the link to a peer is up now.
     fn is_reachable(&self, peer: PeerId) -> bool;
     /// Changes the state that this node shows its peers.
     fn change_state(&mut self, change: Change);
     /// Reports a message that is lost although its sender cannot be told.
-    fn report_lost(&mut self, cause: &'static str);
+    fn report_lost(&mut self, cause: &'static str, messages: usize);
+    /// Reports that a peer refused a multicast that others got.
+    fn report_skipped(&mut self, peer: PeerId, topic: &Topic);
     /// Reports that a peer bounced something other than the request that it was sent.
     fn report_altered_bounce(&mut self, peer: PeerId);
 }
@@ -48,6 +74,9 @@ pub struct RouterConfig {
     pub outgoing_limit: Option<u64>,
     /// Topic prefixes and their channels. The longest match wins.
     pub channels: Vec<(Bytes, u8)>,
+    /// For how long after the start, and up to how many bytes, multicasts are kept for peers whose
+    /// topics are not known yet.
+    pub startup_log: (Duration, usize),
 }
 
 /// Counts since the start.
@@ -65,11 +94,13 @@ pub struct Totals {
 
 /// A client's topics would take the node over its limit.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
-#[error("the node would have over {0} subscriptions")]
+#[error("the node would have over {0} subscriptions, and this client holds the most")]
 pub struct TooManyTopics(pub(super) usize);
 
 #[derive(Default)]
 pub(super) struct ClientEntry {
+    /// Clients with the same certificate have the same owner.
+    pub owner: u64,
     pub topics: BTreeSet<Bytes>,
     /// Its ID on each private topic that it subscribes to.
     pub subscriber_ids: BTreeMap<Bytes, SubscriberId>,
@@ -94,6 +125,9 @@ pub struct RouterCore<O> {
     pub(super) verification: VerificationTable,
     /// By number, which is also the order of their deadlines.
     pub(super) requests: BTreeMap<u64, Request>,
+    /// The requests that are open at peers, where there was a choice. See [`Request::load_key`].
+    pub(super) peer_loads: foldhash::HashMap<(PeerId, u64), usize>,
+    pub(super) startup_log: Option<StartupLog>,
     /// Secret, so that a peer cannot find another message with a request's digest.
     pub(super) digest_key: RandomState,
     pub(super) deduplicator: Deduplicator,
@@ -122,6 +156,8 @@ impl<O: RouterOutput> RouterCore<O> {
             topics: TopicTable::default(),
             verification: VerificationTable::new(config.max_topics),
             requests: BTreeMap::new(),
+            peer_loads: Default::default(),
+            startup_log: Some(StartupLog::new(now + config.startup_log.0, config.startup_log.1)),
             digest_key: RandomState::new(),
             deduplicator: Deduplicator::new(now),
             outgoing: config.outgoing_limit.map(limit),
@@ -145,6 +181,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let sender = ClientOrPeer::Client(client);
         match command {
             Command::Publish { tag, mut message, id } => {
+                self.startup_log.take_if(|log| log.has_ended(now));
                 self.totals.multicasts += 1;
                 message.sender = Some(sender);
                 self.multicast_from_client(client, tag, message, id, now);
@@ -210,7 +247,7 @@ impl<O: RouterOutput> RouterCore<O> {
                 self.reroute(peer, number, message, now);
             }
             PeerMessage::Multicast { .. } | PeerMessage::Reply { .. } => {
-                self.output.report_lost("peer_left");
+                self.output.report_lost("peer_left", 1);
             }
             // Removing the peer fails its other requests.
             PeerMessage::Request { .. }
@@ -225,6 +262,7 @@ impl<O: RouterOutput> RouterCore<O> {
         self.expire_requests(now);
         self.flush_verification(now);
         self.deduplicator.age(now);
+        self.startup_log.take_if(|log| log.has_ended(now));
     }
 
     /// Whether anything waits for [`RouterCore::tick`].
@@ -232,6 +270,7 @@ impl<O: RouterOutput> RouterCore<O> {
         !self.requests.is_empty()
             || self.verification.has_open_checks()
             || !self.deduplicator.is_empty()
+            || self.startup_log.as_ref().is_some_and(|log| !log.is_empty())
     }
 
     /// Requests that await a reply.
@@ -262,14 +301,15 @@ impl<O: RouterOutput> RouterCore<O> {
         let matches = self.config.channels.iter().filter(|(prefix, _)| topic.starts_with(prefix));
         matches.max_by_key(|(prefix, _)| prefix.len()).map_or(reserved::AMOP_NORMAL, |rule| rule.1)
     }
+}
 
-    /// Charges `bytes` to the outgoing limit, and returns whether they may go.
-    pub(super) fn charge_outgoing(&mut self, bytes: usize, now: Instant) -> bool {
-        let Some(limit) = self.outgoing.as_mut().filter(|_| bytes > 0) else { return true };
-        let is_allowed = limit.allowance(now).is_ok();
-        if is_allowed {
-            limit.spend(bytes, now);
-        }
-        is_allowed
+/// Charges `bytes` to the outgoing limit, if there is one, and returns whether they may go.
+#[inline]
+pub(super) fn charge(limit: &mut Option<RateLimit>, bytes: usize, now: Instant) -> bool {
+    let Some(limit) = limit.as_mut().filter(|_| bytes > 0) else { return true };
+    let is_allowed = limit.allowance(now).is_ok();
+    if is_allowed {
+        limit.spend(bytes, now);
     }
+    is_allowed
 }

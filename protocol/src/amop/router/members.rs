@@ -26,17 +26,14 @@ pub struct TopicSummary {
 }
 
 impl<O: RouterOutput> RouterCore<O> {
-    /// Adds a client, with no topics yet.
-    pub fn add_client(&mut self, client: ClientId) {
-        self.clients.insert(client, ClientEntry::default());
+    /// Adds a client, with no topics yet. Clients of one `owner` answer for their topics together.
+    pub fn add_client(&mut self, client: ClientId, owner: u64) {
+        self.clients.insert(client, ClientEntry { owner, ..ClientEntry::default() });
     }
 
     /// Removes a client with its topics, verdicts and requests.
     pub fn remove_client(&mut self, id: ClientId, now: Instant) {
-        let Some(client) = self.clients.get(&id) else { return };
-        for name in client.topics.clone() {
-            self.unsubscribe(id, &name);
-        }
+        self.unsubscribe_from_all(id);
         self.flush_verification(now);
         // Its own requests end by reply or timeout, so most clients leave without a search.
         if self.clients.remove(&id).is_some_and(|client| client.requests_received > 0) {
@@ -49,15 +46,19 @@ impl<O: RouterOutput> RouterCore<O> {
         self.clients.get(&client).map_or(0, |client| client.topics.len())
     }
 
-    /// Adds a peer, with no topics yet.
-    pub fn add_peer(&mut self, peer: PeerId, node: NodeId) {
+    /// Adds a peer, with no topics yet. `started` is when its process did, if that is known.
+    pub fn add_peer(&mut self, peer: PeerId, node: NodeId, started: Option<Instant>) {
         self.peers.insert(peer, node);
+        if let Some(log) = &mut self.startup_log {
+            log.add_peer(peer, node, started);
+        }
     }
 
     /// Removes a peer with its topics, verdicts and requests.
     pub fn remove_peer(&mut self, peer: PeerId, now: Instant) {
         self.peers.remove(&peer);
         self.topics.remove_peer(peer);
+        self.finish_first_sync(peer);
         let subscribers = self.verification.subscribers.iter();
         for (id, location) in Vec::from_iter(subscribers.map(|(&id, it)| (id, it.location))) {
             if location == ClientOrPeer::Peer(peer) {
@@ -78,11 +79,17 @@ impl<O: RouterOutput> RouterCore<O> {
         now: Instant,
     ) {
         let Some(&node) = self.peers.get(&peer) else { return };
+        let is_newcomer = self.startup_log.as_ref().is_some_and(|log| log.is_newcomer(peer));
+        let mut first_topics = Vec::new();
         for (key, value) in changes {
             match Key::parse(&key) {
                 Some(Key::Topic(name)) if Role::of(name) == Role::Public => {
                     let count = value.and_then(|value| value.first_chunk().copied());
-                    self.topics.set_peer(name, peer, count.map_or(0, u32::from_be_bytes));
+                    let count = count.map_or(0, u32::from_be_bytes);
+                    self.topics.set_peer(name, peer, count);
+                    if is_newcomer && count > 0 {
+                        first_topics.push(key.slice_ref(name));
+                    }
                 }
                 // A node speaks for its own subscribers only.
                 Some(Key::SubscriberId(id)) if SubscriberId(id).is_from(&node) => {
@@ -94,6 +101,9 @@ impl<O: RouterOutput> RouterCore<O> {
                 }
                 _ => {}
             }
+        }
+        if !first_topics.is_empty() {
+            self.send_startup_log(peer, first_topics);
         }
         self.flush_verification(now);
     }
@@ -108,11 +118,13 @@ impl<O: RouterOutput> RouterCore<O> {
     pub fn rebuild(&mut self, now: Instant) {
         self.abandon_requests(None);
         self.topics = TopicTable::default();
+        self.peer_loads.clear();
         self.verification.clear(self.config.max_topics);
         self.subscriptions = 0;
         for (id, old) in BTreeMap::from_iter(self.clients.drain()) {
-            let watches_verification = old.watches_verification;
-            self.clients.insert(id, ClientEntry { watches_verification, ..ClientEntry::default() });
+            let ClientEntry { owner, watches_verification, .. } = old;
+            let entry = ClientEntry { owner, watches_verification, ..ClientEntry::default() };
+            self.clients.insert(id, entry);
             for name in old.topics {
                 self.subscribe(id, name);
             }
@@ -146,7 +158,7 @@ impl<O: RouterOutput> RouterCore<O> {
         TopicSummary { name: Bytes::copy_from_slice(name), local, remote, verdicts }
     }
 
-    /// Changes nothing if the node would have too many.
+    /// If the node would have too many, the largest holder gives way. That may be this client.
     pub(super) fn change_topics(
         &mut self,
         id: ClientId,
@@ -157,8 +169,15 @@ impl<O: RouterOutput> RouterCore<O> {
         let Some(client) = self.clients.get(&id) else { return Ok(()) };
         let added = subscribe.iter().filter(|name| !client.topics.contains(*name)).count();
         let removed = unsubscribe.iter().filter(|name| client.topics.contains(*name)).count();
-        if self.subscriptions + added > self.config.max_topics.saturating_add(removed) {
-            return Err(TooManyTopics(self.config.max_topics));
+        let wanted = (client.topics.len() + added).saturating_sub(removed);
+        while self.subscriptions + added > self.config.max_topics.saturating_add(removed) {
+            let (largest, why) =
+                (self.largest_holder(id, wanted), TooManyTopics(self.config.max_topics));
+            if largest == id || wanted > self.config.max_topics {
+                return Err(why);
+            }
+            self.unsubscribe_from_all(largest);
+            self.output.evict(largest, why);
         }
         for name in unsubscribe {
             self.unsubscribe(id, &name);
@@ -168,6 +187,28 @@ impl<O: RouterOutput> RouterCore<O> {
         }
         self.flush_verification(now);
         Ok(())
+    }
+
+    /// The client with the most topics, of the owner with the most. `asker` counts with the number
+    /// that it wants, and loses a tie.
+    fn largest_holder(&self, asker: ClientId, wanted: usize) -> ClientId {
+        let mut owners = foldhash::HashMap::<u64, (usize, (usize, bool, ClientId))>::default();
+        for (&id, client) in &self.clients {
+            let count = if id == asker { wanted } else { client.topics.len() };
+            let rank = (count, id == asker, id);
+            let (total, largest) = owners.entry(client.owner).or_insert((0, rank));
+            (*total, *largest) = (*total + count, rank.max(*largest));
+        }
+        let own = self.clients[&asker].owner;
+        let ranks = owners.into_iter().map(|(owner, (total, (.., id)))| (total, owner == own, id));
+        ranks.max().map_or(asker, |(.., id)| id)
+    }
+
+    fn unsubscribe_from_all(&mut self, id: ClientId) {
+        let Some(client) = self.clients.get(&id) else { return };
+        for name in Vec::from_iter(client.topics.iter().cloned()) {
+            self.unsubscribe(id, &name);
+        }
     }
 
     fn subscribe(&mut self, id: ClientId, name: Bytes) {
@@ -207,7 +248,12 @@ impl<O: RouterOutput> RouterCore<O> {
 
     fn set_public(&mut self, id: ClientId, name: &[u8], subscribes: bool) {
         let count = self.topics.set_client(name, id, subscribes) as u32;
-        let value = (count > 0).then(|| Bytes::copy_from_slice(&count.to_be_bytes()));
+        let value = match count {
+            0 => None,
+            // Most topics have one subscriber, and this spares each of them an allocation.
+            1 => Some(Bytes::from_static(&[0, 0, 0, 1])),
+            _ => Some(Bytes::copy_from_slice(&count.to_be_bytes())),
+        };
         self.output.change_state((Key::Topic(name).encode(), value));
     }
 

@@ -4,9 +4,11 @@
 
 mod core;
 mod deduplicator;
+mod draw;
 mod members;
 mod multicast;
 mod request;
+mod startup;
 #[cfg(test)]
 mod tests;
 mod topic_table;

@@ -2,12 +2,14 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
-use super::{RouterCore, RouterOutput};
+use bytes::Bytes;
+
+use super::{RouterCore, RouterOutput, core::charge};
 use crate::{
     amop::{
         ClientId, Delivery, Message, MessageId, Outcome, PeerId, PeerMessage, SubscriberId, Tag,
     },
-    topic::Role,
+    topic::{Role, Topic},
 };
 
 impl<O: RouterOutput> RouterCore<O> {
@@ -19,12 +21,9 @@ impl<O: RouterOutput> RouterCore<O> {
         id: Option<MessageId>,
         now: Instant,
     ) {
-        if self.is_draining {
-            return self.fail(client, tag, Outcome::Refused);
-        }
-        let mut passed_here = Vec::new();
+        let (mut passed_here, is_private) = (Vec::new(), Role::of(&message.topic) == Role::Private);
         let mut passed_there = BTreeMap::<PeerId, Vec<SubscriberId>>::new();
-        if Role::of(&message.topic) == Role::Private {
+        if is_private {
             for (location, subscriber) in self.verification.passed(&message.topic, client) {
                 match location.peer() {
                     Some(peer) => passed_there.entry(peer).or_default().push(subscriber),
@@ -32,35 +31,85 @@ impl<O: RouterOutput> RouterCore<O> {
                 }
             }
         }
-        if self.outgoing.is_some() {
-            let peers = passed_there.len() + self.topics.peers(&message.topic).len();
-            if !self.charge_outgoing(peers * message.body_len(), now) {
-                return self.fail(client, tag, Outcome::Refused);
-            }
+        let subscribers = self.topics.get(&message.topic);
+        let (clients, peers) =
+            subscribers.map_or((&[][..], &[][..]), |it| (&it.clients, &it.peers));
+        let (here, there) = (clients.len() + passed_here.len(), peers.len() + passed_there.len());
+        let is_refused = self.is_draining
+            || !self.output.has_room(clients)
+            || !passed_here.iter().all(|&subscriber| {
+                let client = self.verification.local_client(subscriber, &message.topic);
+                self.output.has_room(client.as_slice())
+            })
+            || !charge(&mut self.outgoing, there * message.body_len(), now);
+        if is_refused {
+            return self.fail(client, tag, Outcome::Refused);
         }
 
         // One peer's refusal must not cost the other subscribers their message.
-        let (channel, mut all_accepted) = (self.channel_of(&message.topic), true);
-        let mut forward = |peer, to: &[SubscriberId]| {
-            let copy = PeerMessage::Multicast { to: to.to_vec(), id, message: message.clone() };
-            all_accepted &= self.output.send_to_peer(peer, channel, copy);
-        };
-        for &(peer, _) in self.topics.peers(&message.topic) {
-            forward(peer, &[]);
+        let (channel, is_sole) = (self.channel_of(&message.topic), here + there == 1);
+        let copy =
+            |to: &[_]| PeerMessage::Multicast { to: to.to_vec(), id, message: message.clone() };
+        let (mut copies, mut refused) = (peers.len(), Vec::new());
+        if !peers.is_empty() {
+            let peers = peers.iter().map(|&(peer, _)| peer);
+            refused = self.output.send_to_peers(peers, channel, copy(&[]), is_sole);
         }
         for (peer, subscribers) in passed_there {
             for to in subscribers.chunks(PeerMessage::MAX_SUBSCRIBERS) {
-                forward(peer, to);
+                copies += 1;
+                refused.extend(self.output.send_to_peers(
+                    [peer].into_iter(),
+                    channel,
+                    copy(to),
+                    is_sole,
+                ));
             }
         }
-
-        let topic = message.topic.clone();
-        self.deliver_multicast(&passed_here, id, message);
-        if all_accepted {
-            self.output.send_to_client(client, Delivery::Receipt { tag, topic });
-        } else {
-            self.fail(client, tag, Outcome::Refused);
+        if here == 0 && copies > 0 && refused.len() == copies {
+            return self.fail(client, tag, Outcome::Refused);
         }
+
+        if let Some(log) = self.startup_log.as_mut().filter(|_| !is_private) {
+            log.record(id, &message, now);
+        }
+        let topic = message.topic.clone();
+        if here > 0 {
+            self.deliver_multicast(&passed_here, id, message);
+        }
+        if refused.is_empty() {
+            return self.output.send_to_client(client, Delivery::Receipt { tag, topic });
+        }
+        for peer in refused {
+            self.output.report_skipped(peer, &topic);
+        }
+        self.fail(client, tag, Outcome::Partial);
+    }
+
+    /// Sends a peer what this node accepted for `topics` before it knew that the peer has them.
+    pub(super) fn send_startup_log(&mut self, peer: PeerId, topics: Vec<Bytes>) {
+        let Some(mut log) = self.startup_log.take() else { return };
+        let (entries, mut lost) = log.missed(peer, topics);
+        for entry in entries {
+            let (channel, message) = (self.channel_of(&entry.message.topic), entry.message.clone());
+            let copy = PeerMessage::Multicast { to: Vec::new(), id: entry.id, message };
+            lost += usize::from(!self.output.send_to_peer(peer, channel, copy));
+        }
+        self.output.report_lost("peer_unknown", lost);
+        self.startup_log = Some(log);
+    }
+
+    /// All of a peer's topics have come, so any later one is a new subscription.
+    pub fn finish_first_sync(&mut self, peer: PeerId) {
+        if let Some(lost @ 1..) = self.startup_log.as_mut().map(|log| log.finish(peer)) {
+            self.output.report_lost("peer_unknown", lost);
+        }
+    }
+
+    /// Tells a public topic's subscribers that a peer has skipped `count` of its multicasts.
+    pub fn peer_skipped(&mut self, topic: Topic, count: u64) {
+        let clients = self.topics.clients(&topic);
+        self.output.send_to_clients(clients, Delivery::Missed { topic, count });
     }
 
     /// Hands a multicast to this node's subscribers: all of a public topic's, or those in `to`.
@@ -86,15 +135,9 @@ impl<O: RouterOutput> RouterCore<O> {
             }
         }
         let clients = self.topics.clients(&message.topic);
-        if let Some((&last, others)) = clients.split_last()
-            && !is_duplicate(0)
-        {
+        if !clients.is_empty() && !is_duplicate(0) {
             self.totals.deliveries += clients.len() as u64;
-            for &client in others {
-                let message = message.clone();
-                self.output.send_to_client(client, Delivery::Multicast { number, message });
-            }
-            self.output.send_to_client(last, Delivery::Multicast { number, message });
+            self.output.send_to_clients(clients, Delivery::Multicast { number, message });
         }
     }
 }

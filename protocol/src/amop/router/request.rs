@@ -22,11 +22,13 @@ pub(super) struct Request {
     pub deadline: Instant,
     /// Of the message, once it has gone to a peer. Keeping the message would cost its memory.
     pub digest: Option<u64>,
+    /// Its key in `peer_loads`: the hash of its topic, or the number of its private subscriber.
+    pub load_key: Option<u64>,
 }
 
 impl Request {
     pub fn new(requester: Requester, destination: Destination, deadline: Instant) -> Self {
-        Self { requester, destination, tried: Vec::new(), deadline, digest: None }
+        Self { requester, destination, tried: Vec::new(), deadline, digest: None, load_key: None }
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{RouterConfig, RouterCore, RouterOutput};
+use super::{RouterConfig, RouterCore, RouterOutput, TooManyTopics};
 use crate::{
     amop::{
         ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, Outcome, PeerId,
@@ -36,19 +36,37 @@ struct Recorder {
     /// It refuses every message, and is not reachable.
     lost_peer: Option<PeerId>,
     altered_bounces: usize,
+    evicted: Vec<ClientId>,
     losses: Vec<&'static str>,
 }
 
 impl RouterOutput for Recorder {
-    fn send_to_client(&mut self, client: ClientId, delivery: Delivery) {
-        self.to_clients.push((client, delivery));
+    fn send_to_clients(&mut self, clients: &[ClientId], delivery: Delivery) {
+        self.to_clients.extend(clients.iter().map(|&client| (client, delivery.clone())));
     }
 
-    fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool {
-        if self.is_reachable(peer) {
-            self.to_peers.push((peer, channel, message));
-        }
-        self.is_reachable(peer)
+    fn send_to_peers(
+        &mut self,
+        peers: impl Iterator<Item = PeerId>,
+        channel: u8,
+        message: PeerMessage,
+        _: bool,
+    ) -> Vec<PeerId> {
+        let (reached, refused): (Vec<_>, _) = peers.partition(|&peer| self.is_reachable(peer));
+        self.to_peers.extend(reached.into_iter().map(|peer| (peer, channel, message.clone())));
+        refused
+    }
+
+    fn has_room(&self, _: &[ClientId]) -> bool {
+        true
+    }
+
+    fn evict(&mut self, client: ClientId, _: TooManyTopics) {
+        self.evicted.push(client);
+    }
+
+    fn report_skipped(&mut self, _: PeerId, _: &Topic) {
+        self.losses.push("skipped");
     }
 
     fn is_reachable(&self, peer: PeerId) -> bool {
@@ -62,8 +80,8 @@ impl RouterOutput for Recorder {
         };
     }
 
-    fn report_lost(&mut self, cause: &'static str) {
-        self.losses.push(cause);
+    fn report_lost(&mut self, cause: &'static str, messages: usize) {
+        self.losses.extend([cause].repeat(messages));
     }
 
     fn report_altered_bounce(&mut self, _: PeerId) {
@@ -84,16 +102,19 @@ impl Fixture {
             max_pending_requests: 2,
             max_topics: 5,
             outgoing_limit: None,
+            // Room for two messages.
+            startup_log: (TIMEOUT, 500),
             channels: vec![("a".into(), reserved::AMOP_BULK), ("ab".into(), reserved::AMOP_HIGH)],
         };
         let (id, now) = (|byte| NodeId::from_bytes(&[byte; 32]).unwrap(), Instant::now());
         let rng = fastrand::Rng::with_seed(1);
         let mut core = RouterCore::new(id(0), config, rng, Recorder::default(), now);
         for client in [SENDER, A, B] {
-            core.add_client(client);
+            core.add_client(client, client.0);
         }
         for peer in [P, Q] {
-            core.add_peer(peer, id(peer.0 as u8));
+            core.add_peer(peer, id(peer.0 as u8), None);
+            core.finish_first_sync(peer);
         }
         Self { core, now }
     }
@@ -193,14 +214,76 @@ fn a_peers_multicast_goes_to_no_other_peer_and_its_id_makes_it_arrive_once() {
 }
 
 #[test]
-fn one_peers_refusal_fails_the_multicast_but_the_others_get_it() {
+fn a_refused_multicast_is_partial_if_anybody_got_it() {
     let mut it = Fixture::new();
     it.peer_subscribes(P, "t");
-    it.peer_subscribes(Q, "t");
     it.core.output.lost_peer = Some(P);
     it.publish(message("t"));
+    assert_eq!(
+        (it.deliveries(), it.core.output.losses.len()),
+        (failure(Outcome::Refused).into(), 0)
+    );
+
+    it.peer_subscribes(Q, "t");
+    it.publish(message("t"));
     assert!(matches!(it.core.output.to_peers[..], [(Q, ..)]));
-    assert_eq!(it.deliveries(), failure(Outcome::Refused));
+    assert_eq!(it.deliveries(), failure(Outcome::Partial));
+    assert_eq!(it.core.output.losses, ["skipped"]);
+}
+
+#[test]
+fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted() {
+    let (mut it, late) = (Fixture::new(), PeerId(20));
+    for topic in ["t", "other", "t"] {
+        it.publish(message(topic));
+    }
+    let node = |byte| NodeId::from_bytes(&[byte; 32]).unwrap();
+    it.core.add_peer(late, node(20), Some(it.now));
+    for _ in 0..2 {
+        it.peer_subscribes(late, "t");
+    }
+    assert_eq!(
+        (it.core.output.to_peers.len(), &*it.core.output.losses),
+        (1, &["peer_unknown"][..])
+    );
+
+    it.core.finish_first_sync(late);
+    it.peer_subscribes(late, "other");
+    for (peer, byte, started) in [(21, 20, it.now), (22, 22, it.now + TIMEOUT / 2)] {
+        it.core.add_peer(PeerId(peer), node(byte), Some(started));
+        it.peer_subscribes(PeerId(peer), "t");
+    }
+    assert_eq!((it.core.output.to_peers.len(), it.core.output.losses.len()), (1, 1));
+}
+
+#[test]
+fn the_owner_with_the_most_topics_gives_way() {
+    let (mut it, twin) = (Fixture::new(), ClientId(4));
+    it.core.add_client(twin, A.0);
+    for (client, topic) in [(A, "1"), (A, "2"), (twin, "3"), (B, "4"), (B, "5"), (SENDER, "6")] {
+        it.subscribe(client, topic);
+    }
+    assert_eq!(it.core.output.evicted, [A]);
+    assert_eq!([A, twin, B, SENDER].map(|client| it.core.topic_count_of(client)), [0, 1, 2, 1]);
+}
+
+#[test]
+fn a_responder_with_an_open_request_is_passed_over_on_this_node_and_on_others() {
+    for seed in 0..20 {
+        let mut it = Fixture::new();
+        it.core.rng = fastrand::Rng::with_seed(seed);
+        it.core.config.max_pending_requests = 100;
+        it.subscribe(A, "t");
+        it.subscribe(B, "t");
+        it.peer_subscribes(P, "t");
+        it.peer_subscribes(Q, "t");
+        for _ in 0..4 {
+            it.request("t");
+        }
+        let clients = BTreeMap::from_iter(it.deliveries());
+        let peers = BTreeMap::from_iter(it.core.output.to_peers.iter().map(|sent| (sent.0, ())));
+        assert_eq!((clients.len(), peers.len()), (2, 2));
+    }
 }
 
 #[test]

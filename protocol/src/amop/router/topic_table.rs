@@ -1,5 +1,7 @@
 //! Who subscribes to each public topic.
 
+use std::hash::BuildHasher;
+
 use smallvec::SmallVec;
 
 use crate::amop::{ClientId, PeerId};
@@ -12,16 +14,31 @@ pub(super) struct Subscribers {
     pub(super) peers: SmallVec<[(PeerId, u32); 1]>,
 }
 
-/// Short names and short lists of subscribers lie in the table itself. With many topics, each pointer that a
-/// look-up follows is a cache miss.
-#[derive(Default)]
+/// A hash table stops the node while it grows. With this many, each stop is short.
+const SHARDS: usize = 64;
+
+/// Short names and short lists of subscribers lie in the table itself. With many topics, each
+/// pointer that a look-up follows is a cache miss.
+type Shard = foldhash::HashMap<SmallVec<[u8; 32]>, Subscribers>;
+
 pub(super) struct TopicTable {
-    topics: foldhash::HashMap<SmallVec<[u8; 32]>, Subscribers>,
+    shards: Box<[Shard; SHARDS]>,
+    hasher: foldhash::fast::RandomState,
+}
+
+impl Default for TopicTable {
+    fn default() -> Self {
+        Self {
+            shards: Box::new([(); SHARDS].map(|()| Shard::default())),
+            hasher: Default::default(),
+        }
+    }
 }
 
 impl TopicTable {
+    #[inline]
     pub(super) fn get(&self, topic: &[u8]) -> Option<&Subscribers> {
-        self.topics.get(topic)
+        self.shards[self.shard_of(topic)].get(topic)
     }
 
     #[inline]
@@ -35,7 +52,7 @@ impl TopicTable {
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &[u8]> {
-        self.topics.keys().map(SmallVec::as_slice)
+        self.shards.iter().flat_map(Shard::keys).map(SmallVec::as_slice)
     }
 
     /// Adds or removes a client, and returns how many the topic now has.
@@ -60,19 +77,36 @@ impl TopicTable {
     }
 
     pub(super) fn remove_peer(&mut self, peer: PeerId) {
-        self.topics.retain(|_, subscribers| {
-            subscribers.peers.retain(|(other, _)| *other != peer);
-            !subscribers.is_empty()
-        });
+        for shard in self.shards.iter_mut() {
+            shard.retain(|_, subscribers| {
+                subscribers.peers.retain(|(other, _)| *other != peer);
+                !subscribers.is_empty()
+            });
+            shrink(shard);
+        }
     }
 
     fn update<T>(&mut self, topic: &[u8], change: impl FnOnce(&mut Subscribers) -> T) -> T {
-        let subscribers = self.topics.entry(SmallVec::from_slice(topic)).or_default();
+        let shard = &mut self.shards[self.shard_of(topic)];
+        let subscribers = shard.entry(SmallVec::from_slice(topic)).or_default();
         let outcome = change(subscribers);
         if subscribers.is_empty() {
-            self.topics.remove(topic);
+            shard.remove(topic);
+            shrink(shard);
         }
         outcome
+    }
+
+    #[inline]
+    fn shard_of(&self, topic: &[u8]) -> usize {
+        self.hasher.hash_one(topic) as usize % SHARDS
+    }
+}
+
+/// Gives back the memory of topics that have gone.
+fn shrink(shard: &mut Shard) {
+    if shard.capacity() > 8 * shard.len() + 16 {
+        shard.shrink_to(2 * shard.len());
     }
 }
 

@@ -1,28 +1,19 @@
 //! Requests: each goes to one subscriber, and each is answered.
 
-use std::{
-    collections::{BTreeMap, btree_map::Entry},
-    hash::BuildHasher,
-    time::Instant,
-};
+use std::{collections::btree_map::Entry, hash::BuildHasher, time::Instant};
 
 use super::{
     RouterCore, RouterOutput,
-    request::{Destination, Request, Requester},
+    core::charge,
+    request::{Request, Requester},
 };
-use crate::{
-    amop::{
-        ClientId, ClientOrPeer, Delivery, Message, Outcome, PeerId, PeerMessage, Reply,
-        SubscriberId, Tag,
-    },
-    topic::Role,
+use crate::amop::{
+    ClientId, ClientOrPeer, Delivery, Message, Outcome, PeerId, PeerMessage, Reply, SubscriberId,
+    Tag,
 };
 
 /// A node keeps this many times the open requests that it allows one client.
 pub const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
-
-/// The most subscribers that one node counts for in a draw. A peer can claim any number.
-const MAX_NODE_WEIGHT: u64 = 8;
 
 impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn request_from_client(
@@ -153,37 +144,27 @@ impl<O: RouterOutput> RouterCore<O> {
         message: Message,
         now: Instant,
     ) {
-        let Some(destination) = self.draw_destination(client, &message.topic, &request.tried)
+        let Some((destination, load_key)) =
+            self.draw_destination(client, &message.topic, &request.tried)
         else {
             return self.fail_request(request.requester, Outcome::NoSubscriber);
         };
+        let request = Request { destination, load_key, ..request };
         match destination {
-            (ClientOrPeer::Client(_), to) => match self.local_subscriber(to, &message.topic) {
-                Some(responder) => {
-                    let request =
-                        Request { destination: (ClientOrPeer::Client(responder), to), ..request };
-                    self.deliver_request(responder, number, request, message);
-                }
-                None => self.fail_request(request.requester, Outcome::NoSubscriber),
-            },
+            (ClientOrPeer::Client(responder), _) if self.output.has_room(&[responder]) => {
+                return self.deliver_request(responder, number, request, message);
+            }
+            (ClientOrPeer::Client(_), _) => {}
             (ClientOrPeer::Peer(peer), to) => {
                 let (channel, digest) = (self.channel_of(&message.topic), self.digest(&message));
-                if self.charge_outgoing(message.body_len(), now)
-                    && self.output.send_to_peer(
-                        peer,
-                        channel,
-                        PeerMessage::Request { number, to, message },
-                    )
-                {
-                    self.open_request(
-                        number,
-                        Request { destination, digest: Some(digest), ..request },
-                    );
-                } else {
-                    self.fail_request(request.requester, Outcome::Refused);
+                let is_allowed = charge(&mut self.outgoing, message.body_len(), now);
+                let message = PeerMessage::Request { number, to, message };
+                if is_allowed && self.output.send_to_peer(peer, channel, message) {
+                    return self.open_request(number, Request { digest: Some(digest), ..request });
                 }
             }
         }
+        self.fail_request(request.requester, Outcome::Refused);
     }
 
     fn deliver_request(
@@ -196,76 +177,6 @@ impl<O: RouterOutput> RouterCore<O> {
         self.totals.deliveries += 1;
         self.output.send_to_client(client, Delivery::Request { number, message });
         self.open_request(number, request);
-    }
-
-    /// Draws one subscriber from the whole mesh, from those reachable now if there are any.
-    fn draw_destination(
-        &mut self,
-        client: ClientId,
-        topic: &[u8],
-        tried: &[Destination],
-    ) -> Option<Destination> {
-        let mut draw = Draw::default();
-        let mut enter = |destination: Destination, subscribers: u64, rng: &mut fastrand::Rng| {
-            if !tried.contains(&destination) {
-                let is_reachable =
-                    destination.0.peer().is_none_or(|peer| self.output.is_reachable(peer));
-                draw.enter(destination, subscribers.min(MAX_NODE_WEIGHT), is_reachable, rng);
-            }
-        };
-        match Role::of(topic) {
-            Role::Public => {
-                let subscribers = self.topics.get(topic)?;
-                // The first client stands for this node, which then draws among its own.
-                if let Some(&first) = subscribers.clients.first() {
-                    let count = subscribers.clients.len() as u64;
-                    enter((ClientOrPeer::Client(first), None), count, &mut self.rng);
-                }
-                for &(peer, count) in &subscribers.peers {
-                    enter((ClientOrPeer::Peer(peer), None), count.into(), &mut self.rng);
-                }
-            }
-            Role::Private => {
-                // A draw within each node comes first, so that the cap covers all its subscribers.
-                let mut nodes = BTreeMap::<Option<PeerId>, Draw>::new();
-                for (location, subscriber) in self.verification.passed(topic, client) {
-                    let destination = (location, Some(subscriber));
-                    if !tried.contains(&destination) {
-                        let node = nodes.entry(location.peer()).or_default();
-                        node.enter(destination, 1, true, &mut self.rng);
-                    }
-                }
-                for node in nodes.into_values() {
-                    if let Some(destination) = node.winner {
-                        enter(destination, node.weight, &mut self.rng);
-                    }
-                }
-            }
-            // A publisher may challenge through another of its nodes, which need not know the
-            // subscriber yet. So the ID itself says which node to ask.
-            Role::Challenge(_) => {
-                let subscriber = SubscriberId::of_alias(topic)?;
-                let location = match self.peers.iter().find(|(_, node)| subscriber.is_from(node)) {
-                    Some((&peer, _)) => ClientOrPeer::Peer(peer),
-                    None => self.verification.subscribers.get(&subscriber)?.location,
-                };
-                enter((location, None), 1, &mut self.rng);
-            }
-            Role::Push(_) | Role::Inert => {}
-        }
-        draw.winner
-    }
-
-    /// The client of this node that gets a request.
-    fn local_subscriber(&mut self, to: Option<SubscriberId>, topic: &[u8]) -> Option<ClientId> {
-        match Role::of(topic) {
-            Role::Public => self.rng.choice(self.topics.clients(topic)).copied(),
-            Role::Private => self.verification.local_client(to?, topic),
-            Role::Challenge(private) => {
-                self.verification.local_client(SubscriberId::of_alias(topic)?, private)
-            }
-            Role::Push(_) | Role::Inert => None,
-        }
     }
 
     fn digest(&self, message: &Message) -> u64 {
@@ -300,6 +211,13 @@ impl<O: RouterOutput> RouterCore<O> {
         {
             client.requests_received = client.requests_received.saturating_add_signed(change);
         }
+        if let (ClientOrPeer::Peer(peer), Some(key)) = (request.destination.0, request.load_key) {
+            let load = self.peer_loads.entry((peer, key)).or_default();
+            *load = load.saturating_add_signed(change);
+            if *load == 0 {
+                self.peer_loads.remove(&(peer, key));
+            }
+        }
     }
 
     fn fail_request(&mut self, requester: Requester, outcome: Outcome) {
@@ -313,36 +231,9 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     fn answer_peer(&mut self, peer: PeerId, channel: u8, answer: PeerMessage) {
-        if !self.output.send_to_peer(peer, channel, answer) {
-            self.output.report_lost("reply_refused");
-        }
-    }
-}
-
-/// A weighted draw in one pass, in which any reachable destination beats all unreachable ones.
-#[derive(Default)]
-struct Draw {
-    winner: Option<Destination>,
-    is_reachable: bool,
-    weight: u64,
-}
-
-impl Draw {
-    fn enter(
-        &mut self,
-        destination: Destination,
-        weight: u64,
-        is_reachable: bool,
-        rng: &mut fastrand::Rng,
-    ) {
-        if is_reachable && !self.is_reachable {
-            *self = Self { is_reachable, ..Self::default() };
-        }
-        if is_reachable == self.is_reachable {
-            self.weight += weight;
-            if rng.u64(..self.weight) < weight {
-                self.winner = Some(destination);
-            }
+        // Not as its sole receiver: a peer that asks and never reads must not outgrow its cache.
+        if !self.output.send_to_peers([peer].into_iter(), channel, answer, false).is_empty() {
+            self.output.report_lost("reply_refused", 1);
         }
     }
 }

@@ -34,6 +34,10 @@ impl Adapter {
         !self.topics.is_empty() || self.bridge.awaits_answers()
     }
 
+    pub fn topic_count(&self) -> usize {
+        self.topics.len()
+    }
+
     pub fn replace_topics(&mut self, names: Vec<Bytes>, client: &mut Client<Envelope>) {
         let before = std::mem::replace(&mut self.topics, TopicList::new(names));
         if let Some(change) = self.topics.change_from(&before) {

@@ -9,13 +9,14 @@ use std::{
 use amesh_protocol::{
     abef::{self, Codec, Form},
     close::{Cause, CloseReason},
-    envelope::{Envelope, Kind},
+    envelope::{Envelope, Kind, length_field},
     link::{Beat, Heartbeat},
 };
 use bytes::Bytes;
 
 use crate::{
-    amop::session::queue::SendQueue, api::settings::Tuning, net::BufferedStream, runtime::now,
+    amop::session::queue::SendQueue, api::settings::Tuning, flow::Unfinished, net::BufferedStream,
+    runtime::now,
 };
 
 /// How much is put ahead of the socket, and how much one turn writes before others get theirs.
@@ -40,6 +41,8 @@ pub(super) struct AbefConnection {
     rest: Bytes,
     /// How many bytes the socket last left over.
     unsent: usize,
+    /// A message that has been decoded, and waits for its turn to change the client's topics.
+    pub postponed: Option<Envelope>,
     /// Whether any message was written whole.
     pub has_delivered: bool,
 }
@@ -64,6 +67,7 @@ impl AbefConnection {
             ends: VecDeque::new(),
             rest: Bytes::new(),
             unsent: 0,
+            postponed: None,
             has_delivered: false,
         }
     }
@@ -81,6 +85,16 @@ impl AbefConnection {
     /// Whether the queue's first message is a large one, of which only a part has left.
     pub fn is_mid_message(&self) -> bool {
         !self.rest.is_empty() && self.ends.is_empty()
+    }
+
+    /// The frame of which a part has come.
+    pub fn unfinished(&self) -> Unfinished {
+        let input = &self.stream.input;
+        Unfinished::of(length_field(input).ok().flatten().map(|length| (length, input.len())))
+    }
+
+    pub fn take_flushed(&mut self) -> usize {
+        self.stream.take_flushed()
     }
 
     /// Reads once, at most `allowance` bytes. A client that we do not read is not silent.
@@ -101,6 +115,9 @@ impl AbefConnection {
     }
 
     pub fn decode(&mut self) -> Result<Option<Envelope>, CloseReason> {
+        if self.postponed.is_some() {
+            return Ok(self.postponed.take());
+        }
         let decoded = self.codec.decode(&mut self.stream.input);
         decoded.map_err(CloseReason::protocol)
     }

@@ -124,7 +124,7 @@ impl AbefHandler {
     fn session(&self, name: String, origin: &Origin) -> Result<Recipient<AbefLogin>, CloseReason> {
         self.names.session(name, |name| {
             let port = AbefPort::new(name, origin.clone(), &self.slots.node.tuning);
-            match self.slots.start(port, origin.address) {
+            match self.slots.start(port, origin.address, origin.owner()) {
                 Ok(session) => Ok(session.recipient()),
                 Err(refusal) => Err((refusal.0.name, refusal.1)),
             }

@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 
 use super::connection::AbefConnection;
 use crate::{
+    amop::session::actor::owner_of,
     context::NodeContext,
     net::{BufferedStream, tls},
 };
@@ -37,6 +38,10 @@ impl Origin {
         port.allow_ips.check(self.address)?;
         let Some(endpoint) = &port.tls else { return Ok(u64::MAX) };
         Ok(self.verified.insert(tls::recheck(endpoint, &self.chain)?).expiry)
+    }
+
+    pub fn owner(&self) -> u64 {
+        owner_of(&self.chain, self.address.ip())
     }
 
     pub fn has_key_of(&self, other: &Self) -> bool {

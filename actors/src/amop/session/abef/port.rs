@@ -4,12 +4,10 @@
 //! queue for a while, and takes them up again by logging in under the same name and, under TLS,
 //! with the same key.
 
-use std::{
-    task::{Context, Poll},
-    time::Instant,
-};
+use std::{task::Context, time::Instant};
 
 use amesh_protocol::{
+    abef::key,
     amop::{Delivery, PortOutput},
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind},
@@ -24,8 +22,9 @@ use super::{
 };
 use crate::{
     amop::session::{
-        actor::{ClientPort, IoState, Session, WriterState},
+        actor::{ClientPort, IoState, Session},
         client::Client,
+        queue::WriterState,
     },
     api::settings::Tuning,
     runtime::{Receive, now},
@@ -69,12 +68,17 @@ impl ClientPort for AbefPort {
         cx: &mut Context<'_>,
         now: Instant,
     ) -> Result<IoState, CloseReason> {
-        let mut state = IoState { writer: WriterState::Disconnected, deadline: None };
+        let mut state = IoState { writer: WriterState::Disconnected, progress: 0, deadline: None };
         if let Some(connection) = &mut self.connection {
             match serve(connection, &mut self.adapter, client, cx, now) {
                 Ok(connected) => state = connected,
                 Err(reason) => self.disconnect(client, reason)?,
             }
+        }
+        let names = self.logins.iter().flat_map(|login| login.topics.iter().flatten());
+        let list_len = names.map(|name| name.len() + 1).sum();
+        if !self.logins.is_empty() && !client.router.may_replace_topics(0, list_len, cx) {
+            return Ok(state);
         }
         for login in std::mem::take(&mut self.logins) {
             if self.log_in(login, client) {
@@ -108,7 +112,7 @@ impl ClientPort for AbefPort {
             client.report_close(&self.name.name, reason);
         }
         if let Some(connection) = self.connection {
-            connection.into_stream().close_in_background(&client.node.sockets);
+            connection.into_stream().linger_in_background(&client.node.sockets, client.linger);
         }
         for login in self.logins {
             login.refuse(reason.clone());
@@ -168,6 +172,7 @@ impl AbefPort {
             client.queue.pop();
             client.node.losses.report("cut_off", 1);
         }
+        client.router.forget_frame();
         client.queue.rewind();
         // On the next connection, these would answer pings that it never carried.
         client.queue.retain(|envelope| envelope.kind != Kind::Pong);
@@ -184,32 +189,49 @@ fn serve(
     now: Instant,
 ) -> Result<IoState, CloseReason> {
     loop {
-        let allowance = client.router.read_allowance(cx);
-        let Poll::Ready(_) = connection.poll_read(cx, allowance, now)? else { break };
-        while let Some(envelope) = connection.decode()? {
-            match envelope.kind {
-                Kind::Request | Kind::Response | Kind::OneWay => adapter.inward(envelope, client),
-                Kind::Ping => {
-                    let session = envelope.session;
-                    client
-                        .queue
-                        .push(Envelope { session, ..Envelope::new(Kind::Pong, Bytes::new()) });
-                }
-                Kind::Pong => {}
-                Kind::Hello => {
-                    connection.answer_login(false);
-                    return Err(CloseReason::new(Cause::Duplicate, "it sent a second handshake"));
-                }
-                Kind::HelloReply => return Err(CloseReason::protocol("it sent a handshake reply")),
-            }
+        let allowance = match decode_messages(connection, adapter, client, cx)? {
+            true => client.router.read_allowance(connection.unfinished(), cx, now)?,
+            false => 0,
+        };
+        if connection.poll_read(cx, allowance, now)?.is_pending() {
+            break;
         }
     }
     // The client takes a pong to mean that the router has all that came before its ping.
     client.router.flush();
     let deadline = Some(connection.poll_heartbeat(now)?);
     let is_blocked = connection.write(&mut client.queue, cx, now)?;
-    Ok(IoState {
-        writer: if is_blocked { WriterState::Blocked } else { WriterState::Ready },
-        deadline,
-    })
+    let writer = if is_blocked { WriterState::Blocked } else { WriterState::Ready };
+    Ok(IoState { writer, progress: connection.take_flushed(), deadline })
+}
+
+/// Returns false if it has stopped at a list of topics that must wait for its turn.
+fn decode_messages(
+    connection: &mut AbefConnection,
+    adapter: &mut Adapter,
+    client: &mut Client<Envelope>,
+    cx: &mut Context<'_>,
+) -> Result<bool, CloseReason> {
+    while let Some(envelope) = connection.decode()? {
+        if let Some(list) = envelope.attachments.get(key::SUBSCRIBE)
+            && !client.router.may_replace_topics(adapter.topic_count(), list.len(), cx)
+        {
+            connection.postponed = Some(envelope);
+            return Ok(false);
+        }
+        match envelope.kind {
+            Kind::Request | Kind::Response | Kind::OneWay => adapter.inward(envelope, client),
+            Kind::Ping => {
+                let session = envelope.session;
+                client.queue.push(Envelope { session, ..Envelope::new(Kind::Pong, Bytes::new()) });
+            }
+            Kind::Pong => {}
+            Kind::Hello => {
+                connection.answer_login(false);
+                return Err(CloseReason::new(Cause::Duplicate, "it sent a second handshake"));
+            }
+            Kind::HelloReply => return Err(CloseReason::protocol("it sent a handshake reply")),
+        }
+    }
+    Ok(true)
 }

@@ -1,0 +1,214 @@
+//! The router's side of its clients' sessions: their batches, and the limits on all their queues.
+
+use std::{
+    cmp::Reverse,
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use amesh_protocol::{
+    amop::{ClientId, Delivery},
+    close::{Cause, CloseReason},
+};
+
+use super::{
+    congestion::{Congestion, Holder},
+    lists::{List, Lists},
+};
+use crate::{
+    amop::{
+        batch::DeliveryBatch,
+        messages::{ClientInfo, Deliveries, QueueState, ToClient},
+    },
+    api::status::{ClientStatus, MAX_ROWS},
+    context::NodeContext,
+    flow::{Credit, Holds, Pressure},
+    runtime::now,
+};
+
+/// While a limit stays exceeded, the queues are compared this often, or after this much growth.
+const SEARCH_PERIOD: Duration = Duration::from_millis(20);
+const SEARCH_BYTES: usize = 1 << 20;
+
+struct Entry {
+    info: ClientInfo,
+    /// These three are about the next dispatch.
+    list: List,
+    queue: QueueState,
+    holds: Holds,
+}
+
+pub(super) struct Clients {
+    node: Arc<NodeContext>,
+    entries: foldhash::HashMap<ClientId, Entry>,
+    lists: Lists<Delivery>,
+    /// The clients whose lists are not empty. The list and its `copy_below` are filled in at the end.
+    addressed: Vec<(List, usize, ClientId)>,
+    /// The client that was closed to free memory, until it has left.
+    evicted: Option<ClientId>,
+    /// When the last search found nobody to close, and the memory in use then.
+    last_search: Option<(Instant, usize)>,
+}
+
+impl Clients {
+    pub fn new(node: Arc<NodeContext>) -> Self {
+        let (entries, lists) = (Default::default(), Lists::new());
+        Self { node, entries, lists, addressed: Vec::new(), evicted: None, last_search: None }
+    }
+
+    pub fn add(&mut self, client: ClientId, info: ClientInfo) {
+        let (list, queue, holds) = Default::default();
+        self.entries.insert(client, Entry { info, list, queue, holds });
+    }
+
+    pub fn info_mut(&mut self, client: ClientId) -> Option<&mut ClientInfo> {
+        Some(&mut self.entries.get_mut(&client)?.info)
+    }
+
+    pub fn remove(&mut self, client: ClientId) {
+        self.entries.remove(&client);
+        self.evicted.take_if(|evicted| *evicted == client);
+    }
+
+    pub fn close(&self, client: ClientId, reason: CloseReason) {
+        if let Some(entry) = self.entries.get(&client) {
+            entry.info.mailbox.do_send(ToClient::Close(reason));
+        }
+    }
+
+    /// In the order of their IDs, so that a simulation replays.
+    pub fn tell_all(&self, message: fn() -> ToClient) {
+        for entry in BTreeMap::from_iter(&self.entries).values() {
+            entry.info.mailbox.do_send(message());
+        }
+    }
+
+    /// A publisher that leaves and comes back is never slowed, so it is refused in the end.
+    #[inline]
+    pub fn has_room(&self, clients: &[ClientId]) -> bool {
+        let is_over = |entry: &Entry| entry.info.queue.lock().pressure == Pressure::Over;
+        !self.node.memory.is_tight()
+            || !clients.iter().filter_map(|id| self.entries.get(id)).any(is_over)
+    }
+
+    /// With `congestion`, the clients may slow the delivery's source.
+    #[inline]
+    pub fn push(
+        &mut self,
+        clients: &[ClientId],
+        delivery: Delivery,
+        mut congestion: Option<&mut Congestion>,
+    ) {
+        let item = self.lists.add(delivery);
+        for &client in clients {
+            let Some(entry) = self.entries.get_mut(&client) else {
+                let is_multicast = matches!(self.lists.get(item), Delivery::Multicast { .. });
+                self.node.losses.report("subscriber_left", is_multicast.into());
+                continue;
+            };
+            if entry.list == List::default() {
+                entry.queue = *entry.info.queue.lock();
+                self.addressed.push((List::default(), 0, client));
+            }
+            entry.list = self.lists.append(entry.list, item);
+            if let (Some(congestion), Some(message)) =
+                (&mut congestion, self.lists.get(item).message())
+            {
+                congestion.note(Holder::Client(client), entry.queue.pressure, message);
+            }
+        }
+    }
+
+    pub fn holds(&mut self, client: ClientId) -> Option<&mut Holds> {
+        Some(&mut self.entries.get_mut(&client)?.holds)
+    }
+
+    pub fn dispatch(&mut self, credit: Option<&Credit>, is_paced: bool) {
+        for (list, copy_below, client) in &mut self.addressed {
+            if let Some(entry) = self.entries.get_mut(client) {
+                (*list, *copy_below) = (std::mem::take(&mut entry.list), entry.queue.copy_below);
+            }
+        }
+        self.addressed.sort_unstable();
+        for group in self.addressed.chunk_by(|a, b| a.0 == b.0) {
+            let (list, copy_below, _) = group[group.len() - 1];
+            let deliveries = self.lists.take(list).collect();
+            let batch = DeliveryBatch::new(deliveries, is_paced, copy_below, &self.node.memory);
+            for ((.., client), batch) in group.iter().zip(std::iter::repeat_n(batch, group.len())) {
+                if let Some(Entry { info, holds, .. }) = self.entries.get_mut(client) {
+                    info.mailbox.do_send(ToClient::Deliver(Deliveries {
+                        batch: Some(batch),
+                        holds: std::mem::take(holds),
+                        _credit: credit.cloned(),
+                        node: self.node.clone(),
+                    }));
+                }
+            }
+        }
+        self.addressed.clear();
+        self.lists.clear();
+    }
+
+    /// Whether the clients' queues together are over a limit.
+    #[inline]
+    pub fn is_over_limit(&self) -> bool {
+        let memory = &self.node.memory;
+        memory.is_exhausted() || memory.for_clients() > self.node.tuning.total_client_queue
+    }
+
+    /// Closes the client with the longest queue. For `total_client_queue` it must be slow too,
+    /// because one that keeps up is slowing its publishers.
+    pub fn evict_longest(&mut self) {
+        let (memory, total_limit) = (&self.node.memory, self.node.tuning.total_client_queue);
+        let is_early =
+            |(then, used)| now() < then + SEARCH_PERIOD && memory.used() < used + SEARCH_BYTES;
+        if self.evicted.is_some() || self.last_search.is_some_and(is_early) {
+            return;
+        }
+        let queues = || self.entries.iter().map(|(&id, entry)| (*entry.info.queue.lock(), id));
+        let all: usize = queues().map(|(queue, _)| queue.costs.total()).sum();
+        // If clients hold little of the budget, closing them would not help.
+        let (longest, whose, limit) = if memory.is_exhausted() && all > memory.limit() / 16 {
+            let longest = queues().map(|(queue, id)| (queue.costs.total(), id)).max();
+            (longest, "the node's memory", memory.limit())
+        } else {
+            let length = |queue: QueueState| queue.costs.total() - queue.costs.replies;
+            let longest = queues().map(|(queue, id)| (length(queue), queue.is_slow, id)).max();
+            let is_due = |&(_, is_slow, _): &_| is_slow && memory.for_clients() > total_limit;
+            (
+                longest.filter(is_due).map(|(bytes, _, id)| (bytes, id)),
+                "all clients' queue",
+                total_limit,
+            )
+        };
+        self.last_search = longest.is_none().then(|| (now(), memory.used()));
+        if let Some((bytes, client)) = longest {
+            let detail = format_args!("{bytes} bytes unread, with {whose} limited to {limit}");
+            self.close(client, CloseReason::new(Cause::SlowConsumer, detail));
+            self.evicted = Some(client);
+        }
+    }
+
+    /// Their number, their queues' total, and those with the longest queues.
+    pub fn describe(&self, topics: impl Fn(ClientId) -> usize) -> (usize, u64, Vec<ClientStatus>) {
+        let mut rows = Vec::new();
+        for (&id, Entry { info, .. }) in &self.entries {
+            let queue = *info.queue.lock();
+            rows.push((queue.costs.total() as u64, id, queue.is_slow, info));
+        }
+        let total = rows.iter().map(|row| row.0).sum();
+        rows.sort_unstable_by_key(|&(queued, id, ..)| (Reverse(queued), id));
+        let rows =
+            rows.into_iter().take(MAX_ROWS).map(|(queued_bytes, id, slow, info)| ClientStatus {
+                id: id.0,
+                port: info.port.to_owned(),
+                address: info.address.clone(),
+                name: info.name.clone(),
+                topics: topics(id),
+                queued_bytes,
+                slow,
+            });
+        (self.entries.len(), total, rows.collect())
+    }
+}

@@ -1,0 +1,304 @@
+//! The router's side of its peers: their batches, and the notices on their flow channels.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use amesh_protocol::{
+    amop::{ClientOrPeer, Message, PeerId, PeerMessage},
+    close::{Cause, CloseReason},
+    envelope::Outgoing,
+    flow::{Level, Notice},
+    link::{COPY_BELOW, cost, reserved},
+};
+use bytes::Bytes;
+
+use super::{
+    congestion::{Congestion, Holder},
+    lists::{Item, List, Lists},
+    pauses::{OurPauses, TheirPauses},
+};
+use crate::{
+    context::NodeContext,
+    flow::{BATCH_BYTES, Holds, Pressure},
+    net::READ_BYTES,
+    peer::{EncodedBatch, Outbox, Peer, QueueLimit, Room},
+};
+
+/// A longer list is cut into several batches, so that other senders get their turns.
+const MAX_BATCH_COST: usize = 4 * BATCH_BYTES;
+/// The most topics whose skipped multicasts are reported to or by one peer at a time.
+const MAX_SKIPPED_TOPICS: usize = 1024;
+
+/// Counts of skipped multicasts that have not been passed on yet.
+#[derive(Default)]
+struct Skipped(BTreeMap<Bytes, u64>);
+
+impl Skipped {
+    fn add(&mut self, topic: &[u8], count: u64) {
+        if let Some(sum) = self.0.get_mut(topic) {
+            *sum = sum.saturating_add(count);
+        } else if self.0.len() < MAX_SKIPPED_TOPICS {
+            self.0.insert(Bytes::copy_from_slice(topic), count);
+        }
+    }
+}
+
+/// One sender's messages for one channel, until the next dispatch.
+struct Lane {
+    outbox: Arc<Outbox>,
+    sender: u64,
+    is_reply: bool,
+    room: Room,
+    list: List,
+    holds: Holds,
+}
+
+pub(super) struct PeerEntry {
+    pub peer: Peer,
+    pub our_pauses: OurPauses,
+    pub their_pauses: TheirPauses,
+    skipped_by_them: Skipped,
+    skipped_by_us: Skipped,
+    lanes: Vec<Lane>,
+}
+
+impl PeerEntry {
+    /// Whether the peer takes pauses. One of the first release is slowed by its windows.
+    pub fn has_flow_channel(&self) -> bool {
+        self.peer.outbox(reserved::FLOW).is_some()
+    }
+
+    pub fn notify(&self, notice: &Notice) {
+        if self.peer.post(reserved::FLOW, notice.to_envelope(), QueueLimit::Notices).is_err() {
+            self.peer
+                .expel(CloseReason::new(Cause::SlowConsumer, "it does not read its flow channel"));
+        }
+    }
+
+    pub fn lane_holds(&mut self, lane: usize) -> &mut Holds {
+        &mut self.lanes[lane].holds
+    }
+
+    /// The index of a lane, if the peer has the channel.
+    #[inline]
+    fn lane(&mut self, channel: u8, sender: u64, is_reply: bool) -> Option<usize> {
+        let key = |lane: &Lane| (lane.outbox.params.id, lane.sender, lane.is_reply);
+        if let Some(index) = self.lanes.iter().position(|it| key(it) == (channel, sender, is_reply))
+        {
+            return Some(index);
+        }
+        let outbox = self.peer.outbox(channel)?.clone();
+        let (room, list, holds) = (outbox.room(), List::default(), Holds::default());
+        self.lanes.push(Lane { outbox, sender, is_reply, room, list, holds });
+        Some(self.lanes.len() - 1)
+    }
+
+    #[inline]
+    fn note(&self, lane: usize, message: &Message, congestion: &mut Congestion) {
+        let (id, pressure) = (self.peer.number(), self.lanes[lane].room.pressure);
+        let is_paused = |level| {
+            pressure != Pressure::Absent && self.their_pauses.is_paused(&message.topic, level)
+        };
+        if is_paused(Level::Behind) {
+            congestion.note_only(Holder::Pause(id), Pressure::Behind, message);
+            if pressure == Pressure::Full {
+                congestion.note_only(Holder::Lane(id, lane), Pressure::Full, message);
+            }
+        } else {
+            congestion.note(Holder::Lane(id, lane), pressure, message);
+        }
+        if is_paused(Level::Full) {
+            congestion.note_only(Holder::Pause(id), Pressure::Full, message);
+        }
+    }
+}
+
+pub(super) struct Peers {
+    pub entries: BTreeMap<PeerId, PeerEntry>,
+    /// Whether [`Peers::tick`] may have something to do.
+    pub needs_tick: bool,
+    node: Arc<NodeContext>,
+    lists: Lists<Outgoing>,
+    /// The lanes of the next dispatch. The list is filled in at the end.
+    addressed: Vec<(List, bool, PeerId, usize)>,
+}
+
+impl Peers {
+    pub fn new(node: Arc<NodeContext>) -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            needs_tick: false,
+            node,
+            lists: Lists::new(),
+            addressed: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, peer: Peer) {
+        let (our_pauses, their_pauses, skipped_by_them, skipped_by_us, lanes) = Default::default();
+        let entry =
+            PeerEntry { peer, our_pauses, their_pauses, skipped_by_them, skipped_by_us, lanes };
+        self.entries.insert(entry.peer.number(), entry);
+    }
+
+    /// Returns the peers that refused. With `congestion`, the others may slow the message's source.
+    #[inline]
+    pub fn push(
+        &mut self,
+        peers: impl Iterator<Item = PeerId>,
+        channel: u8,
+        message: &PeerMessage,
+        is_sole: bool,
+        mut congestion: Option<&mut Congestion>,
+    ) -> Vec<PeerId> {
+        let is_reply =
+            !matches!(message, PeerMessage::Multicast { .. } | PeerMessage::Request { .. });
+        let sender = match message.message().and_then(|message| message.sender) {
+            Some(ClientOrPeer::Client(client)) => client.0,
+            _ => 0,
+        };
+        let (mut item, mut refused) = (self.lists.add(message.encode()), Vec::new());
+        // Filters see the topic and the payload as one body. All the peers share that copy.
+        let joined =
+            (!self.node.filters.is_empty()).then(|| self.lists.get(item).clone().into_envelope());
+        for id in peers {
+            let accept = || {
+                let entry = self.entries.get_mut(&id)?;
+                if let Some(joined) = &joined {
+                    item = add_if_changed(
+                        &mut self.lists,
+                        item,
+                        entry.peer.filter(channel, joined.clone()).ok()?.into(),
+                    );
+                }
+                let (count, index) = (entry.lanes.len(), entry.lane(channel, sender, is_reply)?);
+                if index == count {
+                    self.addressed.push((List::default(), false, id, index));
+                }
+                let (lane, outgoing) = (&mut entry.lanes[index], self.lists.get(item));
+                if outgoing.body_len() > lane.outbox.params.max_message
+                    || !lane.room.take(cost(outgoing.wire_len()), is_sole)
+                {
+                    return None;
+                }
+                lane.list = self.lists.append(lane.list, item);
+                if let (Some(congestion), Some(message)) = (&mut congestion, message.message()) {
+                    entry.note(index, message, congestion);
+                }
+                Some(())
+            };
+            if { accept }().is_none() {
+                refused.push(id);
+            }
+        }
+        refused
+    }
+
+    pub fn dispatch(&mut self) {
+        for (list, is_lagging, id, index) in &mut self.addressed {
+            let lane = &self.entries[id].lanes[*index];
+            (*list, *is_lagging) = (lane.list, lane.room.is_lagging);
+        }
+        self.addressed.sort_unstable();
+        for group in self.addressed.chunk_by(|a, b| a.0 == b.0) {
+            let (list, is_lagging, ..) = group[group.len() - 1];
+            let copy_below = if is_lagging { READ_BYTES } else { COPY_BELOW };
+            let mut messages = self.lists.take(list);
+            while messages.len() > 0 {
+                let batch =
+                    EncodedBatch::new(take_batch(&mut messages), copy_below, &self.node.memory);
+                for ((.., id, index), batch) in
+                    group.iter().zip(std::iter::repeat_n(batch, group.len()))
+                {
+                    let lane =
+                        &mut self.entries.get_mut(id).expect("it was addressed").lanes[*index];
+                    let holds = if messages.len() == 0 {
+                        std::mem::take(&mut lane.holds)
+                    } else {
+                        Holds::default()
+                    };
+                    lane.outbox.push(lane.sender, lane.is_reply, batch, holds);
+                }
+            }
+        }
+        for (.., id, _) in self.addressed.drain(..) {
+            self.entries.get_mut(&id).expect("it was addressed").lanes.clear();
+        }
+        self.lists.clear();
+    }
+
+    pub fn receive(&mut self, id: PeerId, notice: Notice) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        match notice {
+            Notice::Pause { topic, level } => entry.their_pauses.pause(topic, level),
+            Notice::Grant { topic, level, bytes } => {
+                entry.their_pauses.grant(&topic, level, bytes.try_into().unwrap_or(usize::MAX));
+            }
+            Notice::Resume { topic, level } => entry.their_pauses.resume(&topic, level),
+            // They are passed on at the next tick, so that a flood of them reaches no subscriber.
+            Notice::Skipped { topic, count } => {
+                entry.skipped_by_them.add(&topic, count);
+                self.needs_tick = true;
+            }
+        }
+    }
+
+    pub fn report_skipped(&mut self, id: PeerId, topic: &[u8]) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        entry.peer.gauges().skipped.fetch_add(1, Relaxed);
+        if entry.has_flow_channel() {
+            entry.skipped_by_us.add(topic, 1);
+            self.needs_tick = true;
+        }
+        if let Some(count) = self.node.losses.counter.add("peer_skipped", 1) {
+            log::warn!(
+                "{} {count} multicast(s) were not sent to a peer that others got, the latest to {} at {}: \
+                 it is slow or lost and its resend_cache is full, or a limit or a filter refused them",
+                self.node,
+                entry.peer.id().short(),
+                entry.peer.address()
+            );
+        }
+    }
+
+    /// Keeps paused topics moving, and tells peers what we have skipped. Returns what they have.
+    pub fn tick(&mut self, elapsed: Duration) -> Vec<(Bytes, u64)> {
+        let mut missed = Vec::new();
+        if !std::mem::take(&mut self.needs_tick) {
+            return missed;
+        }
+        for entry in self.entries.values_mut() {
+            missed.extend(std::mem::take(&mut entry.skipped_by_them.0));
+            if entry.peer.is_connected() {
+                entry.their_pauses.grant_min_rate(self.node.tuning.min_rate, elapsed);
+                for (topic, count) in std::mem::take(&mut entry.skipped_by_us.0) {
+                    entry.notify(&Notice::Skipped { topic, count });
+                }
+            } else {
+                entry.their_pauses.drop_credits();
+            }
+            self.needs_tick |=
+                entry.their_pauses.has_credits() || !entry.skipped_by_us.0.is_empty();
+        }
+        missed
+    }
+}
+
+/// Peers for which the filters give the same message share it.
+fn add_if_changed(lists: &mut Lists<Outgoing>, last: Item, message: Outgoing) -> Item {
+    if lists.get(last).is_same_as(&message) { last } else { lists.add(message) }
+}
+
+fn take_batch(messages: &mut impl ExactSizeIterator<Item = Outgoing>) -> Vec<Outgoing> {
+    let (mut batch, mut total) = (Vec::with_capacity(messages.len().min(1024)), 0);
+    while total < MAX_BATCH_COST
+        && let Some(message) = messages.next()
+    {
+        total += cost(message.wire_len());
+        batch.push(message);
+    }
+    batch
+}

@@ -1,0 +1,134 @@
+//! The multicasts that a node accepts after its start, before it knows its peers' topics.
+//!
+//! The node cannot wait for its peers, because it may be alone, and it does not know who will dial
+//! in. So it keeps its first multicasts, and sends each peer its own when that peer's topics come.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
+
+use bytes::Bytes;
+
+use crate::{
+    amop::{Message, MessageId, PeerId},
+    identity::NodeId,
+    topic::Topic,
+};
+
+/// Counted for each message beside its bytes.
+const ENTRY_OVERHEAD: usize = 192;
+/// Messages that are not kept are counted by topic, and past this many topics all together.
+const MAX_COUNTED_TOPICS: usize = 1024;
+
+/// A multicast that is kept.
+pub(super) struct Entry {
+    accepted: Instant,
+    pub id: Option<MessageId>,
+    pub message: Message,
+}
+
+/// Multicasts that there was no room to keep.
+#[derive(Clone, Copy, Default)]
+struct Dropped {
+    count: usize,
+    latest: Option<Instant>,
+}
+
+/// A peer whose topics are coming for the first time.
+struct Newcomer {
+    /// It cannot have had a subscriber before this. `None` if it may have at any time.
+    started: Option<Instant>,
+    served: foldhash::HashSet<Bytes>,
+}
+
+pub(super) struct StartupLog {
+    end: Instant,
+    room: usize,
+    entries: Vec<Entry>,
+    dropped: foldhash::HashMap<Topic, Dropped>,
+    dropped_elsewhere: Dropped,
+    seen: BTreeSet<NodeId>,
+    newcomers: BTreeMap<PeerId, Newcomer>,
+}
+
+impl StartupLog {
+    pub fn new(end: Instant, bytes: usize) -> Self {
+        Self {
+            end,
+            room: bytes,
+            entries: Vec::new(),
+            dropped: Default::default(),
+            dropped_elsewhere: Dropped::default(),
+            seen: BTreeSet::new(),
+            newcomers: BTreeMap::new(),
+        }
+    }
+
+    pub fn has_ended(&self, now: Instant) -> bool {
+        now >= self.end
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.dropped.is_empty()
+    }
+
+    #[inline]
+    pub fn record(&mut self, id: Option<MessageId>, message: &Message, now: Instant) {
+        if let Some(room) = self.room.checked_sub(ENTRY_OVERHEAD + message.body_len()) {
+            // A copy, so that it does not keep a whole read buffer alive.
+            let payload = Bytes::copy_from_slice(&message.payload);
+            self.entries.push(Entry {
+                accepted: now,
+                id,
+                message: Message { payload, ..message.clone() },
+            });
+            self.room = room;
+            return;
+        }
+        let has_room = self.dropped.len() < MAX_COUNTED_TOPICS;
+        let dropped = match self.dropped.get_mut(&message.topic) {
+            Some(dropped) => dropped,
+            None if has_room => self.dropped.entry(message.topic.clone()).or_default(),
+            None => &mut self.dropped_elsewhere,
+        };
+        *dropped = Dropped { count: dropped.count + 1, latest: Some(now) };
+    }
+
+    /// A node that joins for the second time has had its messages.
+    pub fn add_peer(&mut self, peer: PeerId, node: NodeId, started: Option<Instant>) {
+        if self.seen.insert(node) {
+            self.newcomers.insert(peer, Newcomer { started, served: Default::default() });
+        }
+    }
+
+    /// Whether the peer's topics are coming for the first time.
+    pub fn is_newcomer(&self, peer: PeerId) -> bool {
+        self.newcomers.contains_key(&peer)
+    }
+
+    /// What `peer` has missed on `topics`, which it has just made known: the messages that were
+    /// kept, and the number of the others.
+    pub fn missed(&mut self, peer: PeerId, topics: Vec<Bytes>) -> (Vec<&Entry>, usize) {
+        let Some(Newcomer { started, served }) = self.newcomers.get_mut(&peer) else {
+            return (Vec::new(), 0);
+        };
+        let new: foldhash::HashSet<_> =
+            topics.into_iter().filter(|topic| served.insert(topic.clone())).collect();
+        let entries = self.entries.iter().filter(|entry| {
+            Some(entry.accepted) >= *started && new.contains(&entry.message.topic[..])
+        });
+        let dropped = self.dropped.iter().filter(|(topic, _)| new.contains(&topic[..]));
+        let dropped = dropped.filter(|(_, dropped)| dropped.latest >= *started);
+        (entries.collect(), dropped.map(|(_, dropped)| dropped.count).sum())
+    }
+
+    /// The peer's topics are all known. Returns how many more messages it may have missed.
+    pub fn finish(&mut self, peer: PeerId) -> usize {
+        let Dropped { count, latest } = self.dropped_elsewhere;
+        match self.newcomers.remove(&peer) {
+            Some(Newcomer { started, served }) if !served.is_empty() && latest >= started => count,
+            _ => 0,
+        }
+    }
+}
