@@ -346,3 +346,49 @@ fn commands_take_several_addresses_and_fail_over() {
         assert!(error.contains(&format!("{address}: Connection refused")), "{error}");
     }
 }
+
+#[test]
+fn a_stream_rides_out_a_restart_of_its_node_whole_and_in_order() {
+    let mut shell = Shell::with_nodes(2);
+    let sub = shell.listen(1, "sub news --count 40000");
+    shell.network.wait_for_topic(0, "news");
+    let mut publisher = Process::spawn(&mut shell.on(0, "pub news --timeout 60s"));
+    let lines: Vec<_> = (0..40_000).map(|n| format!("{n}\n")).collect();
+    let (mut stdin, input) = (publisher.take_stdin(), lines.clone());
+    let (go_on, gate) = std::sync::mpsc::channel();
+    let writer = std::thread::spawn(move || {
+        for part in input.chunks(10_000) {
+            stdin.write_all(part.concat().as_bytes()).unwrap();
+            gate.recv().unwrap();
+        }
+    });
+    for part in 0..3 {
+        sub.wait_for_stdout(&lines[part * 10_000]);
+        shell.nodes[0].signal("TERM");
+        go_on.send(()).unwrap();
+        assert!(shell.nodes[0].wait().success());
+        shell.nodes[0] = shell.network.run(0);
+    }
+    go_on.send(()).unwrap();
+    writer.join().unwrap();
+    stdout(publisher.finish());
+    assert!(stdout(sub.finish()) == lines.concat().as_bytes());
+}
+
+#[test]
+fn pub_goes_on_past_a_lost_node_and_says_what_missed_it() {
+    let network = Network::init(2);
+    network.set(0, "p2p", "resend_cache", "1 KiB");
+    let shell = Shell { nodes: (0..2).map(|node| network.run(node)).collect(), network };
+    let (_far, near) = (shell.listen(1, "sub news"), shell.listen(0, "sub news --count 100"));
+    shell.network.wait_for_status(0, |status| status["topics"][0]["remote_subscribers"] == 1);
+    shell.nodes[1].signal("KILL");
+    shell.network.wait_for_status(0, |status| status["peers"][0]["state"] == "waiting");
+    let said = fail(&mut shell.on(0, "pub news hello --count 100"), 6);
+    assert!(
+        said.contains("90 of 100 messages missed a slow or lost node, first message 11"),
+        "{said}"
+    );
+    assert_eq!(stdout(near.finish()).len(), 600);
+    shell.nodes[0].wait_for_log("were not sent to a peer");
+}

@@ -116,9 +116,15 @@ fn redials_wait_the_interval_back_off_to_the_cap_and_never_end() {
         };
         link.cut();
         assert!((0.5..0.52).contains(&next_wait().await));
-        for ceiling in [1.0, 2.0, 4.0, 8.0].into_iter().chain([10.0; 50]) {
+        let cut_at = sim.elapsed() - Duration::from_millis(500);
+        while sim.elapsed() < cut_at + Duration::from_millis(4690) {
+            assert!(next_wait().await < 1.02, "the peer is waited for");
+        }
+        // The dial after the last one was scheduled while the peer was still waited for.
+        next_wait().await;
+        for _ in 0..50 {
             let wait = next_wait().await;
-            assert!((ceiling * 0.72..ceiling * 1.02).contains(&wait), "{wait} for {ceiling}");
+            assert!((7.2..10.2).contains(&wait), "{wait}");
         }
         let entry = a.node.status().await.unwrap().peers.remove(0);
         assert_eq!((entry.node_id, entry.state), (Some(b.node.id()), LinkState::Down));

@@ -146,8 +146,8 @@ fn a_publisher_that_is_held_back_still_hears_from_its_node() {
         let mut java = Sdk::connect(&sim, 0).await;
         java.handshake("java-sdk").await;
         sim.link(0, 1).stall();
-        // More than the window and the intake, and less than those and the socket's buffer.
-        for _ in 0..(MIB + 400 * 1024) / PAYLOAD {
+        // More than the node takes in, and less than that and the sockets' buffers.
+        for _ in 0..800 * 1024 / PAYLOAD {
             java.post(Kind::MULTICAST, "t", [0; PAYLOAD]).await;
         }
         while java.receive().await.kind != Kind::HEARTBEAT {}
@@ -372,7 +372,7 @@ fn responders_that_block_on_writing_do_not_hold_each_other_up_across_a_full_link
 }
 
 #[test]
-fn tiny_messages_for_a_large_audience_wait_in_the_window_and_not_in_every_queue() {
+fn tiny_messages_for_a_large_audience_are_kept_once() {
     Simulation::run(13, async |sim| {
         let nodes = small_mesh(&sim, 2, |config| {
             config.window(4 * MIB).resend_cache(4 * MIB).client_queue(8 * MIB)
@@ -386,9 +386,10 @@ fn tiny_messages_for_a_large_audience_wait_in_the_window_and_not_in_every_queue(
         let burst = [&frame.header()[..], &frame.body].concat().repeat(40_000);
         let mut publisher = Sdk::connect(&sim, 0).await;
         publisher.send_bytes(&burst).await;
-        sim.settle().await;
-        let deliveries = async || nodes[1].status().await.unwrap().amop.deliveries;
-        assert!((200_000..500_000).contains(&deliveries().await), "{}", deliveries().await);
-        sim.wait_until(async || deliveries().await == 20 * 40_000).await;
+        sleep(Duration::from_secs(2)).await;
+        let status = nodes[1].status().await.unwrap();
+        assert_eq!(status.amop.deliveries, 20 * 40_000);
+        assert!(status.amop.client_queue_bytes > 50 * MIB as u64, "{status:?}");
+        assert!(status.memory_bytes < 8 * MIB as u64, "{status:?}");
     });
 }

@@ -4,6 +4,7 @@
 
 pub mod abef;
 pub mod fisco;
+pub mod load;
 pub mod process;
 pub mod reactors;
 pub mod sdk;

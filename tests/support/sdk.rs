@@ -110,6 +110,12 @@ impl Sdk {
         self.send_bytes(&[&frame.header()[..], &frame.body].concat()).await;
     }
 
+    /// Sends one frame, unless the node has closed the connection.
+    pub async fn try_send(&mut self, frame: &Frame) {
+        let _ = self.stream.write_all(&[&frame.header()[..], &frame.body].concat()).await;
+        let _ = self.stream.flush().await;
+    }
+
     /// Sends anything.
     pub async fn send_bytes(&mut self, bytes: &[u8]) {
         self.stream.write_all(bytes).await.unwrap();

@@ -24,12 +24,14 @@ pub struct Pacer<C> {
     held_bytes: usize,
     /// What a receiver that is over its mark has earned for its publishers.
     earned: isize,
+    /// The highest mark since the queue was last short.
+    peak: usize,
 }
 
 impl<C> Pacer<C> {
     /// A receiver with an empty queue.
     pub fn new(min_rate: u64) -> Self {
-        Self { pace: Pace::new(min_rate), held: VecDeque::new(), held_bytes: 0, earned: 0 }
+        Self { pace: Pace::new(min_rate), held: VecDeque::new(), held_bytes: 0, earned: 0, peak: 0 }
     }
 
     /// Whether a queue of `length` may slow its publishers.
@@ -45,19 +47,22 @@ impl<C> Pacer<C> {
 
     /// Returns the credits that are due, after the receiver has taken `progress` more bytes.
     pub fn release(&mut self, length: usize, limit: usize, progress: usize) {
+        let mark = self.mark(limit);
+        let peak = if length > limit / 2 { self.peak.max(limit / 2) } else { mark };
+        self.peak = peak.max(mark).min(limit);
         if self.held.is_empty() {
             return;
         }
-        // After an outage the queue can be far over the mark. The publishers get half of the
-        // receiver's speed meanwhile, or they would wait for all of it.
-        self.earned = self.earned.min(0) + progress as isize / 2;
-        let mark = self.mark(limit);
+        // The queue can be far over the mark, as after an outage. Publishers must not wait for all
+        // of that, so they get half of the receiver's speed, and whatever the mark rises by.
+        self.earned = self.earned.min(0) + (progress / 2 + self.peak.saturating_sub(peak)) as isize;
         while let Some(&(bytes, _)) = self.held.front() {
-            if length.saturating_sub(self.held_bytes) >= mark {
-                if self.earned <= 0 {
-                    return;
-                }
+            if length.saturating_sub(self.held_bytes) < mark {
+                self.earned = (self.earned - bytes as isize).max(self.earned.min(0));
+            } else if self.earned > 0 {
                 self.earned -= bytes as isize;
+            } else {
+                return;
             }
             self.held_bytes -= bytes;
             self.held.pop_front();

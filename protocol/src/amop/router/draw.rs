@@ -17,10 +17,9 @@ const SAMPLE: usize = 16;
 #[derive(Clone, Copy)]
 struct Candidate {
     destination: Destination,
-    /// The open requests of the least busy of them, where this node can see that.
-    load: usize,
-    /// How many of them are that busy.
-    count: usize,
+    subscribers: usize,
+    /// Where this node can see it: the open requests of the least busy, and how many are that busy.
+    least: Option<(usize, usize)>,
 }
 
 impl<O: RouterOutput> RouterCore<O> {
@@ -38,13 +37,16 @@ impl<O: RouterOutput> RouterCore<O> {
             return Some((only, None));
         }
         let (hash, mut draw) = (self.digest_key.hash_one(topic), Draw::default());
-        for Candidate { destination, mut load, count } in nodes {
-            let mut count = count.min(MAX_NODE_WEIGHT);
-            if let (ClientOrPeer::Peer(peer), None) = destination {
-                // The peer spreads our requests evenly over its subscribers.
-                let open = self.peer_load(peer, hash);
-                (load, count) = (open / count, count - open % count);
-            }
+        for Candidate { destination, subscribers, least } in nodes {
+            // Each node counts as this many responders, which share its open requests.
+            let weight = subscribers.min(MAX_NODE_WEIGHT);
+            let (load, count) = match (least, destination.0.peer()) {
+                (Some((load, count)), _) => (load * subscribers / weight, count.min(weight)),
+                (None, peer) => {
+                    let open = peer.map_or(0, |peer| self.peer_load(peer, hash));
+                    (open / weight, weight - open % weight)
+                }
+            };
             let is_reachable = destination.0.peer().is_none_or(|it| self.output.is_reachable(it));
             draw.enter(destination, (!is_reachable, load), count, &mut self.rng);
         }
@@ -72,10 +74,10 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     fn candidates(&mut self, client: ClientId, topic: &[u8], tried: &[Destination]) -> Candidates {
-        let remote = |peer, count| Candidate {
+        let remote = |peer, subscribers| Candidate {
             destination: (ClientOrPeer::Peer(peer), None),
-            load: 0,
-            count,
+            subscribers,
+            least: None,
         };
         let mut nodes = Candidates::new();
         match Role::of(topic) {
@@ -110,7 +112,7 @@ impl<O: RouterOutput> RouterCore<O> {
                     nodes.push(remote(peer, 1));
                 } else if let Some(client) = self.local_subscriber(None, topic) {
                     let destination = (ClientOrPeer::Client(client), None);
-                    nodes.push(Candidate { destination, load: 0, count: 1 });
+                    nodes.push(Candidate { destination, subscribers: 1, least: None });
                 }
             }
             Role::Push(_) | Role::Inert => {}
@@ -127,7 +129,7 @@ impl<O: RouterOutput> RouterCore<O> {
                 (ClientOrPeer::Client(clients[index]), self.load_of(clients[index]));
             draw.enter((client, None), (false, load), 1, &mut self.rng);
         }
-        draw.into_candidate()
+        Some(Candidate { subscribers: clients.len(), ..draw.into_candidate()? })
     }
 
     fn load_of(&self, client: ClientId) -> usize {
@@ -150,6 +152,7 @@ struct Draw {
     winner: Option<Destination>,
     rank: Rank,
     weight: usize,
+    entries: usize,
 }
 
 impl Draw {
@@ -160,8 +163,9 @@ impl Draw {
         weight: usize,
         rng: &mut fastrand::Rng,
     ) {
+        self.entries += 1;
         match if self.winner.is_some() { rank.cmp(&self.rank) } else { Ordering::Less } {
-            Ordering::Less => *self = Self { winner: Some(destination), rank, weight },
+            Ordering::Less => *self = Self { winner: Some(destination), rank, weight, ..*self },
             Ordering::Equal => {
                 self.weight += weight;
                 if rng.usize(..self.weight) < weight {
@@ -173,6 +177,7 @@ impl Draw {
     }
 
     fn into_candidate(self) -> Option<Candidate> {
-        Some(Candidate { destination: self.winner?, load: self.rank.1, count: self.weight })
+        let least = Some((self.rank.1, self.weight));
+        Some(Candidate { destination: self.winner?, subscribers: self.entries, least })
     }
 }
