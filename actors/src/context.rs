@@ -18,7 +18,7 @@ use crate::{
         Filter, FilterChain,
         settings::{Settings, Tuning},
     },
-    flow::{FrameGate, Memory},
+    flow::Memory,
     runtime::{Closes, LiveCount, LogPrefix, Losses, Panics, Workers, now},
 };
 
@@ -84,10 +84,6 @@ impl NodeContext {
 
     pub fn replace_settings(&self, settings: Settings) {
         *self.settings.write() = Arc::new(settings);
-    }
-
-    pub fn frame_gate(&self) -> FrameGate {
-        FrameGate::new(self.memory.clone(), self.tuning.min_rate)
     }
 
     /// Every random number comes from here, so that a simulation replays from one seed.

@@ -97,6 +97,9 @@ impl Topic {
     /// Checks that [`split_body`] would take the topic body with `payload`.
     #[inline]
     pub fn check_payload(&self, payload: &[u8]) -> Result<(), TopicError> {
+        if self.first().is_some_and(|&first| first != PRIVATE_PREFIX.as_bytes()[0]) {
+            return Ok(());
+        }
         match PRIVATE_PREFIX.as_bytes().strip_prefix(&self[..]) {
             Some(rest @ [_, ..]) if payload.starts_with(rest) => Err(TopicError::CutPrivate),
             _ => Ok(()),
@@ -192,8 +195,13 @@ pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
 /// Takes the topic off the front of a topic body, which leaves the payload.
 #[inline]
 pub fn take_topic(body: &mut Bytes) -> Result<Topic, TopicError> {
-    let topic = Topic::copy_from(split_body(body)?.0);
-    body.advance(1 + topic.len());
+    let name = split_body(body)?.0;
+    // A copy of fixed size is much quicker. What it takes beyond the name is never read.
+    let topic = match body[1..].first_chunk() {
+        Some(&bytes) if name.len() <= INLINE_LEN => Topic(Storage::Inline(name.len() as u8, bytes)),
+        _ => Topic::copy_from(name),
+    };
+    body.advance(1 + name.len());
     Ok(topic)
 }
 

@@ -154,6 +154,24 @@ fn a_subscriber_that_keeps_up_800_kb_a_second_loses_nothing_beside_a_fast_one() 
 }
 
 #[test]
+fn a_subscriber_that_keeps_up_loses_nothing_when_several_nodes_publish() {
+    Simulation::run(6, async |sim| {
+        let small = |config: amesh::ConfigBuilder| {
+            config.max_message(MIB).client_queue(4 * MIB).resend_cache(2 * MIB).window(MIB)
+        };
+        let _nodes = sim.mesh(3, |_, config| Node::builder(small(config).build().unwrap())).await;
+        let _fast = [Reader::fast(&sim, 0, "t").await, Reader::fast(&sim, 2, "t").await];
+        let slow = Reader::limited(&sim, 9, 1, "t", 800_000).await;
+        let load = Load::flood("t", 8000, 8 * MIB);
+        let publishers = join_all([0, 1, 2].map(|host| load.start(&sim, host, host as u32))).await;
+        for publisher in publishers {
+            assert_all_accepted(&publisher.await.unwrap());
+        }
+        slow.wait_for(&sim, 3 * load.count).await;
+    });
+}
+
+#[test]
 fn a_sole_receiver_loses_nothing_however_slow_its_link_is() {
     for slow_link in [(0, 1), (9, 1)] {
         Simulation::run(7, async |sim| {

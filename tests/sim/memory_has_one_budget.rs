@@ -64,7 +64,8 @@ fn lost_peers_with_their_own_topics_leave_room_for_a_healthy_one() {
         const TOPICS: [&str; 6] = ["healthy", "a", "b", "c", "d", "e"];
         let config = sim.config(0).max_message(MIB).memory(Some(16 * MIB));
         let (hub, mut others) = star(&sim, 6, config, |host| TOPICS[host - 1].into()).await;
-        let healthy = Reader::start(others.remove(0).1);
+        let (_its_node, subscriber) = others.remove(0);
+        let healthy = Reader::start(subscriber);
         for host in 2..=6 {
             sim.link(0, host).cut();
             let results = Load::flood(TOPICS[host - 1], 8000, 10 * MIB).start(&sim, 0, 0).await;
@@ -136,16 +137,16 @@ fn unfinished_frames_stay_within_the_budget_and_give_way() {
                 });
             }
             let honest = async {
-                sleep(Duration::from_millis(100)).await;
+                sleep(Duration::from_secs(if trickles { 50 } else { 1 })).await;
                 let (mut client, start) = (Sdk::connect(&sim, 0).await, Instant::now());
                 client.call(Kind::MULTICAST, "t", numbered(0, 0, 1000)).await;
                 assert!(start.elapsed() < Duration::from_millis(5));
                 let large = client.call(Kind::MULTICAST, "t", numbered(0, 1, 4 * MIB));
-                timeout(Duration::from_secs(2), large).await.unwrap().result
+                timeout(Duration::from_millis(50), large).await.unwrap().result
             };
             let (result, peak) = with_peak_memory(&nodes[..1], honest).await;
             assert_eq!(result, result::OK);
-            assert!((96 * MIB..BUDGET / 2 + 8 * MIB).contains(&peak), "{peak}");
+            assert!((90 * MIB..BUDGET / 2).contains(&peak), "{peak}");
             reader.wait_for(&sim, 2).await;
         });
     }
@@ -186,4 +187,29 @@ fn an_asker_that_never_reads_its_replies_is_closed_before_they_outgrow_the_budge
         let status = nodes[0].status().await.unwrap();
         assert!(peak <= 16 * MIB && status.closes["slow_consumer"] == 1, "{peak} {status:?}");
     });
+}
+
+#[test]
+fn large_replies_that_nobody_reads_do_not_block_others_large_frames() {
+    // The asker is a client that never reads, or a peer on a very slow link.
+    for asker_host in [0, 1] {
+        Simulation::run(7, async |sim| {
+            let small = |config: amesh::ConfigBuilder| {
+                config.max_message(4 * MIB).memory(Some(32 * MIB)).resend_cache(8 * MIB)
+            };
+            let nodes =
+                sim.mesh(2, |_, config| Node::builder(small(config).build().unwrap())).await;
+            respond(&sim, 0, "t", vec![0; MIB]).await;
+            sim.link(0, 1).bandwidth(20_000);
+            let mut greedy = Sdk::connect(&sim, asker_host).await;
+            for _ in 0..60 {
+                greedy.post(Kind::UNICAST, "t", "").await;
+                sleep(Duration::from_millis(200)).await;
+            }
+            let mut other = Sdk::connect(&sim, 0).await;
+            let large = other.call(Kind::MULTICAST, "nobody", vec![0; 4 * MIB]);
+            assert_eq!(timeout(Duration::from_millis(50), large).await.unwrap().result, result::OK);
+            assert!(nodes[0].status().await.unwrap().memory_bytes < 12 * MIB as u64);
+        });
+    }
 }

@@ -1,7 +1,8 @@
 //! Lets a connection read a large frame only when the budget has room for all of it.
 //!
-//! Unfinished frames take half of the budget at most. While others wait, a frame that comes too
-//! slowly gives way.
+//! Unfinished frames share half of the budget, and each may take two thirds of what is free of that.
+//! So there is room for a small frame behind any number of large ones. While others wait, a frame
+//! that comes too slowly gives way.
 
 use std::{
     sync::Arc,
@@ -23,9 +24,15 @@ pub(crate) const LARGE_FRAME: usize = 128 * 1024;
 const RETRY_PERIOD: Duration = Duration::from_millis(20);
 /// A frame gives way to any other when nothing of it has come for this long.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
-/// A slow frame gives way to a much smaller one at once, and to any other after this long.
-/// Otherwise large frames on slow links would only keep displacing each other.
-const SLOW_TURN: Duration = Duration::from_secs(60);
+/// A frame is much smaller than one of this many times its size, and need not wait behind it.
+const MUCH_SMALLER: usize = 3;
+/// A slow frame gives way to a much smaller one at once. For any other it has the time that it takes
+/// at an eighth of `min_rate`, up to this. Otherwise slow links would only displace each other.
+const LONGEST_TURN: Duration = Duration::from_secs(60);
+/// A link may always read this much, because its acknowledgements and other topics wait with it.
+const LINK_ALLOWANCE: usize = 1 << 20;
+/// A link that holds memory waits this long for more. Those that it waits for may be waiting too.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 /// The large frames of which a connection has read a part.
 #[derive(Clone, Copy, Default)]
@@ -52,6 +59,7 @@ impl Unfinished {
 pub(crate) struct FrameGate {
     memory: Arc<Memory>,
     min_rate: u64,
+    is_link: bool,
     reservation: Option<Box<Reservation>>,
 }
 
@@ -59,15 +67,20 @@ struct Reservation {
     bytes: usize,
     charge: Charge,
     /// Its place among the waiting frames.
-    turn: Option<(Instant, u64)>,
-    admitted_at: Instant,
+    turn: Option<u64>,
+    /// When it last began to wait, or got more.
+    since: Instant,
     received: usize,
     pace: Pace,
 }
 
 impl FrameGate {
-    pub fn new(memory: Arc<Memory>, min_rate: u64) -> Self {
-        Self { memory, min_rate, reservation: None }
+    pub fn for_client(memory: &Arc<Memory>, min_rate: u64) -> Self {
+        Self { memory: memory.clone(), min_rate, is_link: false, reservation: None }
+    }
+
+    pub fn for_link(memory: &Arc<Memory>, min_rate: u64) -> Self {
+        Self { memory: memory.clone(), min_rate, is_link: true, reservation: None }
     }
 
     /// Whether the connection may be read. It must be asked before each read, and by the deadline.
@@ -117,61 +130,84 @@ impl FrameGate {
         let (memory, min_rate) = (&self.memory, self.min_rate);
         let own = self.reservation.get_or_insert_with(|| {
             let (charge, pace) = (Charge::new(memory), Pace::new(min_rate));
-            Box::new(Reservation {
-                bytes: 0,
-                charge,
-                turn: None,
-                admitted_at: now,
-                received: 0,
-                pace,
-            })
+            Box::new(Reservation { bytes: 0, charge, turn: None, since: now, received: 0, pace })
         });
-        let (mut frames, half) = (memory.frames.lock(), memory.limit() / 2);
-        let wanted = unfinished.length.min(half);
+        let (mut frames, share) = (memory.frames.lock(), memory.limit() / 2);
+        let wanted = unfinished.length.min(share / 3 * 2);
         let more = wanted.saturating_sub(own.bytes);
-        // Small frames go first, but no frame waits for longer than it would take at `min_rate`.
-        let turn = *own.turn.get_or_insert_with(|| {
-            frames.last_number += 1;
-            (now + Duration::from_secs_f64(more as f64 / min_rate as f64), frames.last_number)
-        });
-        let is_admitted = more == 0
-            || frames.waiting.first_key_value().is_none_or(|(first, _)| turn <= *first)
-                && frames.reserved + more <= half
-                && memory.used() + more <= memory.limit() / 16 * 15;
-        if !is_admitted {
-            frames.waiting.insert(turn, (more, cx.waker().clone()));
+        let fits = more <= share.saturating_sub(frames.reserved) / 3 * 2;
+        let is_admitted = if more == 0 {
+            true
+        } else if self.is_link {
+            // The acknowledgements behind a link's frame may be what frees the queues' memory.
+            let is_alone = frames.reserved == own.bytes;
+            wanted <= LINK_ALLOWANCE.min(share / 16)
+                || is_alone
+                || fits && !memory.is_nearly_full(more)
         } else {
-            own.turn = None;
-            if own.bytes == 0 {
-                own.admitted_at = now;
-            }
-            frames.reserved = frames.reserved + wanted - own.bytes;
-            if frames.waiting.remove(&turn).is_some() || wanted < own.bytes {
-                frames.wake_first();
-            }
-            own.bytes = wanted;
-            own.charge.set(wanted);
+            let mut earlier = frames.waiting.range(..own.turn.unwrap_or(u64::MAX));
+            fits && !memory.is_nearly_full(more)
+                && earlier.all(|(_, it)| MUCH_SMALLER * more < it.0)
+        };
+        if is_admitted {
+            own.admit(wanted, &mut frames, now);
+        } else {
+            own.wait(more, &mut frames, cx, now);
         }
+
         let progress = unfinished.received.saturating_sub(own.received);
         own.received = unfinished.received;
-        own.pace.update(progress, own.bytes > 0, now);
+        own.pace.update(progress, is_admitted, now);
+        let Unfinished { length, received } = unfinished;
+        let fault = if !is_admitted && own.bytes > LINK_ALLOWANCE && now >= own.since + LONGEST_WAIT
+        {
+            "and the node has no memory for the rest"
         // If frames hold little, it is the queues that keep the others waiting.
-        if frames.reserved > half / 2 && own.must_give_way(&frames, now) {
-            let Unfinished { length, received } = unfinished;
-            let detail = format_args!(
-                "only {received} of a frame's {length} bytes have come, too slowly, while others wait for memory"
-            );
-            return Err(CloseReason::new(Cause::OverLimit, detail));
-        }
-        Ok(is_admitted)
+        } else if is_admitted
+            && frames.reserved > share / 3
+            && own.must_give_way(&frames, min_rate, now)
+        {
+            "too slowly, while others wait for memory"
+        } else {
+            return Ok(is_admitted);
+        };
+        let detail = format_args!("{received} of {length} unfinished bytes have come, {fault}");
+        Err(CloseReason::new(Cause::OverLimit, detail))
     }
 }
 
 impl Reservation {
-    fn must_give_way(&self, frames: &Frames, now: Instant) -> bool {
-        let Some((wanted, _)) = frames.waiting.values().next() else { return false };
-        let has_had_its_turn = 2 * wanted < self.bytes || now >= self.admitted_at + SLOW_TURN;
-        self.pace.idle() >= STALLED_AFTER || self.pace.is_slow() && has_had_its_turn
+    fn admit(&mut self, bytes: usize, frames: &mut Frames, now: Instant) {
+        frames.reserved = frames.reserved + bytes - self.bytes;
+        if self.turn.take().and_then(|turn| frames.waiting.remove(&turn)).is_some()
+            || bytes < self.bytes
+        {
+            frames.wake_first();
+        }
+        if bytes > self.bytes {
+            self.since = now;
+        }
+        self.bytes = bytes;
+        self.charge.set(bytes);
+    }
+
+    fn wait(&mut self, more: usize, frames: &mut Frames, cx: &Context<'_>, now: Instant) {
+        let turn = *self.turn.get_or_insert_with(|| {
+            self.since = now;
+            frames.last_number += 1;
+            frames.last_number
+        });
+        frames.waiting.insert(turn, (more, cx.waker().clone()));
+    }
+
+    fn must_give_way(&self, frames: &Frames, min_rate: u64, now: Instant) -> bool {
+        if frames.waiting.is_empty() || !self.pace.is_slow() {
+            return false;
+        }
+        let turn = Duration::from_secs_f64(8.0 * self.bytes as f64 / min_rate as f64);
+        self.pace.idle() >= STALLED_AFTER
+            || now >= self.since + turn.min(LONGEST_TURN)
+            || frames.waiting.values().any(|(more, _)| MUCH_SMALLER * more < self.bytes)
     }
 }
 

@@ -5,8 +5,8 @@
 //!
 //! | Towards | |
 //! |---|---|
-//! | 3/4 | The limit of each queue shrinks. Past it a receiver slows its publishers, or is skipped. |
-//! | 7/8 | A peer takes no more from publishers that do not wait for it. |
+//! | 3/4 | The limit of each queue shrinks. A slow client with the longest queue is closed. |
+//! | 7/8 | A peer takes no more than it is paced for. A client that hoards replies is closed. |
 //! | 15/16 | Large frames wait at their headers. |
 //! | all of it | The client with the longest queue is closed. |
 
@@ -17,7 +17,6 @@ use std::{
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     task::Waker,
-    time::Instant,
 };
 
 use amesh_protocol::link::COPY_BELOW;
@@ -46,8 +45,8 @@ pub(crate) struct Memory {
 #[derive(Default)]
 pub(super) struct Frames {
     pub reserved: usize,
-    /// In the order of their turns, each with its length.
-    pub waiting: BTreeMap<(Instant, u64), (usize, Waker)>,
+    /// In the order of their arrival, each with the bytes that it wants.
+    pub waiting: BTreeMap<u64, (usize, Waker)>,
     pub last_number: u64,
 }
 
@@ -78,6 +77,11 @@ impl Memory {
 
     pub fn is_tight(&self) -> bool {
         self.used() > self.limit / 4 * 3
+    }
+
+    /// Whether `more` bytes would leave too little for small messages on their way through.
+    pub fn is_nearly_full(&self, more: usize) -> bool {
+        self.used() + more > self.limit / 16 * 15
     }
 
     pub fn is_exhausted(&self) -> bool {

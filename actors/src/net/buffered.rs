@@ -50,6 +50,8 @@ pub(crate) struct BufferedStream {
     read_in_turn: usize,
     /// Bytes that the socket has taken since they were last asked for.
     flushed: usize,
+    /// The most that `input` has held in its present allocation.
+    high_water: usize,
 }
 
 enum Layer {
@@ -68,6 +70,7 @@ impl BufferedStream {
             has_ended: false,
             read_in_turn: 0,
             flushed: 0,
+            high_water: 0,
         }
     }
 
@@ -107,9 +110,7 @@ impl BufferedStream {
         if self.has_ended {
             return Poll::Ready(Err(Cause::Closed.into()));
         }
-        if self.input.is_empty() {
-            self.input = BytesMut::new();
-        }
+        self.release_input();
         let read_in_turn = std::mem::take(&mut self.read_in_turn);
         if read_in_turn >= READ_BYTES {
             // There may be more, but first the other actors get to pass on what has been read.
@@ -135,6 +136,7 @@ impl BufferedStream {
                     }
                 }
             }
+            self.high_water = self.high_water.max(self.input.len());
             Poll::Ready(Ok(count))
         })
     }
@@ -142,6 +144,7 @@ impl BufferedStream {
     /// Call it on stopping before a read is pending, so that the next turn starts with a read. Only
     /// a read can tell whether the other side is idle.
     pub fn end_turn(&mut self) {
+        self.release_input();
         self.read_in_turn = 0;
     }
 
@@ -188,6 +191,7 @@ impl BufferedStream {
 
     /// Makes room in `input` for the rest of a large frame, so that it is not moved as it grows.
     pub fn expect(&mut self, frame: Unfinished) {
+        self.release_input();
         if frame.length > self.input.capacity() {
             self.input.reserve(frame.length - self.input.len() + READ_BYTES + RECORD_BYTES);
         }
@@ -253,6 +257,14 @@ impl BufferedStream {
             self.close_within(linger).await;
             drop(socket);
         });
+    }
+
+    /// What follows a large frame shares its allocation, and would keep that alive.
+    fn release_input(&mut self) {
+        let follows_large_frame = self.high_water > 2 * READ_BYTES.max(self.input.len());
+        if self.input.is_empty() || follows_large_frame {
+            (self.input, self.high_water) = (BytesMut::from(&self.input[..]), 0);
+        }
     }
 
     fn tls(&self) -> Option<&Connection> {
@@ -358,6 +370,19 @@ mod tests {
     use std::task::Waker;
 
     use super::*;
+
+    #[test]
+    fn a_byte_after_a_large_frame_does_not_keep_the_frame_alive() {
+        let endless = tokio::io::join(tokio::io::repeat(0), tokio::io::sink());
+        let mut stream = BufferedStream::plain(Box::new(endless));
+        while stream.input.len() < 8 * READ_BYTES {
+            let _ = stream.poll_read(&mut Context::from_waker(Waker::noop()), READ_BYTES);
+        }
+        let frame = stream.input.split_to(stream.input.len() - 1).freeze();
+        assert!(!frame.is_unique());
+        stream.end_turn();
+        assert!(frame.is_unique() && stream.input.len() == 1);
+    }
 
     #[test]
     fn a_turn_reads_a_bounded_amount_and_the_next_starts_with_a_read() {

@@ -118,6 +118,10 @@ impl Backlog {
         }
     }
 
+    pub fn cost_of(&self, sender: u64) -> usize {
+        self.queue.weight_of(sender)
+    }
+
     /// Whether the link does not keep up `min_rate`.
     pub fn is_slow(&self) -> bool {
         self.pacer.pace.is_slow()

@@ -31,6 +31,10 @@ use crate::{
 /// Only a peer that does not read its flow channel can have this much waiting there.
 const MAX_NOTICE_BYTES: usize = 16 << 20;
 
+/// What each sender may queue when greedier ones have taken all the room. For a slow peer, it is for
+/// replies only.
+const SENDER_RESERVE: usize = 64 * 1024;
+
 /// What two nodes agreed for a channel.
 #[derive(Clone)]
 pub(crate) struct ChannelParams {
@@ -70,15 +74,19 @@ pub(crate) struct Room {
     bytes: [usize; 2],
     /// While the link is up, the last message may overshoot, so that any size can pass.
     may_overshoot: bool,
+    /// What the sender has however much others have queued.
+    reserve: usize,
 }
 
 impl Room {
     /// Takes the room for a message, if there is enough.
     #[inline]
     pub fn take(&mut self, cost: usize, is_sole: bool) -> bool {
-        let fits = self.bytes[usize::from(is_sole)] >= if self.may_overshoot { 1 } else { cost };
+        let needed = if self.may_overshoot { 1 } else { cost };
+        let fits = self.bytes[usize::from(is_sole)] >= needed || self.reserve >= cost;
         if fits {
             self.bytes = self.bytes.map(|bytes| bytes.saturating_sub(cost));
+            self.reserve = self.reserve.saturating_sub(cost);
         }
         fits
     }
@@ -170,19 +178,28 @@ impl Outbox {
 
     /// A slow or lost peer may fill its cache. One that keeps up, or that nobody else would outrun,
     /// slows its publishers instead, so it has whatever the budget can spare for their overshoot.
-    pub fn room(&self) -> Room {
+    pub fn room(&self, sender: u64, is_reply: bool) -> Room {
         let (state, is_up) = (self.state.lock(), self.gauges.is_up());
         let pressure = if is_up { state.backlog.pressure() } else { Pressure::Absent };
         let is_lagging = !is_up || state.backlog.is_slow();
-        let cache = self.cache_limit().saturating_sub(self.gauges.cached.load(Relaxed));
-        let overshoot = cache.max(self.node.memory.overshoot_limit().saturating_sub(state.used));
+        let cached = self.gauges.cached.load(Relaxed);
+        let cache = self.cache_limit().saturating_sub(cached);
+        let overshoot = cache.max(self.node.memory.overshoot_limit().saturating_sub(cached));
         let bytes = match pressure {
             _ if state.is_closed => [0, 0],
             Pressure::Absent => [cache, cache],
             _ if is_lagging => [cache, overshoot],
             _ => [overshoot, overshoot],
         };
-        Room { pressure, is_lagging, bytes, may_overshoot: is_up }
+        let has_reserve = (!is_lagging || is_up && is_reply)
+            && !state.is_closed
+            && !self.node.memory.is_nearly_full(0);
+        let reserve = if has_reserve {
+            SENDER_RESERVE.saturating_sub(state.backlog.cost_of(sender))
+        } else {
+            0
+        };
+        Room { pressure, is_lagging, bytes, may_overshoot: is_up, reserve }
     }
 
     /// Queues a batch for which there was [room](Outbox::room). Only the router calls this, on the

@@ -78,47 +78,47 @@ impl PeerMessage {
 
     /// The message as an envelope, whose body is a topic body.
     #[inline]
-    pub fn encode(&self) -> Outgoing {
+    pub fn encode(self) -> Outgoing {
         let mut envelope = Envelope::new(Kind::OneWay, Bytes::new());
         let mut attach = |key, value: &[u8]| {
             envelope.attachments.insert(key, value).expect("MAX_SUBSCRIBERS fit an envelope");
         };
-        let (kind, session) = match self {
-            Self::Request { number, to, .. } => {
+        let (kind, session, message) = match self {
+            Self::Request { number, to, message } => {
                 if let Some(subscriber) = to {
                     attach(TO, &subscriber.0.to_be_bytes());
                 }
-                (Kind::Request, *number)
+                (Kind::Request, number, Some(message))
             }
             Self::Reply { number, reply } => {
                 if reply.outcome != Outcome::Ok {
                     attach(RESULT, &result::encode(reply.outcome).to_be_bytes());
                 }
-                (Kind::Response, *number)
+                (Kind::Response, number, reply.message)
             }
-            Self::Bounce { number, .. } => {
+            Self::Bounce { number, message } => {
                 attach(BOUNCE, &[]);
-                (Kind::Response, *number)
+                (Kind::Response, number, Some(message))
             }
-            Self::Multicast { to, id, .. } => {
+            Self::Multicast { to, id, message } => {
                 if !to.is_empty() {
                     attach(TO, &to.iter().flat_map(|id| id.0.to_be_bytes()).collect::<Vec<_>>());
                 }
                 if let Some(id) = id {
                     attach(ID, &id.0.to_be_bytes());
                 }
-                (Kind::OneWay, 0)
+                (Kind::OneWay, 0, Some(message))
             }
             Self::Verdicts { subscriber, counts } => {
                 attach(TO, &subscriber.0.to_be_bytes());
                 let counts = [counts.checking, counts.passed, counts.failed];
                 attach(VERDICTS, counts.map(u32::to_be_bytes).as_flattened());
-                (Kind::OneWay, 0)
+                (Kind::OneWay, 0, None)
             }
         };
         (envelope.kind, envelope.session) = (kind, session);
-        match self.message() {
-            Some(it) => Outgoing::with_topic(envelope, it.topic.clone(), it.payload.clone()),
+        match message {
+            Some(Message { topic, payload, .. }) => Outgoing::with_topic(envelope, topic, payload),
             None => envelope.into(),
         }
     }
@@ -189,7 +189,7 @@ mod tests {
                 PeerMessage::Multicast { to: everyone, id: Some(MessageId(4)), message },
                 PeerMessage::Verdicts { subscriber: SubscriberId(5), counts },
             ] {
-                let (outgoing, mut wire) = (sent.encode(), Vec::new());
+                let (outgoing, mut wire) = (sent.clone().encode(), Vec::new());
                 outgoing.write_head(&mut wire);
                 wire.extend_from_slice(outgoing.tail());
                 assert_eq!(wire.len(), outgoing.wire_len());

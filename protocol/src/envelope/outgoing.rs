@@ -50,6 +50,12 @@ impl Outgoing {
         &self.envelope.body
     }
 
+    /// The topic that goes before the tail.
+    #[inline]
+    pub fn topic(&self) -> Option<&Topic> {
+        self.topic.as_ref()
+    }
+
     /// Whether the two are equal and share their body, which is not compared.
     pub fn is_same_as(&self, other: &Self) -> bool {
         let head =

@@ -15,6 +15,9 @@ pub trait Weighted {
 struct Lane<T> {
     replies: VecDeque<T>,
     messages: VecDeque<T>,
+    weight: usize,
+    /// The virtual time up to which it has been served.
+    served: u64,
 }
 
 /// Fair queueing on a virtual clock: every sender gets the same share of bytes, and its items keep
@@ -42,22 +45,30 @@ impl<T: Weighted> FairQueue<T> {
         self.weight += item.weight();
         let lane = self.lanes.entry(sender).or_insert_with(|| {
             self.turns.push(Reverse((self.clock + item.weight() as u64, sender)));
-            Lane { replies: VecDeque::new(), messages: VecDeque::new() }
+            Lane {
+                replies: VecDeque::new(),
+                messages: VecDeque::new(),
+                weight: 0,
+                served: self.clock,
+            }
         });
+        lane.weight += item.weight();
         if is_reply { &mut lane.replies } else { &mut lane.messages }.push_back(item);
     }
 
     /// The item whose turn it is.
     pub fn pop(&mut self) -> Option<T> {
-        let Reverse((finish, sender)) = self.turns.pop()?;
+        let Reverse((_, sender)) = self.turns.pop()?;
         let lane = self.lanes.get_mut(&sender).expect("each turn has its lane");
         let item = lane.replies.pop_front().or_else(|| lane.messages.pop_front());
         let item = item.expect("an empty lane is removed");
         self.clock += item.weight().div_ceil(self.turns.len() + 1) as u64;
         self.len -= 1;
         self.weight -= item.weight();
+        lane.weight -= item.weight();
+        lane.served += item.weight() as u64;
         match lane.replies.front().or(lane.messages.front()) {
-            Some(next) => self.turns.push(Reverse((finish + next.weight() as u64, sender))),
+            Some(next) => self.turns.push(Reverse((lane.served + next.weight() as u64, sender))),
             None => drop(self.lanes.remove(&sender)),
         }
         Some(item)
@@ -73,7 +84,12 @@ impl<T: Weighted> FairQueue<T> {
         self.len == 0
     }
 
-    /// What they weigh together.
+    /// What the items of `sender` weigh.
+    pub fn weight_of(&self, sender: u64) -> usize {
+        self.lanes.get(&sender).map_or(0, |lane| lane.weight)
+    }
+
+    /// What they all weigh.
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -113,6 +129,16 @@ mod tests {
         queue.pop();
         queue.push(99, false, "?");
         assert_eq!(queue.pop(), Some("?"));
+    }
+
+    #[test]
+    fn a_reply_does_not_cost_its_senders_message_its_turn() {
+        let mut queue = FairQueue::default();
+        for sender in [1, 2, 2, 2] {
+            queue.push(sender, false, if sender == 1 { "mmmmmmmm" } else { "oooooooo" });
+        }
+        queue.push(1, true, "r");
+        assert_eq!(drain(queue), "r oooooooo mmmmmmmm oooooooo oooooooo");
     }
 
     #[test]

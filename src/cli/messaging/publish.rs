@@ -112,12 +112,17 @@ impl Stream {
         shortfall: &mut Shortfall,
     ) -> Result<(), Failure> {
         while let Some(sent) = outstanding.recv().await {
-            let Some(first) = settle(sent, shortfall).await? else { continue };
+            let settled = settle(sent, shortfall).await;
+            let Some(first) = settled.map_err(|(number, error)| failure_of(number, error))? else {
+                continue;
+            };
             let (_turn, mut refused) = (self.turn.lock().await, vec![first]);
             while let Ok(sent) = outstanding.try_recv() {
-                match settle(sent, shortfall).await? {
-                    Some(message) => refused.push(message),
-                    None => shortfall.overtook += 1,
+                match settle(sent, shortfall).await {
+                    Ok(Some(message)) => refused.push(message),
+                    Ok(None) => shortfall.overtook += 1,
+                    // The failure names the first message that has not been accepted.
+                    Err((_, error)) => return Err(failure_of(refused[0].0, error)),
                 }
             }
             for (number, payload) in refused {
@@ -143,12 +148,15 @@ impl Stream {
 }
 
 /// Waits for a message's answer, and gives it back if it was refused.
-async fn settle(sent: Sent, shortfall: &mut Shortfall) -> Result<Option<(u64, Bytes)>, Failure> {
+async fn settle(
+    sent: Sent,
+    shortfall: &mut Shortfall,
+) -> Result<Option<(u64, Bytes)>, (u64, Error)> {
     let Sent { number, payload, receipt } = sent;
     match async { receipt?.await }.await {
         Err(Error::Refused) => Ok(Some((number, payload))),
         outcome => {
-            shortfall.record(number, outcome).map(|()| None).map_err(|it| failure_of(number, it))
+            shortfall.record(number, outcome).map(|()| None).map_err(|error| (number, error))
         }
     }
 }

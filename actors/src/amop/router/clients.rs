@@ -115,6 +115,7 @@ impl Clients {
             if let (Some(congestion), Some(message)) =
                 (&mut congestion, self.lists.get(item).message())
             {
+                let message = (&message.topic, message.body_len());
                 congestion.note(Holder::Client(client), entry.queue.pressure, message);
             }
         }
@@ -154,11 +155,11 @@ impl Clients {
     #[inline]
     pub fn is_over_limit(&self) -> bool {
         let memory = &self.node.memory;
-        memory.is_exhausted() || memory.for_clients() > self.node.tuning.total_client_queue
+        memory.is_tight() || memory.for_clients() > self.node.tuning.total_client_queue
     }
 
-    /// Closes the client with the longest queue. For `total_client_queue` it must be slow too,
-    /// because one that keeps up is slowing its publishers.
+    /// Closes the client with the longest queue, if it is to blame. One that keeps up is slowing its
+    /// publishers, so it goes only for its replies, which nothing slows, or when all else has failed.
     pub fn evict_longest(&mut self) {
         let (memory, total_limit) = (&self.node.memory, self.node.tuning.total_client_queue);
         let is_early =
@@ -168,20 +169,23 @@ impl Clients {
         }
         let queues = || self.entries.iter().map(|(&id, entry)| (*entry.info.queue.lock(), id));
         let all: usize = queues().map(|(queue, _)| queue.costs.total()).sum();
+        let budget = memory.limit();
         // If clients hold little of the budget, closing them would not help.
-        let (longest, whose, limit) = if memory.is_exhausted() && all > memory.limit() / 16 {
-            let longest = queues().map(|(queue, id)| (queue.costs.total(), id)).max();
-            (longest, "the node's memory", memory.limit())
-        } else {
-            let length = |queue: QueueState| queue.costs.total() - queue.costs.replies;
-            let longest = queues().map(|(queue, id)| (length(queue), queue.is_slow, id)).max();
-            let is_due = |&(_, is_slow, _): &_| is_slow && memory.for_clients() > total_limit;
-            (
-                longest.filter(is_due).map(|(bytes, _, id)| (bytes, id)),
-                "all clients' queue",
-                total_limit,
-            )
+        let takes_too_much = |(queue, _): &(QueueState, _)| {
+            memory.is_exhausted() && all > budget / 16
+                || memory.is_tight() && queue.is_slow && queue.costs.total() > budget / 16
+                || memory.used() > budget / 8 * 7 && queue.costs.replies > budget / 8
         };
+        let length = |queue: QueueState| queue.costs.total() - queue.costs.replies;
+        let for_memory =
+            queues().max_by_key(|&(queue, id)| (queue.costs.total(), id)).filter(takes_too_much);
+        let for_total = queues().max_by_key(|&(queue, id)| (length(queue), queue.is_slow, id));
+        let for_total = for_total.filter(|it| it.0.is_slow && memory.for_clients() > total_limit);
+        let (whose, limit) = match for_memory {
+            Some(_) => ("the node's memory", budget),
+            None => ("all clients' queue", total_limit),
+        };
+        let longest = for_memory.or(for_total).map(|(queue, id)| (queue.costs.total(), id));
         self.last_search = longest.is_none().then(|| (now(), memory.used()));
         if let Some((bytes, client)) = longest {
             let detail = format_args!("{bytes} bytes unread, with {whose} limited to {limit}");

@@ -4,7 +4,7 @@
 //! is ready, only those with full queues hold it back.
 
 use amesh_protocol::{
-    amop::{ClientId, Message, PeerId},
+    amop::{ClientId, PeerId},
     link::cost,
     topic::Topic,
 };
@@ -42,9 +42,9 @@ pub(super) struct Congestion {
 }
 
 impl Congestion {
-    /// Notes how one receiver of `message` stands.
+    /// Notes how one receiver stands, of a message with this topic and length.
     #[inline]
-    pub fn note(&mut self, holder: Holder, pressure: Pressure, message: &Message) {
+    pub fn note(&mut self, holder: Holder, pressure: Pressure, message: (&Topic, usize)) {
         self.is_any_ready |= pressure == Pressure::Ready;
         for reached in [Pressure::Behind, Pressure::Full, Pressure::Over] {
             if pressure < reached {
@@ -55,8 +55,8 @@ impl Congestion {
     }
 
     /// Notes one pressure without those below it.
-    pub fn note_only(&mut self, holder: Holder, pressure: Pressure, message: &Message) {
-        self.message.get_or_insert_with(|| (message.topic.clone(), cost(message.body_len())));
+    pub fn note_only(&mut self, holder: Holder, pressure: Pressure, message: (&Topic, usize)) {
+        self.message.get_or_insert_with(|| (message.0.clone(), cost(message.1)));
         self.holders.push((holder, pressure));
     }
 

@@ -7,7 +7,7 @@ use actix::Recipient;
 use amesh_protocol::{
     amop::{ClientId, ClientOrPeer, Delivery, PeerId, PeerMessage, RouterOutput, TooManyTopics},
     close::{Cause, CloseReason},
-    flow::Level,
+    flow::{Level, Notice},
     state::Change,
     topic::Topic,
 };
@@ -16,6 +16,7 @@ use bytes::Bytes;
 use super::{
     clients::Clients,
     congestion::{Congestion, Holder, Run},
+    pauses::Held,
     peers::Peers,
 };
 use crate::{
@@ -96,12 +97,13 @@ impl Dispatcher {
             let mut holds = Holds::default();
             match pressure {
                 Pressure::Behind => {
-                    let new = || SharedCredit::new(self.credit_for(run, Level::Behind, batch));
-                    holds.shared.push(shared.get_or_insert_with(new).clone());
+                    let new = || self.credit_for(run, Level::Behind, batch).map(SharedCredit::new);
+                    holds.shared.extend(shared.get_or_insert_with(new).clone());
                 }
                 Pressure::Full => {
-                    let new = || self.credit_for(run, Level::Full, batch);
-                    holds.own.push((run.bytes, full.get_or_insert_with(new).clone()));
+                    let credit =
+                        full.get_or_insert_with(|| self.credit_for(run, Level::Full, batch));
+                    holds.own.extend(credit.clone().map(|credit| (run.bytes, credit)));
                 }
                 // A peer has not obeyed the pause, so its acknowledgement waits too.
                 _ => holds.own.push((0, batch.clone())),
@@ -111,18 +113,24 @@ impl Dispatcher {
     }
 
     /// A client or an older peer is slowed as a whole. Any other is asked to pause the topic.
-    fn credit_for(&mut self, run: &Run, level: Level, batch: &Credit) -> Credit {
+    fn credit_for(&mut self, run: &Run, level: Level, batch: &Credit) -> Option<Credit> {
         let entry = self.source.and_then(|source| self.peers.entries.get_mut(&source.peer()?));
         let Some(entry) = entry.filter(|entry| entry.has_flow_channel()) else {
-            return batch.clone();
+            return Some(batch.clone());
         };
         let (topic, bytes) = (Bytes::copy_from_slice(&run.topic), run.bytes);
-        let Ok(notice) = entry.our_pauses.hold(&topic, level, bytes) else { return batch.clone() };
-        if let Some(notice) = notice {
-            entry.notify(&notice);
+        match entry.our_pauses.hold(&topic, level, bytes) {
+            Held::Counted { is_first: true } => {
+                entry.notify(&Notice::Pause { topic: topic.clone(), level })
+            }
+            Held::Counted { is_first: false } => {}
+            Held::Needless => return None,
+            Held::Impossible => return Some(batch.clone()),
         }
         let (router, peer) = (self.router.clone(), entry.peer.number());
-        Credit::new(move || router.do_send(Repaid { peer, topic: topic.clone(), level, bytes }))
+        Some(Credit::new(move || {
+            router.do_send(Repaid { peer, topic: topic.clone(), level, bytes })
+        }))
     }
 
     fn give(&mut self, holder: Holder, run: &Run, Holds { shared, own }: Holds) -> Option<()> {
@@ -169,7 +177,7 @@ impl RouterOutput for Dispatcher {
         let is_paced = matches!(&message,
             PeerMessage::Multicast { message, .. } | PeerMessage::Request { message, .. }
                 if message.sender == self.source);
-        self.peers.push(peers, channel, &message, is_sole, is_paced.then_some(&mut self.congestion))
+        self.peers.push(peers, channel, message, is_sole, is_paced.then_some(&mut self.congestion))
     }
 
     #[inline]

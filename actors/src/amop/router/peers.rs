@@ -7,11 +7,12 @@ use std::{
 };
 
 use amesh_protocol::{
-    amop::{ClientOrPeer, Message, PeerId, PeerMessage},
+    amop::{ClientOrPeer, PeerId, PeerMessage},
     close::{Cause, CloseReason},
     envelope::Outgoing,
     flow::{Level, Notice},
     link::{COPY_BELOW, cost, reserved},
+    topic::Topic,
 };
 use bytes::Bytes;
 
@@ -31,6 +32,8 @@ use crate::{
 const MAX_BATCH_COST: usize = 4 * BATCH_BYTES;
 /// The most topics whose skipped multicasts are reported to or by one peer at a time.
 const MAX_SKIPPED_TOPICS: usize = 1024;
+/// A peer's full queue is assumed to be fed by this many nodes at most, which share `min_rate`.
+const MAX_SHARING_NODES: usize = 8;
 
 /// Counts of skipped multicasts that have not been passed on yet.
 #[derive(Default)]
@@ -91,19 +94,21 @@ impl PeerEntry {
             return Some(index);
         }
         let outbox = self.peer.outbox(channel)?.clone();
-        let (room, list, holds) = (outbox.room(), List::default(), Holds::default());
+        let (room, list, holds) =
+            (outbox.room(sender, is_reply), List::default(), Holds::default());
         self.lanes.push(Lane { outbox, sender, is_reply, room, list, holds });
         Some(self.lanes.len() - 1)
     }
 
     #[inline]
-    fn note(&self, lane: usize, message: &Message, congestion: &mut Congestion) {
+    fn note(&self, lane: usize, message: (&Topic, usize), congestion: &mut Congestion) {
         let (id, pressure) = (self.peer.number(), self.lanes[lane].room.pressure);
-        let is_paused = |level| {
-            pressure != Pressure::Absent && self.their_pauses.is_paused(&message.topic, level)
-        };
+        let is_paused =
+            |level| pressure != Pressure::Absent && self.their_pauses.is_paused(message.0, level);
         if is_paused(Level::Behind) {
-            congestion.note_only(Holder::Pause(id), Pressure::Behind, message);
+            if !self.their_pauses.is_stalled(message.0, self.peer.context().tuning.peer_wait) {
+                congestion.note_only(Holder::Pause(id), Pressure::Behind, message);
+            }
             if pressure == Pressure::Full {
                 congestion.note_only(Holder::Lane(id, lane), Pressure::Full, message);
             }
@@ -150,17 +155,20 @@ impl Peers {
         &mut self,
         peers: impl Iterator<Item = PeerId>,
         channel: u8,
-        message: &PeerMessage,
+        message: PeerMessage,
         is_sole: bool,
         mut congestion: Option<&mut Congestion>,
     ) -> Vec<PeerId> {
         let is_reply =
             !matches!(message, PeerMessage::Multicast { .. } | PeerMessage::Request { .. });
+        // Nothing slows a reply's sender, so a slow peer's replies have to fit its cache.
+        let is_sole = is_sole && !is_reply;
         let sender = match message.message().and_then(|message| message.sender) {
             Some(ClientOrPeer::Client(client)) => client.0,
             _ => 0,
         };
         let (mut item, mut refused) = (self.lists.add(message.encode()), Vec::new());
+        let (first, body_len) = (item, self.lists.get(item).body_len());
         // Filters see the topic and the payload as one body. All the peers share that copy.
         let joined =
             (!self.node.filters.is_empty()).then(|| self.lists.get(item).clone().into_envelope());
@@ -185,8 +193,10 @@ impl Peers {
                     return None;
                 }
                 lane.list = self.lists.append(lane.list, item);
-                if let (Some(congestion), Some(message)) = (&mut congestion, message.message()) {
-                    entry.note(index, message, congestion);
+                if let (Some(congestion), Some(topic)) =
+                    (&mut congestion, self.lists.get(first).topic())
+                {
+                    entry.note(index, (topic, body_len), congestion);
                 }
                 Some(())
             };
@@ -270,10 +280,21 @@ impl Peers {
         if !std::mem::take(&mut self.needs_tick) {
             return missed;
         }
+        // The peer's subscriber may be taking messages from every other node too.
+        let nodes = (self.entries.len() + 1).min(MAX_SHARING_NODES) as u64;
+        let (min_rate, patience) = (self.node.tuning.min_rate / nodes, self.node.tuning.peer_wait);
         for entry in self.entries.values_mut() {
             missed.extend(std::mem::take(&mut entry.skipped_by_them.0));
             if entry.peer.is_connected() {
-                entry.their_pauses.grant_min_rate(self.node.tuning.min_rate, elapsed);
+                entry.their_pauses.grant_min_rate(min_rate, elapsed);
+                if let Some(topic) = entry.their_pauses.drop_stalled(patience, elapsed) {
+                    log::warn!(
+                        "{} peer {} has taken nothing of {} for {patience:?}, so its publishers go on",
+                        self.node,
+                        entry.peer.id().short(),
+                        topic.escape_ascii()
+                    );
+                }
                 for (topic, count) in std::mem::take(&mut entry.skipped_by_us.0) {
                     entry.notify(&Notice::Skipped { topic, count });
                 }

@@ -16,6 +16,7 @@ use actix::{Addr, AsyncContext, Context, Recipient};
 use amesh_protocol::{
     amop::{ClientId, Delivery},
     close::{Cause, CloseReason},
+    tls::Certificate,
 };
 use rustls::pki_types::CertificateDer;
 use tokio::sync::Semaphore;
@@ -138,10 +139,11 @@ fn finish<Q: Queued>(client: &mut Client<Q>, writer: WriterState) -> Result<(), 
     if is_finished { Err(Cause::Shutdown.into()) } else { Ok(()) }
 }
 
-/// Stands for a client's certificate, or for its address if it has none.
+/// Stands for the key of a client's certificate, or for its address if it has none.
 pub(super) fn owner_of(chain: &[CertificateDer<'_>], address: IpAddr) -> u64 {
+    let leaf = chain.first().and_then(|leaf| Certificate::parse(leaf).ok());
     let mut hasher = DefaultHasher::new();
-    chain.first().ok_or(address).hash(&mut hasher);
+    leaf.map(|leaf| leaf.public_key().fingerprint()).ok_or(address).hash(&mut hasher);
     hasher.finish()
 }
 

@@ -129,7 +129,7 @@ impl RouterHandle {
             id,
             router,
             budget: ReadBudget::new(node.memory.clone()),
-            gate: node.frame_gate(),
+            gate: FrameGate::for_client(&node.memory, node.tuning.min_rate),
             topic_turns: PollSemaphore::new(node.topic_turn.clone()),
             topic_turn: None,
             commands: Vec::new(),
@@ -199,10 +199,13 @@ impl RouterHandle {
 
     pub fn flush(&mut self) {
         if !self.commands.is_empty() || self.topic_turn.is_some() {
+            let is_full = self.bytes >= BATCH_BYTES;
             let frame = if self.bytes >= LARGE_FRAME { self.gate.finish() } else { None };
             let credit = self.budget.charge(std::mem::take(&mut self.bytes));
-            let (commands, topic_turn) =
-                (std::mem::take(&mut self.commands), self.topic_turn.take());
+            let topic_turn = self.topic_turn.take();
+            // A full batch is likely to be followed by another.
+            let next = Vec::with_capacity(if is_full { self.commands.len() + 1 } else { 0 });
+            let commands = std::mem::replace(&mut self.commands, next);
             self.tell(ClientEvent::Commands { commands, credit, frame, topic_turn });
         }
     }

@@ -128,7 +128,7 @@ impl FiscoLink {
             stream,
             guard,
             translator,
-            gate: node.frame_gate(),
+            gate: FrameGate::for_link(&node.memory, tuning.min_rate),
             inbound: Inbound::new(&peer),
             outbound: Outbound::new(peer.clone(), Rate::new(tuning.send_rate, now)),
             receive_rate: Rate::new(tuning.receive_rate, now),

@@ -118,7 +118,7 @@ impl NativeLink {
             packet_size,
             heartbeat: Heartbeat::new(tuning.heartbeat_period, now)
                 .agree_with(their_period.unwrap_or(tuning.heartbeat_period)),
-            gate: peer.context().frame_gate(),
+            gate: FrameGate::for_link(&peer.context().memory, tuning.min_rate),
             demux: Demux::new(limits.chain([(reserved::CONTROL, packet_size)])),
             batcher: InboundBatcher::new(&peer),
             receive_rate: Rate::new(tuning.receive_rate, now),

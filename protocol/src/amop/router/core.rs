@@ -123,8 +123,8 @@ pub struct RouterCore<O> {
     pub(super) subscriptions: usize,
     pub(super) topics: TopicTable,
     pub(super) verification: VerificationTable,
-    /// By number, which is also the order of their deadlines.
-    pub(super) requests: BTreeMap<u64, Request>,
+    /// By number, which is also the order of their deadlines. Boxed, because the tree moves them.
+    pub(super) requests: BTreeMap<u64, Box<Request>>,
     /// The requests that are open at peers, where there was a choice. See [`Request::load_key`].
     pub(super) peer_loads: foldhash::HashMap<(PeerId, u64), usize>,
     pub(super) startup_log: Option<StartupLog>,

@@ -79,6 +79,7 @@ impl<O: RouterOutput> RouterCore<O> {
         now: Instant,
     ) {
         let Some(&node) = self.peers.get(&peer) else { return };
+        self.startup_log.take_if(|log| log.has_ended(now));
         let is_newcomer = self.startup_log.as_ref().is_some_and(|log| log.is_newcomer(peer));
         let mut first_topics = Vec::new();
         for (key, value) in changes {
@@ -95,7 +96,10 @@ impl<O: RouterOutput> RouterCore<O> {
                 Some(Key::SubscriberId(id)) if SubscriberId(id).is_from(&node) => {
                     let (id, location) = (SubscriberId(id), ClientOrPeer::Peer(peer));
                     match value.filter(|topic| can_be_verified(topic)) {
-                        Some(topic) => self.verification.add_subscriber(id, &topic, location),
+                        Some(topic) => {
+                            self.verification.add_subscriber(id, &topic, location);
+                            first_topics.extend(is_newcomer.then_some(topic));
+                        }
                         None => self.verification.remove_subscriber(id),
                     }
                 }

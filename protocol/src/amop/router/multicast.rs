@@ -70,7 +70,7 @@ impl<O: RouterOutput> RouterCore<O> {
             return self.fail(client, tag, Outcome::Refused);
         }
 
-        if let Some(log) = self.startup_log.as_mut().filter(|_| !is_private) {
+        if let Some(log) = &mut self.startup_log {
             log.record(id, &message, now);
         }
         let topic = message.topic.clone();

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use crate::{
     amop::{Message, MessageId, PeerId},
     identity::NodeId,
-    topic::Topic,
+    topic::{Role, Topic},
 };
 
 /// Counted for each message beside its bytes.
@@ -47,6 +47,8 @@ pub(super) struct StartupLog {
     room: usize,
     entries: Vec<Entry>,
     dropped: foldhash::HashMap<Topic, Dropped>,
+    /// The latest run of one topic, which spares most messages a look-up.
+    run: Option<(Topic, Dropped)>,
     dropped_elsewhere: Dropped,
     seen: BTreeSet<NodeId>,
     newcomers: BTreeMap<PeerId, Newcomer>,
@@ -59,6 +61,7 @@ impl StartupLog {
             room: bytes,
             entries: Vec::new(),
             dropped: Default::default(),
+            run: None,
             dropped_elsewhere: Dropped::default(),
             seen: BTreeSet::new(),
             newcomers: BTreeMap::new(),
@@ -70,12 +73,15 @@ impl StartupLog {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.dropped.is_empty()
+        self.entries.is_empty() && self.dropped.is_empty() && self.run.is_none()
     }
 
     #[inline]
     pub fn record(&mut self, id: Option<MessageId>, message: &Message, now: Instant) {
-        if let Some(room) = self.room.checked_sub(ENTRY_OVERHEAD + message.body_len()) {
+        // A private message is for subscribers that have been verified, so it can only be counted.
+        if let Some(room) = self.room.checked_sub(ENTRY_OVERHEAD + message.body_len())
+            && Role::of(&message.topic) != Role::Private
+        {
             // A copy, so that it does not keep a whole read buffer alive.
             let payload = Bytes::copy_from_slice(&message.payload);
             self.entries.push(Entry {
@@ -86,13 +92,27 @@ impl StartupLog {
             self.room = room;
             return;
         }
-        let has_room = self.dropped.len() < MAX_COUNTED_TOPICS;
-        let dropped = match self.dropped.get_mut(&message.topic) {
-            Some(dropped) => dropped,
-            None if has_room => self.dropped.entry(message.topic.clone()).or_default(),
-            None => &mut self.dropped_elsewhere,
+        match &mut self.run {
+            Some((topic, run)) if *topic == message.topic => {
+                *run = Dropped { count: run.count + 1, latest: Some(now) };
+            }
+            _ => {
+                self.end_run();
+                self.run = Some((message.topic.clone(), Dropped { count: 1, latest: Some(now) }));
+            }
+        }
+    }
+
+    fn end_run(&mut self) {
+        let Some((topic, run)) = self.run.take() else { return };
+        let is_counted =
+            self.dropped.len() < MAX_COUNTED_TOPICS || self.dropped.contains_key(&topic);
+        let sum = if is_counted {
+            self.dropped.entry(topic).or_default()
+        } else {
+            &mut self.dropped_elsewhere
         };
-        *dropped = Dropped { count: dropped.count + 1, latest: Some(now) };
+        *sum = Dropped { count: sum.count + run.count, ..run };
     }
 
     /// A node that joins for the second time has had its messages.
@@ -110,6 +130,7 @@ impl StartupLog {
     /// What `peer` has missed on `topics`, which it has just made known: the messages that were
     /// kept, and the number of the others.
     pub fn missed(&mut self, peer: PeerId, topics: Vec<Bytes>) -> (Vec<&Entry>, usize) {
+        self.end_run();
         let Some(Newcomer { started, served }) = self.newcomers.get_mut(&peer) else {
             return (Vec::new(), 0);
         };

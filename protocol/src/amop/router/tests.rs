@@ -257,6 +257,20 @@ fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted
 }
 
 #[test]
+fn a_private_multicast_that_a_late_peers_subscriber_missed_is_counted_and_not_sent() {
+    let (mut it, private) = (Fixture::new(), format!("{PRIVATE_PREFIX}t"));
+    let (late, node) = (PeerId(20), NodeId::from_bytes(&[20; 32]).unwrap());
+    it.publish(message(&private));
+    it.core.add_peer(late, node, None);
+    let key = Key::SubscriberId(crate::amop::SubscriberId::new(&node, 1).0).encode();
+    it.core.apply_peer_state(late, [(key, Some(private.into()))], it.now);
+    assert_eq!(
+        (it.core.output.to_peers.len(), &*it.core.output.losses),
+        (0, &["peer_unknown"][..])
+    );
+}
+
+#[test]
 fn the_owner_with_the_most_topics_gives_way() {
     let (mut it, twin) = (Fixture::new(), ClientId(4));
     it.core.add_client(twin, A.0);

@@ -189,7 +189,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     fn open_request(&mut self, number: u64, request: Request) {
         self.count_request(&request, 1);
-        self.requests.insert(number, request);
+        self.requests.insert(number, request.into());
     }
 
     /// Takes out a request, if `responder` is who has it.
@@ -197,7 +197,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let Entry::Occupied(entry) = self.requests.entry(number) else { return None };
         let request = (entry.get().destination.0 == responder).then(|| entry.remove())?;
         self.count_request(&request, -1);
-        Some(request)
+        Some(*request)
     }
 
     fn count_request(&mut self, request: &Request, change: isize) {
@@ -231,8 +231,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     fn answer_peer(&mut self, peer: PeerId, channel: u8, answer: PeerMessage) {
-        // Not as its sole receiver: a peer that asks and never reads must not outgrow its cache.
-        if !self.output.send_to_peers([peer].into_iter(), channel, answer, false).is_empty() {
+        if !self.output.send_to_peer(peer, channel, answer) {
             self.output.report_lost("reply_refused", 1);
         }
     }
