@@ -56,16 +56,16 @@ pub fn validate(topic: &[u8]) -> Result<(), TopicError> {
 }
 
 /// A name that fits a topic body. A short one lies inline, so a clone touches no shared memory.
+///
+/// It is no enum, because the processor is slow to read back one that was written field by field.
 #[derive(Clone)]
-pub struct Topic(Storage);
-
-const INLINE_LEN: usize = 30;
-
-#[derive(Clone)]
-enum Storage {
-    Inline(u8, [u8; INLINE_LEN]),
-    Shared(Arc<[u8]>),
+pub struct Topic {
+    /// The start of its topic body: the length byte, and a short name. The rest is never read.
+    start: [u8; 1 + INLINE_LEN],
+    long_name: Option<Arc<[u8; MAX_LEN]>>,
 }
+
+const INLINE_LEN: usize = 23;
 
 impl Topic {
     /// The topic called `name`, if [`validate`] passes it.
@@ -73,20 +73,28 @@ impl Topic {
         validate(name).map(|()| Self::copy_from(name))
     }
 
-    #[inline]
     fn copy_from(name: &[u8]) -> Self {
-        if name.len() > INLINE_LEN {
-            return Self(Storage::Shared(name.into()));
+        let mut start = [0; 1 + INLINE_LEN];
+        start[0] = name.len() as u8 + 1;
+        if name.len() <= INLINE_LEN {
+            start[1..=name.len()].copy_from_slice(name);
+            return Self { start, long_name: None };
         }
-        let mut bytes = [0; INLINE_LEN];
-        bytes[..name.len()].copy_from_slice(name);
-        Self(Storage::Inline(name.len() as u8, bytes))
+        let mut long_name = [0; MAX_LEN];
+        long_name[..name.len()].copy_from_slice(name);
+        Self { start, long_name: Some(Arc::new(long_name)) }
+    }
+
+    /// The memory that it takes outside itself.
+    #[inline]
+    pub fn heap_len(&self) -> usize {
+        if self.long_name.is_some() { MAX_LEN + 2 * size_of::<usize>() } else { 0 }
     }
 
     /// The byte that goes before it in a topic body.
     #[inline]
     pub fn length_byte(&self) -> u8 {
-        self.len() as u8 + 1
+        self.start[0]
     }
 
     /// The topic body with a copy of `payload`.
@@ -112,9 +120,10 @@ impl Deref for Topic {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        match &self.0 {
-            Storage::Inline(length, bytes) => &bytes[..usize::from(*length)],
-            Storage::Shared(bytes) => bytes,
+        let length = usize::from(self.start[0]) - 1;
+        match &self.long_name {
+            None => &self.start[1..][..length],
+            Some(name) => &name[..length],
         }
     }
 }
@@ -196,9 +205,9 @@ pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
 #[inline]
 pub fn take_topic(body: &mut Bytes) -> Result<Topic, TopicError> {
     let name = split_body(body)?.0;
-    // A copy of fixed size is much quicker. What it takes beyond the name is never read.
-    let topic = match body[1..].first_chunk() {
-        Some(&bytes) if name.len() <= INLINE_LEN => Topic(Storage::Inline(name.len() as u8, bytes)),
+    // A copy of fixed size is much quicker.
+    let topic = match body.first_chunk() {
+        Some(&start) if name.len() <= INLINE_LEN => Topic { start, long_name: None },
         _ => Topic::copy_from(name),
     };
     body.advance(1 + name.len());
@@ -219,6 +228,17 @@ mod tests {
         for topic in ["", "价格", &"x".repeat(MAX_LEN)] {
             let body = join_body(topic.as_bytes(), b"payload").unwrap();
             assert_eq!(split_body(&body), Ok((topic.as_bytes(), &b"payload"[..])));
+        }
+    }
+
+    #[test]
+    fn a_topic_is_its_name_whatever_follows_it() {
+        for length in 0..=MAX_LEN {
+            let topic = Topic::new(&vec![b'x'; length]).unwrap();
+            for payload in [&b""[..], &[1; 40]] {
+                let mut body = topic.join(payload);
+                assert_eq!((take_topic(&mut body), &body[..]), (Ok(topic.clone()), payload));
+            }
         }
     }
 

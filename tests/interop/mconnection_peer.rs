@@ -3,8 +3,8 @@
 
 use std::{error::Error, time::Instant};
 
-use amesh_protocol::link::{Demux, Mux, Packet};
-use bytes::{Bytes, BytesMut};
+use amesh_protocol::link::{BatchBuilder, Demux, Mux, Packet};
+use bytes::BytesMut;
 use tokio::{
     io::{self, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream},
@@ -51,7 +51,9 @@ impl Link {
     fn send<'a>(&mut self, messages: impl Iterator<Item = &'a str>) -> Result {
         for message in messages {
             let (channel, payload) = message.split_once(':').ok_or("expected CHANNEL:HEX")?;
-            self.mux.push(channel.parse()?, [Bytes::from(hex::decode(payload)?).into()]);
+            let mut batch = BatchBuilder::default();
+            batch.push_bytes(&hex::decode(payload)?);
+            self.mux.push(channel.parse()?, [batch.finish(|_, _| ()).into()]);
         }
         while !self.mux.is_empty() {
             self.mux.next_packet(Instant::now(), |pieces| self.output.extend(pieces.concat()));

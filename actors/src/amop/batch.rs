@@ -58,16 +58,17 @@ impl DeliveryBatch {
         memory: &Arc<Memory>,
     ) -> Self {
         if copy_below > 0 {
+            deliveries.shrink_to_fit();
             detach(&mut deliveries, copy_below);
         }
         let (mut charge, mut costs) = (Charge::new(memory), Costs::default());
-        let mut bytes = BATCH_OVERHEAD + deliveries.len() * size_of::<Delivery>();
+        let mut bytes = BATCH_OVERHEAD + deliveries.capacity() * size_of::<Delivery>();
         for delivery in &deliveries {
             let Some(message) = delivery.message() else {
                 costs.unpaced += cost(HEADER_LEN);
                 continue;
             };
-            bytes += message.topic.len() + charge.share(&message.payload);
+            bytes += message.topic.heap_len() + charge.share(&message.payload);
             *match delivery {
                 Delivery::Reply { .. } => &mut costs.replies,
                 _ if is_paced => &mut costs.paced,

@@ -7,10 +7,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use amesh_protocol::{
     flow::{FairQueue, Pacer, Weighted},
-    link::Written,
+    link::{Batch, Written},
 };
 
-use super::batch::EncodedBatch;
 use crate::{
     context::NodeContext,
     flow::{Charge, Credit, Holds, Pressure, SharedCredit},
@@ -19,11 +18,11 @@ use crate::{
 /// With more than this unwritten, the link has enough to do.
 const BEHIND_FROM: usize = 256 * 1024;
 /// What a batch takes in its lane, with the lane's spare capacity.
-const ENTRY_BYTES: usize = 2 * size_of::<EncodedBatch>();
+const ENTRY_BYTES: usize = 2 * size_of::<Batch>();
 
 pub(super) struct Backlog {
     node: Arc<NodeContext>,
-    queue: FairQueue<EncodedBatch>,
+    queue: FairQueue<Batch>,
     entries: Charge,
     /// By the ID of their batch.
     shared: BTreeMap<usize, Vec<SharedCredit>>,
@@ -50,7 +49,7 @@ impl Backlog {
         }
     }
 
-    pub fn push(&mut self, sender: u64, is_reply: bool, batch: EncodedBatch, holds: Holds) {
+    pub fn push(&mut self, sender: u64, is_reply: bool, batch: Batch, holds: Holds) {
         if !holds.shared.is_empty() {
             self.shared.entry(batch.id()).or_default().extend(holds.shared);
         }
@@ -61,7 +60,7 @@ impl Backlog {
     }
 
     /// Takes the batches that the link can carry soon, up to `room` and one more.
-    pub fn commit(&mut self, room: usize) -> Vec<EncodedBatch> {
+    pub fn commit(&mut self, room: usize) -> Vec<Batch> {
         let (mut room, mut batches) = (room.min(self.link_room()), Vec::new());
         while room > 0
             && let Some(batch) = self.queue.pop()
@@ -133,7 +132,7 @@ impl Backlog {
     }
 
     /// Empties it, when the peer is given up.
-    pub fn take_all(&mut self) -> Vec<EncodedBatch> {
+    pub fn take_all(&mut self) -> Vec<Batch> {
         let mut queue = std::mem::replace(self, Self::new(self.node.clone())).queue;
         std::iter::from_fn(|| queue.pop()).collect()
     }

@@ -1,7 +1,6 @@
 //! The actor of one channel to one peer. It outlives connections, and resends across them.
 
 use std::{
-    collections::VecDeque,
     fmt::Display,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
@@ -11,12 +10,11 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind, REFUSED_KEY},
-    link::{COPY_BELOW, EncodedMessage, Flow, ReceiveWindow, SendWindow, reserved},
+    link::{COPY_BELOW, Flow, ReceiveWindow, SendWindow, Span, reserved},
 };
 use bytes::Bytes;
 
 use super::{
-    batch::EncodedBatch,
     events::ReactorEvent,
     handle::Peer,
     messages::{ToChannel, ToLink},
@@ -41,10 +39,6 @@ pub(crate) struct ChannelActor {
     reactor: Recipient<ReactorEvent>,
     link: Option<Recipient<ToLink>>,
     sending: SendWindow,
-    /// The batches of the messages in the window, each with the count at which it ends.
-    batches: VecDeque<(u64, EncodedBatch)>,
-    /// For the window's own entries.
-    entries: Charge,
     review: Option<(Instant, SpawnHandle)>,
     warned_at: Option<Instant>,
     receiving: ReceiveWindow,
@@ -113,8 +107,6 @@ impl ChannelActor {
     ) -> Self {
         Self {
             sending: SendWindow::new(outbox.params.window),
-            batches: VecDeque::new(),
-            entries: Charge::new(&peer.context().memory),
             review: None,
             warned_at: None,
             receiving: ReceiveWindow::default(),
@@ -163,18 +155,11 @@ impl ChannelActor {
 
     /// Takes what it can from the outbox, and gives the link `messages` and all that the window
     /// releases.
-    fn transmit(&mut self, mut messages: Vec<EncodedMessage>, context: &mut Context<Self>) {
+    fn transmit(&mut self, mut messages: Vec<Span>, context: &mut Context<Self>) {
         let room = if self.link.is_some() { self.sending.room() } else { 0 };
-        let (staged, batches) = self.outbox.take(room);
-        let memory = &self.peer.context().memory;
-        let staged = (!staged.is_empty()).then(|| EncodedBatch::new(staged, COPY_BELOW, memory));
-        for mut batch in staged.into_iter().chain(batches) {
-            self.sending.push(batch.take_messages());
-            self.batches.push_back((self.sending.pushed(), batch));
+        for batch in self.outbox.take(room) {
+            self.sending.push(batch.into());
         }
-        let kept = self.sending.pushed() - self.sending.acknowledged();
-        self.entries.set(kept as usize * size_of::<EncodedMessage>());
-
         if self.link.is_some() {
             self.sending.release(&mut messages);
         }
@@ -182,8 +167,7 @@ impl ChannelActor {
         // Counted before the link has them, because it reports from its own thread. It counts both
         // flows of a channel under the first.
         let is_counted = !self.outbox.params.is_responses;
-        let bytes =
-            if is_counted { messages.iter().map(EncodedMessage::wire_len).sum() } else { 0 };
+        let bytes = if is_counted { messages.iter().map(Span::wire_len).sum() } else { 0 };
         if let Some(deadline) = self.outbox.review(bytes, self.link.is_some(), now()) {
             self.review_by(deadline, context);
         }
@@ -227,15 +211,11 @@ impl ChannelActor {
 
     fn acknowledged(&mut self, count: u64, context: &mut Context<Self>) -> Result<(), CloseReason> {
         let freed = self.sending.acknowledge(count).map_err(|error| self.violation(error))?;
-        while self.batches.front().is_some_and(|(end, _)| *end <= count) {
-            self.batches.pop_front();
-        }
         self.outbox.acknowledged.store(count, Relaxed);
         self.transmit(Vec::new(), context);
         self.outbox.free(freed);
         if self.sending.in_flight() == 0 {
             self.sending.shrink();
-            self.batches.shrink_to(16);
         }
         Ok(())
     }
@@ -306,7 +286,7 @@ impl ChannelActor {
         }
         let answers = self.peer.flow_outbox(Flow::of(self.outbox.params.id, Kind::Response));
         if answers.filter(|_| kind == Kind::Request).is_none_or(|outbox| {
-            outbox.offer(&mut Some(refusal.into()), QueueLimit::WindowPlusCache).is_err()
+            outbox.offer(&refusal.into(), QueueLimit::WindowPlusCache).is_err()
         }) {
             node.losses.report("filtered", 1);
         }
@@ -360,16 +340,16 @@ impl ChannelActor {
         if std::mem::replace(&mut self.is_closed, true) {
             return;
         }
-        let ((staged, batches), channel) = (self.outbox.close(), self.outbox.params.id);
-        let staged = EncodedBatch::new(staged, COPY_BELOW, &self.peer.context().memory);
-        let mut messages: Vec<_> = self.sending.abandon().collect();
-        for mut batch in batches.into_iter().chain([staged]) {
-            messages.extend(batch.take_messages().into_iter().map(|message| (message, false)));
-        }
+        let untaken = self.outbox.close().into_iter().map(|batch| (Span::from(batch), false));
+        let (messages, channel) =
+            (Vec::from_iter(self.sending.abandon().chain(untaken)), self.outbox.params.id);
         if !messages.is_empty() {
             // Counted here, in case the application's reactor is stalled and never hears.
             if channel < reserved::FIRST {
-                self.peer.context().losses.report("peer_left", messages.len());
+                self.peer
+                    .context()
+                    .losses
+                    .report("peer_left", messages.iter().map(|it| it.0.len()).sum());
             }
             let (peer, _unread) = (self.peer.clone(), self.untaken.add_one());
             let event = ReactorEvent::Undelivered { peer, channel, messages, reason, _unread };

@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::AtomicBool};
 
 use actix::Recipient;
-use amesh_protocol::{close::CloseReason, envelope::Envelope, link::EncodedMessage};
+use amesh_protocol::{close::CloseReason, envelope::Envelope, link::Span};
 
 use super::{handle::Peer, outbox::ChannelParams};
 use crate::{flow::Credit, runtime::LiveGuard};
@@ -28,7 +28,7 @@ pub(crate) enum ReactorEvent {
     Undelivered {
         peer: Peer,
         channel: u8,
-        messages: Vec<(EncodedMessage, bool)>,
+        messages: Vec<(Span, bool)>,
         reason: CloseReason,
         _unread: LiveGuard,
     },

@@ -183,7 +183,7 @@ impl Peer {
         let message = self.stamp(message.into(), Kind::OneWay);
         let attempt = || {
             let (outbox, envelope) = self.prepare(channel, &message)?;
-            outbox.offer(&mut Some(envelope), QueueLimit::Window)
+            outbox.offer(&envelope, QueueLimit::Window)
         };
         attempt().map_err(|failure| SendError::new(failure, message))
     }
@@ -342,16 +342,15 @@ impl Peer {
         limit: QueueLimit,
     ) -> Result<(), SendFailure> {
         let outbox = self.outbox(channel).ok_or(SendFailure::UnknownChannel)?;
-        outbox.offer(&mut Some(message.into()), limit)
+        outbox.offer(&message.into(), limit)
     }
 
     pub(crate) async fn submit(&self, channel: u8, message: Message) -> Result<(), SendError> {
         let attempt = async {
             let (outbox, envelope) = self.prepare(channel, &message)?;
-            let mut envelope = Some(envelope);
             loop {
                 let changed = outbox.changed.notified();
-                match outbox.offer(&mut envelope, QueueLimit::Window) {
+                match outbox.offer(&envelope, QueueLimit::Window) {
                     Err(SendFailure::Full) => changed.await,
                     outcome => return outcome,
                 }

@@ -6,7 +6,7 @@ use amesh_protocol::{
     close::CloseReason,
     envelope::Envelope,
     identity::NodeId,
-    link::{EncodedMessage, Flow},
+    link::{Flow, Span},
 };
 
 #[derive(actix::Message)]
@@ -35,7 +35,7 @@ pub(crate) enum ToChannel {
 #[rtype(result = "()")]
 pub(crate) enum ToLink {
     /// From a channel: send these.
-    Transmit { channel: u8, messages: Vec<EncodedMessage> },
+    Transmit { channel: u8, messages: Vec<Span> },
     /// From a channel: its reactor has taken this many messages in all.
     Acknowledge { flow: Flow, taken: u64 },
     /// From the supervisor: the peer has dialled again, so this link may be dead. Writing to it

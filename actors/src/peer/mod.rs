@@ -10,7 +10,7 @@ mod messages;
 mod outbox;
 mod table;
 
-pub(crate) use batch::EncodedBatch;
+pub(crate) use batch::charged_batch;
 pub(crate) use channel::ChannelActor;
 pub(crate) use events::{ReactorEvent, Registration};
 pub(crate) use gauges::Gauges;

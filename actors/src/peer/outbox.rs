@@ -16,12 +16,12 @@ use actix::Recipient;
 use amesh_protocol::{
     envelope::{Envelope, Outgoing},
     flow::Weighted,
-    link::{Flow, Written, cost},
+    link::{Batch, BatchBuilder, COPY_BELOW, Flow, Written, cost},
 };
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::{backlog::Backlog, batch::EncodedBatch, gauges::Gauges, messages::ToChannel};
+use super::{backlog::Backlog, batch::charged_batch, gauges::Gauges, messages::ToChannel};
 use crate::{
     api::{SendFailure, status::ChannelStatus},
     context::NodeContext,
@@ -93,7 +93,7 @@ impl Room {
 }
 
 struct State {
-    staged: Vec<Outgoing>,
+    staged: BatchBuilder,
     backlog: Backlog,
     /// Whether the actor has been told that there is something to take.
     is_announced: bool,
@@ -127,7 +127,7 @@ impl Outbox {
         gauges: Arc<Gauges>,
     ) -> Self {
         let state = State {
-            staged: Vec::new(),
+            staged: BatchBuilder::default(),
             backlog: Backlog::new(node.clone()),
             is_announced: false,
             used: 0,
@@ -148,13 +148,8 @@ impl Outbox {
         }
     }
 
-    /// Accepts `envelope`, taking it out of the option, or says why not.
-    pub fn offer(
-        &self,
-        envelope: &mut Option<Outgoing>,
-        limit: QueueLimit,
-    ) -> Result<(), SendFailure> {
-        let Some(offered) = envelope else { return Ok(()) };
+    /// Accepts a message, or says why not.
+    pub fn offer(&self, offered: &Outgoing, limit: QueueLimit) -> Result<(), SendFailure> {
         if offered.body_len() > self.params.max_message {
             return Err(SendFailure::TooLarge(self.params.max_message));
         }
@@ -171,7 +166,7 @@ impl Outbox {
         } else if state.used >= self.bytes_of(limit) {
             return Err(SendFailure::Full);
         }
-        state.staged.extend(envelope.take());
+        state.staged.push(offered, COPY_BELOW);
         self.accept(&mut state, cost);
         Ok(())
     }
@@ -204,7 +199,7 @@ impl Outbox {
 
     /// Queues a batch for which there was [room](Outbox::room). Only the router calls this, on the
     /// thread of the channel's actor, so the channel cannot have closed in between.
-    pub fn push(&self, sender: u64, is_reply: bool, batch: EncodedBatch, holds: Holds) {
+    pub fn push(&self, sender: u64, is_reply: bool, batch: Batch, holds: Holds) {
         let (mut state, cost) = (self.state.lock(), batch.weight());
         state.backlog.push(sender, is_reply, batch, holds);
         self.accept(&mut state, cost);
@@ -256,10 +251,12 @@ impl Outbox {
     }
 
     /// What is staged, and the batches that fit `room` in the window and that the link can carry.
-    pub(super) fn take(&self, room: usize) -> (Vec<Outgoing>, Vec<EncodedBatch>) {
+    pub(super) fn take(&self, room: usize) -> Vec<Batch> {
         let mut state = self.state.lock();
         state.is_announced = false;
-        (std::mem::take(&mut state.staged), state.backlog.commit(room))
+        let mut batches = state.backlog.commit(room);
+        batches.extend(self.take_staged(&mut state));
+        batches
     }
 
     /// The link has been given `bytes` more. Returns when the backlog must be reviewed again.
@@ -282,13 +279,20 @@ impl Outbox {
     }
 
     /// Refuses everything from now on, and returns what its actor had not taken.
-    pub(super) fn close(&self) -> (Vec<Outgoing>, Vec<EncodedBatch>) {
+    pub(super) fn close(&self) -> Vec<Batch> {
         let mut state = self.state.lock();
         self.gauges.cached.fetch_sub(std::mem::take(&mut state.used), Relaxed);
         (state.is_closed, state.requests) = (true, Default::default());
         self.in_flight.store(0, Relaxed);
         self.changed.notify_waiters();
-        (std::mem::take(&mut state.staged), state.backlog.take_all())
+        let mut batches = state.backlog.take_all();
+        batches.extend(self.take_staged(&mut state));
+        batches
+    }
+
+    fn take_staged(&self, state: &mut State) -> Option<Batch> {
+        let staged = std::mem::take(&mut state.staged);
+        (!staged.is_empty()).then(|| charged_batch(staged, &self.node.memory))
     }
 
     fn accept(&self, state: &mut State, cost: usize) {

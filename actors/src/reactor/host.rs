@@ -121,12 +121,14 @@ impl<R: Reactor> Guarded<R> {
                 tokio::task::yield_now().await;
             }
             ReactorEvent::Undelivered { peer, channel, messages, reason, _unread } => {
-                for (message, maybe_delivered) in messages {
-                    let envelope = message.decode().expect("our channel encoded it");
-                    let (peer, message, reason) = (peer.clone(), Message(envelope), reason.clone());
-                    let undelivered =
-                        Undelivered { peer, channel, message, maybe_delivered, reason };
-                    self.call(async |r| r.undelivered(undelivered).await).await;
+                for (mut span, maybe_delivered) in messages {
+                    while let Some(envelope) = span.decode_next() {
+                        let message = Message(envelope.expect("our channel encoded it"));
+                        let (peer, reason) = (peer.clone(), reason.clone());
+                        let undelivered =
+                            Undelivered { peer, channel, message, maybe_delivered, reason };
+                        self.call(async |r| r.undelivered(undelivered).await).await;
+                    }
                 }
             }
             ReactorEvent::StateChanged { peer, is_pending } => {

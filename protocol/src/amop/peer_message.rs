@@ -77,7 +77,7 @@ impl PeerMessage {
     }
 
     /// The message as an envelope, whose body is a topic body.
-    #[inline]
+    #[inline(always)]
     pub fn encode(self) -> Outgoing {
         let mut envelope = Envelope::new(Kind::OneWay, Bytes::new());
         let mut attach = |key, value: &[u8]| {
@@ -124,7 +124,7 @@ impl PeerMessage {
     }
 
     /// Reads an envelope from an AMOP channel. Attachments that it does not know are ignored.
-    #[inline]
+    #[inline(always)]
     pub fn decode(envelope: Envelope) -> Result<Self, Malformed> {
         let Envelope { kind, session: number, attachments, body, .. } = envelope;
         let subscribers = attachments.get(TO).unwrap_or_default().as_chunks().0.iter();

@@ -141,6 +141,7 @@ impl Envelope {
     }
 
     /// Reads exactly one frame. The attachments and the body are slices of `whole`.
+    #[inline]
     pub fn parse(whole: Bytes) -> Result<Self, EnvelopeError> {
         match length_field(&whole)? {
             Some(length) if length != whole.len() => Err(EnvelopeError::BadLength("frame")),
@@ -175,6 +176,7 @@ impl Envelope {
     }
 
     /// Reads a frame whose prefix has been checked.
+    #[inline]
     fn parse_framed(mut frame: Bytes) -> Result<Self, EnvelopeError> {
         let header =
             frame.first_chunk::<HEADER_LEN>().ok_or(EnvelopeError::TooShort(frame.len()))?;

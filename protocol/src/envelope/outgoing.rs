@@ -63,11 +63,6 @@ impl Outgoing {
         std::ptr::eq(&**self.tail(), &**other.tail()) && head(self) == head(other)
     }
 
-    /// [`Outgoing::tail`], to keep.
-    pub fn into_tail(self) -> Bytes {
-        self.envelope.body
-    }
-
     /// As [`Outgoing::into_envelope`] without the copy, given the `body` that the topic and the
     /// payload were taken from.
     pub fn into_envelope_with(self, body: Bytes) -> Envelope {

@@ -26,6 +26,7 @@ impl Demux {
     }
 
     /// Takes the fields of a msg packet, and returns the message that it completes.
+    #[inline]
     pub fn accept(
         &mut self,
         channel: u8,

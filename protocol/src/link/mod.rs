@@ -5,6 +5,7 @@
 //! them again. Each channel keeps what it sent in a [`SendWindow`] until a [`Control::Ack`] frees it.
 
 mod backoff;
+mod batch;
 mod demux;
 mod heartbeat;
 mod hello;
@@ -14,13 +15,14 @@ mod rate;
 mod window;
 
 pub use backoff::Backoff;
+pub use batch::{Batch, BatchBuilder, COPY_BELOW, Span, cost};
 pub use demux::Demux;
 pub use heartbeat::{Beat, Heartbeat, SilenceTimer};
 pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, Timing, VERSION};
-pub use mux::{EncodedMessage, Mux, Written};
+pub use mux::{Mux, Written};
 pub use packet::{Packet, PacketError};
 pub use rate::RateLimit;
-pub use window::{BadPosition, COPY_BELOW, Flow, ReceiveWindow, SendWindow, cost, encode_all};
+pub use window::{BadPosition, Flow, ReceiveWindow, SendWindow};
 
 /// The channels that amesh keeps for itself.
 pub mod reserved {

@@ -5,54 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-
-use super::packet::MsgHeader;
-use crate::envelope::{Envelope, EnvelopeError, Kind, PREFIX_LEN};
+use super::{batch::Span, packet::MsgHeader};
 
 const DECAY_PERIOD: Duration = Duration::from_secs(2);
-
-/// A message ready for the wire. It has two parts so that a large body is never copied to sit
-/// behind its header.
-#[derive(Clone, PartialEq, Eq, Debug, Default)]
-pub struct EncodedMessage {
-    /// The first bytes.
-    pub head: Bytes,
-    /// The rest.
-    pub tail: Bytes,
-}
-
-impl EncodedMessage {
-    /// The message's length.
-    pub fn wire_len(&self) -> usize {
-        self.head.len() + self.tail.len()
-    }
-
-    /// The kind of the envelope, without the copy that [`EncodedMessage::decode`] may make.
-    pub fn kind(&self) -> Option<Kind> {
-        Kind::try_from(*self.head.get(PREFIX_LEN + size_of::<u64>())?).ok()
-    }
-
-    /// The envelope that it holds.
-    pub fn decode(self) -> Result<Envelope, EnvelopeError> {
-        if self.tail.is_empty() {
-            return Envelope::parse(self.head);
-        }
-        Envelope::parse([self.head, self.tail].concat().into())
-    }
-
-    fn slice(&self, start: usize, end: usize) -> [&[u8]; 2] {
-        let seam = self.head.len();
-        let in_tail = |offset: usize| offset.saturating_sub(seam);
-        [&self.head[start.min(seam)..end.min(seam)], &self.tail[in_tail(start)..in_tail(end)]]
-    }
-}
-
-impl From<Bytes> for EncodedMessage {
-    fn from(head: Bytes) -> Self {
-        Self { head, tail: Bytes::new() }
-    }
-}
 
 /// How one channel has fared since it was last asked about.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
@@ -68,7 +23,7 @@ struct Lane {
     channel: u8,
     priority: u64,
     recently_sent: u64,
-    queue: VecDeque<EncodedMessage>,
+    queue: VecDeque<Span>,
     /// How much of the first message has gone.
     offset: usize,
 }
@@ -106,10 +61,13 @@ impl Mux {
     ///
     /// # Panics
     /// If the channel is not one of those given to [`Mux::new`].
-    pub fn push(&mut self, channel: u8, messages: impl IntoIterator<Item = EncodedMessage>) {
+    pub fn push(&mut self, channel: u8, spans: impl IntoIterator<Item = Span>) {
         let lane = self.lanes.iter_mut().find(|lane| lane.channel == channel);
         let Lane { queue, written, .. } = lane.expect("only agreed channels are sent on");
-        queue.extend(messages.into_iter().inspect(|message| written.left += message.wire_len()));
+        for span in spans.into_iter().filter(|span| !span.is_empty()) {
+            written.left += span.wire_len();
+            queue.push_back(span);
+        }
     }
 
     /// Each channel that has had a packet since the last call.
@@ -132,14 +90,17 @@ impl Mux {
     }
 
     /// Gives `write` the pieces of the next packet, and returns its size. `None` if nothing waits.
+    #[inline]
     pub fn next_packet(&mut self, now: Instant, write: impl FnOnce([&[u8]; 3])) -> Option<usize> {
         let packet_size = self.packet_size;
         let lane = self.next_lane(now)?;
-        let message = &lane.queue[0];
-        let end = message.wire_len().min(lane.offset + packet_size);
-        let eof = end == message.wire_len();
+        let [head, tail] = lane.queue[0].first();
+        let (seam, length) = (head.len(), head.len() + tail.len());
+        let end = length.min(lane.offset + packet_size);
+        let eof = end == length;
         let header = MsgHeader::new(lane.channel, eof, end - lane.offset);
-        let [first, second] = message.slice(lane.offset, end);
+        let first = &head[lane.offset.min(seam)..end.min(seam)];
+        let second = &tail[lane.offset.saturating_sub(seam)..end.saturating_sub(seam)];
         let size = header.as_slice().len() + end - lane.offset;
         write([header.as_slice(), first, second]);
 
@@ -148,7 +109,10 @@ impl Mux {
         lane.written.left -= end - lane.offset;
         lane.offset = if eof { 0 } else { end };
         if eof {
-            lane.queue.pop_front();
+            lane.queue[0].skip();
+            if lane.queue[0].is_empty() {
+                lane.queue.pop_front();
+            }
         }
         Some(size)
     }
@@ -175,13 +139,18 @@ impl Mux {
 
 #[cfg(test)]
 mod tests {
-    use bytes::BytesMut;
+    use bytes::{Bytes, BytesMut};
 
     use super::*;
-    use crate::link::{Demux, Packet};
+    use crate::{
+        envelope::{Envelope, Kind},
+        link::{BatchBuilder, Demux, Packet},
+    };
 
-    fn zeros(length: usize) -> [EncodedMessage; 1] {
-        [Bytes::from(vec![0; length]).into()]
+    fn zeros(length: usize) -> [Span; 1] {
+        let mut batch = BatchBuilder::default();
+        batch.push_bytes(&vec![0; length]);
+        [batch.finish(|_, _| ()).into()]
     }
 
     fn next(mux: &mut Mux, now: Instant) -> Option<(u8, bool, Bytes)> {
@@ -226,19 +195,25 @@ mod tests {
     fn edge_sizes_arrive_whole_in_the_fewest_packets() {
         let now = Instant::now();
         for length in [0_usize, 1, 1023, 1024, 1025, 2048] {
-            let message: Bytes = (0..length).map(|byte| byte as u8).collect();
-            let encoded = EncodedMessage {
-                head: message.slice(..length / 3),
-                tail: message.slice(length / 3..),
-            };
+            // From 26 bytes it can be an envelope, whose body stays apart from its header.
+            let (mut batch, mut message) = (BatchBuilder::default(), vec![7; length]);
+            if let Some(body) = length.checked_sub(26) {
+                let envelope =
+                    Envelope::new(Kind::OneWay, Bytes::from_iter((0..body).map(|it| it as u8)));
+                message.clear();
+                envelope.encode(&mut message);
+                batch.push(&envelope.into(), 0);
+            } else {
+                batch.push_bytes(&message);
+            }
             let mut mux = Mux::new([(0x80, 1)], 1024, now);
             let mut demux = Demux::new([(0x80, 2048)]);
-            mux.push(0x80, [encoded]);
+            mux.push(0x80, [batch.finish(|_, _| ()).into()]);
             let arrivals: Vec<_> = std::iter::from_fn(|| next(&mut mux, now))
                 .map(|(channel, eof, data)| demux.accept(channel, eof, data).unwrap())
                 .collect();
             assert_eq!(arrivals.len(), length.div_ceil(1024).max(1));
-            assert_eq!(arrivals.last(), Some(&Some(message)));
+            assert_eq!(arrivals.last(), Some(&Some(message.into())));
         }
     }
 }

@@ -69,6 +69,7 @@ impl Packet {
 
     /// Takes the next whole packet from `input`. A length that no packet with `max_payload` bytes
     /// of data could have is refused as soon as it is seen.
+    #[inline]
     pub fn decode(input: &mut BytesMut, max_payload: usize) -> Result<Option<Self>, PacketError> {
         let mut rest = &input[..];
         let Some(length) = take_varint(&mut rest)? else { return Ok(None) };
@@ -118,51 +119,51 @@ impl Packet {
     }
 }
 
-/// Everything in a msg packet that goes before its data.
+/// Everything in a msg packet that goes before its data. It is built in a register, because bytes
+/// that are stored one by one are slow to read back as a whole.
 pub(super) struct MsgHeader {
-    bytes: [u8; 24],
+    bytes: [u8; 16],
     length: usize,
 }
 
 impl MsgHeader {
     /// As in proto3, channel 0, a false `eof` and empty data are left out.
+    #[inline]
     pub(super) fn new(channel: u8, eof: bool, data_len: usize) -> Self {
         let channel = usize::from(channel);
         let field_len = |value| if value == 0 { 0 } else { 1 + varint_len(value) };
         let msg_len = field_len(channel) + field_len(eof.into()) + field_len(data_len) + data_len;
 
-        let mut header = Self { bytes: [0; 24], length: 0 };
-        header.put_varint(1 + varint_len(msg_len) + msg_len);
-        header.put(NESTED_TAG);
-        header.put_varint(msg_len);
+        // A packet is under 2 MiB, so each length takes three bytes at most, and all fit in sixteen.
+        let (mut bits, mut length) = (0_u128, 0);
+        let mut put = |mut value: usize| loop {
+            let more = usize::from(value >= 0x80) << 7;
+            bits |= ((value & 0x7f | more) as u128) << (8 * length);
+            (value, length) = (value >> 7, length + 1);
+            if value == 0 {
+                break;
+            }
+        };
+        put(1 + varint_len(msg_len) + msg_len);
+        put(NESTED_TAG.into());
+        put(msg_len);
         for (tag, value) in [(CHANNEL_TAG, channel), (EOF_TAG, eof.into()), (NESTED_TAG, data_len)]
         {
             if value != 0 {
-                header.put(tag);
-                header.put_varint(value);
+                put(tag.into());
+                put(value);
             }
         }
-        header
+        Self { bytes: bits.to_le_bytes(), length }
     }
 
+    #[inline]
     pub(super) fn as_slice(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
-
-    fn put(&mut self, byte: u8) {
-        self.bytes[self.length] = byte;
-        self.length += 1;
-    }
-
-    fn put_varint(&mut self, mut value: usize) {
-        while value >= 0x80 {
-            self.put(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.put(value as u8);
-    }
 }
 
+#[inline]
 fn varint_len(value: usize) -> usize {
     (value | 1).ilog2() as usize / 7 + 1
 }
@@ -190,7 +191,7 @@ enum Value<'a> {
 }
 
 /// Visits the fields of a protobuf message. Fixed-width ones, which no packet has, are skipped.
-#[inline]
+#[inline(always)]
 fn each_field<'a>(
     mut input: &'a [u8],
     mut visit: impl FnMut(u64, Value<'a>),

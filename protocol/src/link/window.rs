@@ -6,15 +6,10 @@
 
 use std::collections::VecDeque;
 
-use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::{EncodedMessage, reserved};
-use crate::envelope::{Kind, Outgoing};
-
-/// A smaller body is copied if it has to be kept, because it would pin the whole read buffer that
-/// it came in.
-pub const COPY_BELOW: usize = 16 * 1024;
+use super::{batch::Span, reserved};
+use crate::envelope::Kind;
 
 /// The messages of a channel that share one count and one window.
 ///
@@ -35,30 +30,6 @@ impl Flow {
     }
 }
 
-/// What a message of `wire_len` bytes counts against a window: its bytes and its bookkeeping.
-pub fn cost(wire_len: usize) -> usize {
-    wire_len + 64
-}
-
-/// Encodes `messages`, with their headers and each body under `copy_below` in one allocation.
-pub fn encode_all(messages: Vec<Outgoing>, copy_below: usize) -> Vec<EncodedMessage> {
-    let shared_len = |it: &Outgoing| if it.tail().len() < copy_below { 0 } else { it.tail().len() };
-    let copied = messages.iter().map(|it| it.wire_len() - shared_len(it)).sum();
-    let mut arena = BytesMut::with_capacity(copied);
-    let mut encoded = Vec::with_capacity(messages.len());
-    for message in messages {
-        message.write_head(&mut arena);
-        let tail = if shared_len(&message) > 0 {
-            message.into_tail()
-        } else {
-            arena.extend_from_slice(message.tail());
-            Bytes::new()
-        };
-        encoded.push(EncodedMessage { head: arena.split().freeze(), tail });
-    }
-    encoded
-}
-
 /// A count that no honest peer could have sent.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
 #[error("the peer counts {claimed} messages, but the count must be from {low} to {high}")]
@@ -75,73 +46,77 @@ impl BadPosition {
     }
 }
 
-/// A flow's messages, from acceptance to acknowledgement.
+/// A flow's messages, from getting their places in its count to their acknowledgement.
 pub struct SendWindow {
     size: usize,
-    messages: VecDeque<EncodedMessage>,
-    /// Their cost.
-    kept: usize,
-    /// How many have been acknowledged, and so removed from `messages`.
-    acknowledged: u64,
-    /// How many of the messages have been released to a connection, and their cost.
-    released: usize,
+    /// What has been given to a connection, with its number of messages and its cost.
+    released: VecDeque<Span>,
+    released_count: u64,
     in_flight: usize,
+    /// What waits for room, with its cost.
+    waiting: VecDeque<Span>,
+    waiting_cost: usize,
+    acknowledged: u64,
 }
 
 impl SendWindow {
     /// A window that stops releasing once `size` is in flight.
     pub fn new(size: usize) -> Self {
-        let messages = VecDeque::new();
-        Self { size, messages, kept: 0, acknowledged: 0, released: 0, in_flight: 0 }
+        let (released, waiting) = Default::default();
+        Self {
+            size,
+            released,
+            released_count: 0,
+            in_flight: 0,
+            waiting,
+            waiting_cost: 0,
+            acknowledged: 0,
+        }
     }
 
-    /// Keeps `messages`, which get their places in the count.
-    pub fn push(&mut self, messages: impl IntoIterator<Item = EncodedMessage>) {
-        let kept = &mut self.kept;
-        self.messages.extend(messages.into_iter().inspect(|it| *kept += cost(it.wire_len())));
+    /// Keeps `messages`.
+    pub fn push(&mut self, messages: Span) {
+        self.waiting_cost += messages.cost();
+        self.waiting.push_back(messages);
     }
 
     /// How much more could be released at once.
     pub fn room(&self) -> usize {
-        self.size.saturating_sub(self.kept)
-    }
-
-    /// The count of the messages that were ever pushed.
-    pub fn pushed(&self) -> u64 {
-        self.acknowledged + self.messages.len() as u64
+        self.size.saturating_sub(self.in_flight + self.waiting_cost)
     }
 
     /// Appends the messages that there is now room to send.
-    pub fn release(&mut self, output: &mut Vec<EncodedMessage>) {
-        let first = self.released;
-        while let Some(message) =
-            self.messages.get(self.released).filter(|_| self.in_flight < self.size)
+    pub fn release(&mut self, output: &mut Vec<Span>) {
+        while self.in_flight < self.size
+            && let Some(first) = self.waiting.front_mut()
         {
-            self.in_flight += cost(message.wire_len());
-            self.released += 1;
+            let span = first.split_to(first.count_within(self.size - self.in_flight));
+            if first.is_empty() {
+                self.waiting.pop_front();
+            }
+            self.waiting_cost -= span.cost();
+            self.in_flight += span.cost();
+            self.released_count += span.len() as u64;
+            self.released.push_back(span.clone());
+            output.push(span);
         }
-        output.extend(self.messages.range(first..self.released).cloned());
     }
 
     /// The peer has taken `count` messages in all. Returns the cost that this frees.
     pub fn acknowledge(&mut self, count: u64) -> Result<usize, BadPosition> {
         let newly = self.offset(count)?;
-        let freed = self.messages.drain(..newly).map(|message| cost(message.wire_len())).sum();
+        let freed = drop_front(&mut self.released, newly);
         self.acknowledged = count;
-        self.released -= newly;
+        self.released_count -= newly as u64;
         self.in_flight -= freed;
-        self.kept -= freed;
         Ok(freed)
     }
 
     /// On a new connection, the peer has received `count` messages in all. Returns those to resend.
-    pub fn resume(&self, count: u64) -> Result<Vec<EncodedMessage>, BadPosition> {
-        Ok(self.messages.range(self.offset(count)?..self.released).cloned().collect())
-    }
-
-    /// The count of acknowledged messages.
-    pub fn acknowledged(&self) -> u64 {
-        self.acknowledged
+    pub fn resume(&self, count: u64) -> Result<Vec<Span>, BadPosition> {
+        let mut unreceived = self.released.clone();
+        drop_front(&mut unreceived, self.offset(count)?);
+        Ok(unreceived.into())
     }
 
     /// The cost of what is released and unacknowledged.
@@ -151,22 +126,42 @@ impl SendWindow {
 
     /// Gives back the memory of a burst that has passed.
     pub fn shrink(&mut self) {
-        self.messages.shrink_to(2 * self.messages.len());
+        self.released.shrink_to(16);
+        self.waiting.shrink_to(16);
     }
 
-    /// Gives up. Yields each unacknowledged message, and whether the peer may have it.
-    pub fn abandon(&mut self) -> impl Iterator<Item = (EncodedMessage, bool)> + use<> {
-        let Self { messages, released, .. } = std::mem::replace(self, Self::new(self.size));
-        messages.into_iter().enumerate().map(move |(index, message)| (message, index < released))
+    /// Gives up. Yields the unacknowledged messages, and whether the peer may have them.
+    pub fn abandon(&mut self) -> impl Iterator<Item = (Span, bool)> + use<> {
+        let Self { released, waiting, .. } = std::mem::replace(self, Self::new(self.size));
+        released
+            .into_iter()
+            .map(|span| (span, true))
+            .chain(waiting.into_iter().map(|span| (span, false)))
     }
 
     fn offset(&self, claimed: u64) -> Result<usize, BadPosition> {
-        let (low, high) = (self.acknowledged, self.acknowledged + self.released as u64);
+        let (low, high) = (self.acknowledged, self.acknowledged + self.released_count);
         if !(low..=high).contains(&claimed) {
             return Err(BadPosition { claimed, low, high });
         }
         Ok((claimed - low) as usize)
     }
+}
+
+/// Drops the first `count` messages, and returns their cost.
+fn drop_front(spans: &mut VecDeque<Span>, mut count: usize) -> usize {
+    let mut cost = 0;
+    while count > 0
+        && let Some(first) = spans.front_mut()
+    {
+        let dropped = first.split_to(count);
+        if first.is_empty() {
+            spans.pop_front();
+        }
+        count -= dropped.len();
+        cost += dropped.cost();
+    }
+    cost
 }
 
 struct Batch {
@@ -221,17 +216,24 @@ impl ReceiveWindow {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::envelope::Envelope;
+    use crate::{
+        envelope::Envelope,
+        link::{BatchBuilder, COPY_BELOW, cost},
+    };
 
     fn numbered(number: u8) -> Envelope {
         Envelope::new(Kind::OneWay, vec![number; COPY_BELOW - 1 + usize::from(number % 2)])
     }
 
-    fn numbers(messages: Vec<EncodedMessage>) -> Vec<u8> {
-        messages.into_iter().map(|message| message.decode().unwrap().body[0]).collect()
+    fn decode(mut span: Span) -> impl Iterator<Item = Envelope> {
+        std::iter::from_fn(move || span.decode_next().map(Result::unwrap))
     }
 
-    fn released(window: &mut SendWindow) -> Vec<EncodedMessage> {
+    fn numbers(spans: Vec<Span>) -> Vec<u8> {
+        spans.into_iter().flat_map(decode).map(|message| message.body[0]).collect()
+    }
+
+    fn released(window: &mut SendWindow) -> Vec<Span> {
         let mut messages = Vec::new();
         window.release(&mut messages);
         messages
@@ -239,7 +241,13 @@ mod tests {
 
     fn three_of_five_released() -> SendWindow {
         let mut window = SendWindow::new(3 * COPY_BELOW);
-        window.push(encode_all((0..5).map(numbered).map(Outgoing::from).collect(), COPY_BELOW));
+        for numbers in [0..2, 2..5] {
+            let mut batch = BatchBuilder::default();
+            for number in numbers {
+                batch.push(&numbered(number).into(), COPY_BELOW);
+            }
+            window.push(batch.finish(|_, _| ()).into());
+        }
         assert_eq!(numbers(released(&mut window)), [0, 1, 2]);
         window
     }
@@ -247,7 +255,7 @@ mod tests {
     #[test]
     fn acknowledgements_open_the_window_and_a_resume_skips_what_arrived() {
         let mut window = three_of_five_released();
-        assert_eq!(released(&mut window), []);
+        assert!(released(&mut window).is_empty());
         assert_eq!(window.acknowledge(1), Ok(cost(numbered(0).wire_len())));
         assert_eq!(numbers(released(&mut window)), [3]);
         assert_eq!(numbers(window.resume(2).unwrap()), [2, 3]);
@@ -260,7 +268,8 @@ mod tests {
         let mut window = three_of_five_released();
         window.acknowledge(2).unwrap();
         let expected = [(numbered(2), true), (numbered(3), false), (numbered(4), false)];
-        let returned = window.abandon().map(|(message, maybe)| (message.decode().unwrap(), maybe));
+        let returned =
+            window.abandon().flat_map(|(span, maybe)| decode(span).map(move |it| (it, maybe)));
         assert_eq!(returned.collect::<Vec<_>>(), expected);
     }
 

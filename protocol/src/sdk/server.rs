@@ -88,7 +88,7 @@ impl Server {
     }
 
     /// Acts on a frame from the client. After an error the connection must close.
-    #[inline]
+    #[inline(always)]
     pub fn receive(
         &mut self,
         frame: SplitFrame,
@@ -126,7 +126,7 @@ impl Server {
     }
 
     /// Translates a delivery from the router.
-    #[inline]
+    #[inline(always)]
     pub fn deliver(&self, delivery: Delivery, output: &mut impl PortOutput<SplitFrame>) {
         let with_message = |kind, number, Message { topic, payload, .. }| SplitFrame {
             kind,

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use amesh_protocol::envelope::Envelope;
-use amesh_protocol::link::{COPY_BELOW, Demux, Mux, Packet, PacketError, encode_all};
+use amesh_protocol::link::{BatchBuilder, COPY_BELOW, Demux, Mux, Packet, PacketError};
 use bytes::BytesMut;
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -77,7 +77,9 @@ proptest! {
         let now = Instant::now();
         let mut mux = Mux::new(CHANNELS.into_iter().zip(priorities), packet_size, now);
         for (channel, envelope) in &sent {
-            mux.push(*channel, encode_all(vec![envelope.clone().into()], COPY_BELOW));
+            let mut batch = BatchBuilder::default();
+            batch.push(&envelope.clone().into(), COPY_BELOW);
+            mux.push(*channel, [batch.finish(|_, _| ()).into()]);
         }
         let mut stream = Vec::new();
         while mux.next_packet(now, |pieces| stream.extend(pieces.concat())).is_some() {}

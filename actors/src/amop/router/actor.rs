@@ -11,7 +11,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind},
     flow::Notice,
-    link::{EncodedMessage, reserved},
+    link::{Span, reserved},
     topic::Topic,
 };
 use tokio::sync::OwnedSemaphorePermit;
@@ -269,20 +269,22 @@ impl Router {
     }
 
     /// Takes back the messages that a departing peer never acknowledged.
-    fn take_back(&mut self, peer: &Peer, messages: Vec<(EncodedMessage, bool)>) {
+    fn take_back(&mut self, peer: &Peer, messages: Vec<(Span, bool)>) {
         let now = now();
-        for (message, maybe_delivered) in messages {
-            // Decoding would copy a large payload, only to count it.
-            if !message.tail.is_empty() && message.kind() == Some(Kind::OneWay) {
-                self.node.losses.report("peer_left", 1);
-                continue;
+        for (mut span, maybe_delivered) in messages {
+            while !span.is_empty() {
+                if span.kind_if_large() == Some(Kind::OneWay) {
+                    span.skip();
+                    self.node.losses.report("peer_left", 1);
+                } else if let Some(envelope) = span.decode_next() {
+                    self.with_decoded(
+                        envelope.expect("our channel encoded it"),
+                        |core, message| {
+                            core.message_returned(peer.number(), message, maybe_delivered, now);
+                        },
+                    );
+                }
             }
-            self.with_decoded(
-                message.decode().expect("our channel encoded it"),
-                |core, message| {
-                    core.message_returned(peer.number(), message, maybe_delivered, now);
-                },
-            );
         }
     }
 

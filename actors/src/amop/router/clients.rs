@@ -33,7 +33,9 @@ const SEARCH_BYTES: usize = 1 << 20;
 
 struct Entry {
     info: ClientInfo,
-    /// These three are about the next dispatch.
+    /// The rest is about the next dispatch. First come the deliveries that are for this client alone,
+    /// up to the first that it shares with another.
+    own: Vec<Delivery>,
     list: List,
     queue: QueueState,
     holds: Holds,
@@ -45,6 +47,8 @@ pub(super) struct Clients {
     lists: Lists<Delivery>,
     /// The clients whose lists are not empty. The list and its `copy_below` are filled in at the end.
     addressed: Vec<(List, usize, ClientId)>,
+    /// Of the last batch for one client: the best guess for the next.
+    last_len: usize,
     /// The client that was closed to free memory, until it has left.
     evicted: Option<ClientId>,
     /// When the last search found nobody to close, and the memory in use then.
@@ -54,12 +58,20 @@ pub(super) struct Clients {
 impl Clients {
     pub fn new(node: Arc<NodeContext>) -> Self {
         let (entries, lists) = (Default::default(), Lists::new());
-        Self { node, entries, lists, addressed: Vec::new(), evicted: None, last_search: None }
+        Self {
+            node,
+            entries,
+            lists,
+            addressed: Vec::new(),
+            last_len: 0,
+            evicted: None,
+            last_search: None,
+        }
     }
 
     pub fn add(&mut self, client: ClientId, info: ClientInfo) {
-        let (list, queue, holds) = Default::default();
-        self.entries.insert(client, Entry { info, list, queue, holds });
+        let (own, list, queue, holds) = Default::default();
+        self.entries.insert(client, Entry { info, own, list, queue, holds });
     }
 
     pub fn info_mut(&mut self, client: ClientId) -> Option<&mut ClientInfo> {
@@ -100,24 +112,29 @@ impl Clients {
         delivery: Delivery,
         mut congestion: Option<&mut Congestion>,
     ) {
-        let item = self.lists.add(delivery);
+        let mut item = None;
         for &client in clients {
             let Some(entry) = self.entries.get_mut(&client) else {
-                let is_multicast = matches!(self.lists.get(item), Delivery::Multicast { .. });
+                let is_multicast = matches!(delivery, Delivery::Multicast { .. });
                 self.node.losses.report("subscriber_left", is_multicast.into());
                 continue;
             };
-            if entry.list == List::default() {
+            if entry.own.is_empty() && entry.list == List::default() {
                 entry.queue = *entry.info.queue.lock();
                 self.addressed.push((List::default(), 0, client));
             }
-            entry.list = self.lists.append(entry.list, item);
-            if let (Some(congestion), Some(message)) =
-                (&mut congestion, self.lists.get(item).message())
-            {
+            if let (Some(congestion), Some(message)) = (&mut congestion, delivery.message()) {
                 let message = (&message.topic, message.body_len());
                 congestion.note(Holder::Client(client), entry.queue.pressure, message);
             }
+            if clients.len() == 1 && entry.list == List::default() {
+                if entry.own.is_empty() {
+                    entry.own.reserve_exact(std::mem::take(&mut self.last_len).max(1));
+                }
+                return entry.own.push(delivery);
+            }
+            let item = *item.get_or_insert_with(|| self.lists.add(delivery.clone()));
+            entry.list = self.lists.append(entry.list, item);
         }
     }
 
@@ -126,24 +143,33 @@ impl Clients {
     }
 
     pub fn dispatch(&mut self, credit: Option<&Credit>, is_paced: bool) {
+        let node = &self.node;
+        let send = |entry: &mut Entry, batch| {
+            entry.info.mailbox.do_send(ToClient::Deliver(Deliveries {
+                batch: Some(batch),
+                holds: std::mem::take(&mut entry.holds),
+                _credit: credit.cloned(),
+                node: node.clone(),
+            }));
+        };
         for (list, copy_below, client) in &mut self.addressed {
-            if let Some(entry) = self.entries.get_mut(client) {
-                (*list, *copy_below) = (std::mem::take(&mut entry.list), entry.queue.copy_below);
+            let Some(entry) = self.entries.get_mut(client) else { continue };
+            (*list, *copy_below) = (std::mem::take(&mut entry.list), entry.queue.copy_below);
+            if !entry.own.is_empty() {
+                self.last_len = entry.own.len();
+                let own = std::mem::take(&mut entry.own);
+                send(entry, DeliveryBatch::new(own, is_paced, *copy_below, &node.memory));
             }
         }
+        self.addressed.retain(|(list, ..)| *list != List::default());
         self.addressed.sort_unstable();
         for group in self.addressed.chunk_by(|a, b| a.0 == b.0) {
             let (list, copy_below, _) = group[group.len() - 1];
-            let deliveries = self.lists.take(list).collect();
-            let batch = DeliveryBatch::new(deliveries, is_paced, copy_below, &self.node.memory);
-            for ((.., client), batch) in group.iter().zip(std::iter::repeat_n(batch, group.len())) {
-                if let Some(Entry { info, holds, .. }) = self.entries.get_mut(client) {
-                    info.mailbox.do_send(ToClient::Deliver(Deliveries {
-                        batch: Some(batch),
-                        holds: std::mem::take(holds),
-                        _credit: credit.cloned(),
-                        node: self.node.clone(),
-                    }));
+            let deliveries = self.lists.items(list).cloned().collect();
+            let batch = DeliveryBatch::new(deliveries, is_paced, copy_below, &node.memory);
+            for (.., client) in group {
+                if let Some(entry) = self.entries.get_mut(client) {
+                    send(entry, batch.clone());
                 }
             }
         }

@@ -169,7 +169,7 @@ impl RouterOutput for Dispatcher {
     #[inline]
     fn send_to_peers(
         &mut self,
-        peers: impl Iterator<Item = PeerId>,
+        peers: impl ExactSizeIterator<Item = PeerId>,
         channel: u8,
         message: PeerMessage,
         is_sole: bool,

@@ -21,32 +21,30 @@ struct Node {
 }
 
 pub(super) struct Lists<T> {
-    /// Each with how often it was appended.
-    items: Vec<(Option<T>, u32)>,
+    items: Vec<T>,
     nodes: Vec<Node>,
     path: Vec<Item>,
 }
 
-impl<T: Clone> Lists<T> {
+impl<T> Lists<T> {
     pub fn new() -> Self {
         Self { items: Vec::new(), nodes: vec![Node::default()], path: Vec::new() }
     }
 
     #[inline]
     pub fn add(&mut self, item: T) -> Item {
-        self.items.push((Some(item), 0));
+        self.items.push(item);
         Item(self.items.len() as u32 - 1)
     }
 
     #[inline]
     pub fn get(&self, item: Item) -> &T {
-        self.items[item.0 as usize].0.as_ref().expect("items are taken only at the end")
+        &self.items[item.0 as usize]
     }
 
     /// `list` with `item` at its end. An item is appended to all its lists before the next is.
     #[inline]
     pub fn append(&mut self, list: List, item: Item) -> List {
-        self.items[item.0 as usize].1 += 1;
         let after = self.nodes[list.0 as usize].after;
         if after != List::default() && self.nodes[after.0 as usize].item == item {
             return after;
@@ -57,18 +55,14 @@ impl<T: Clone> Lists<T> {
         longer
     }
 
-    /// The items of a list. Each list can be taken once.
-    pub fn take(&mut self, mut list: List) -> impl ExactSizeIterator<Item = T> {
+    pub fn items(&mut self, mut list: List) -> impl ExactSizeIterator<Item = &T> {
         self.path.clear();
         while list != List::default() {
             let node = &self.nodes[list.0 as usize];
             self.path.push(node.item);
             list = node.before;
         }
-        self.path.iter().rev().map(|item| {
-            let (item, uses) = &mut self.items[item.0 as usize];
-            if *uses == 1 { item.take() } else { item.clone() }.expect("it has one taker")
-        })
+        self.path.iter().rev().map(|item| &self.items[item.0 as usize])
     }
 
     pub fn clear(&mut self) {
@@ -97,7 +91,7 @@ mod tests {
         }
         assert_eq!(receivers[0], receivers[1]);
         assert_eq!(
-            [0, 2, 3].map(|it| String::from_iter(lists.take(receivers[it]))),
+            [0, 2, 3].map(|it| String::from_iter(lists.items(receivers[it]))),
             ["ac", "abc", "c"]
         );
     }

@@ -11,21 +11,21 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::Outgoing,
     flow::{Level, Notice},
-    link::{COPY_BELOW, cost, reserved},
+    link::{Batch, BatchBuilder, COPY_BELOW, cost, reserved},
     topic::Topic,
 };
 use bytes::Bytes;
 
 use super::{
     congestion::{Congestion, Holder},
-    lists::{Item, List, Lists},
+    lists::{List, Lists},
     pauses::{OurPauses, TheirPauses},
 };
 use crate::{
     context::NodeContext,
     flow::{BATCH_BYTES, Holds, Pressure},
     net::READ_BYTES,
-    peer::{EncodedBatch, Outbox, Peer, QueueLimit, Room},
+    peer::{Outbox, Peer, QueueLimit, Room, charged_batch},
 };
 
 /// A longer list is cut into several batches, so that other senders get their turns.
@@ -55,8 +55,25 @@ struct Lane {
     sender: u64,
     is_reply: bool,
     room: Room,
+    /// The messages that go to this peer alone, up to the first that it may share with another.
+    own: BatchBuilder,
     list: List,
     holds: Holds,
+}
+
+impl Lane {
+    /// Takes the room for `message`, if there is enough.
+    #[inline]
+    fn admit(&mut self, message: &Outgoing, is_sole: bool) -> bool {
+        message.body_len() <= self.outbox.params.max_message
+            && self.room.take(cost(message.wire_len()), is_sole)
+    }
+
+    /// The credits go with the last batch.
+    fn push(&mut self, batch: Batch, is_last: bool) {
+        let holds = if is_last { std::mem::take(&mut self.holds) } else { Holds::default() };
+        self.outbox.push(self.sender, self.is_reply, batch, holds);
+    }
 }
 
 pub(super) struct PeerEntry {
@@ -96,7 +113,15 @@ impl PeerEntry {
         let outbox = self.peer.outbox(channel)?.clone();
         let (room, list, holds) =
             (outbox.room(sender, is_reply), List::default(), Holds::default());
-        self.lanes.push(Lane { outbox, sender, is_reply, room, list, holds });
+        self.lanes.push(Lane {
+            outbox,
+            sender,
+            is_reply,
+            room,
+            own: BatchBuilder::default(),
+            list,
+            holds,
+        });
         Some(self.lanes.len() - 1)
     }
 
@@ -129,6 +154,8 @@ pub(super) struct Peers {
     lists: Lists<Outgoing>,
     /// The lanes of the next dispatch. The list is filled in at the end.
     addressed: Vec<(List, bool, PeerId, usize)>,
+    /// Of the last batch for one peer: the best guess for the next.
+    last_size: (usize, usize),
 }
 
 impl Peers {
@@ -139,6 +166,7 @@ impl Peers {
             node,
             lists: Lists::new(),
             addressed: Vec::new(),
+            last_size: (0, 0),
         }
     }
 
@@ -153,7 +181,7 @@ impl Peers {
     #[inline]
     pub fn push(
         &mut self,
-        peers: impl Iterator<Item = PeerId>,
+        peers: impl ExactSizeIterator<Item = PeerId>,
         channel: u8,
         message: PeerMessage,
         is_sole: bool,
@@ -167,40 +195,43 @@ impl Peers {
             Some(ClientOrPeer::Client(client)) => client.0,
             _ => 0,
         };
-        let (mut item, mut refused) = (self.lists.add(message.encode()), Vec::new());
-        let (first, body_len) = (item, self.lists.get(item).body_len());
+        let (message, mut refused) = (message.encode(), Vec::new());
+        let (is_shared, mut last_item) = (peers.len() > 1, None);
         // Filters see the topic and the payload as one body. All the peers share that copy.
-        let joined =
-            (!self.node.filters.is_empty()).then(|| self.lists.get(item).clone().into_envelope());
+        let joined = (!self.node.filters.is_empty()).then(|| message.clone().into_envelope());
         for id in peers {
-            let accept = || {
+            let mut accept = || {
                 let entry = self.entries.get_mut(&id)?;
-                if let Some(joined) = &joined {
-                    item = add_if_changed(
-                        &mut self.lists,
-                        item,
-                        entry.peer.filter(channel, joined.clone()).ok()?.into(),
-                    );
-                }
+                let filtered = match &joined {
+                    Some(joined) => Some(entry.peer.filter(channel, joined.clone()).ok()?.into()),
+                    None => None,
+                };
+                let outgoing = filtered.as_ref().unwrap_or(&message);
                 let (count, index) = (entry.lanes.len(), entry.lane(channel, sender, is_reply)?);
+                let lane = &mut entry.lanes[index];
                 if index == count {
                     self.addressed.push((List::default(), false, id, index));
                 }
-                let (lane, outgoing) = (&mut entry.lanes[index], self.lists.get(item));
-                if outgoing.body_len() > lane.outbox.params.max_message
-                    || !lane.room.take(cost(outgoing.wire_len()), is_sole)
-                {
-                    return None;
+                lane.admit(outgoing, is_sole).then_some(())?;
+                if is_shared || lane.list != List::default() || lane.own.cost() >= MAX_BATCH_COST {
+                    let same = last_item.filter(|&item| {
+                        joined.is_none() || self.lists.get(item).is_same_as(outgoing)
+                    });
+                    let item =
+                        *last_item.insert(same.unwrap_or_else(|| self.lists.add(outgoing.clone())));
+                    lane.list = self.lists.append(lane.list, item);
+                } else {
+                    if lane.own.is_empty() {
+                        lane.own = BatchBuilder::like(std::mem::take(&mut self.last_size));
+                    }
+                    lane.own.push(outgoing, copy_below(lane.room.is_lagging));
                 }
-                lane.list = self.lists.append(lane.list, item);
-                if let (Some(congestion), Some(topic)) =
-                    (&mut congestion, self.lists.get(first).topic())
-                {
-                    entry.note(index, (topic, body_len), congestion);
+                if let (Some(congestion), Some(topic)) = (&mut congestion, message.topic()) {
+                    entry.note(index, (topic, message.body_len()), congestion);
                 }
                 Some(())
             };
-            if { accept }().is_none() {
+            if accept().is_none() {
                 refused.push(id);
             }
         }
@@ -208,29 +239,32 @@ impl Peers {
     }
 
     pub fn dispatch(&mut self) {
+        let memory = &self.node.memory;
         for (list, is_lagging, id, index) in &mut self.addressed {
-            let lane = &self.entries[id].lanes[*index];
+            let lane = &mut self.entries.get_mut(id).expect("it was addressed").lanes[*index];
             (*list, *is_lagging) = (lane.list, lane.room.is_lagging);
+            if !lane.own.is_empty() {
+                self.last_size = lane.own.size();
+                let batch = charged_batch(std::mem::take(&mut lane.own), memory);
+                lane.push(batch, *list == List::default());
+            }
         }
         self.addressed.sort_unstable();
         for group in self.addressed.chunk_by(|a, b| a.0 == b.0) {
             let (list, is_lagging, ..) = group[group.len() - 1];
-            let copy_below = if is_lagging { READ_BYTES } else { COPY_BELOW };
-            let mut messages = self.lists.take(list);
+            let mut messages = self.lists.items(list);
             while messages.len() > 0 {
-                let batch =
-                    EncodedBatch::new(take_batch(&mut messages), copy_below, &self.node.memory);
-                for ((.., id, index), batch) in
-                    group.iter().zip(std::iter::repeat_n(batch, group.len()))
+                let mut builder = BatchBuilder::default();
+                while builder.cost() < MAX_BATCH_COST
+                    && let Some(message) = messages.next()
                 {
+                    builder.push(message, copy_below(is_lagging));
+                }
+                let batch = charged_batch(builder, memory);
+                for (.., id, index) in group {
                     let lane =
                         &mut self.entries.get_mut(id).expect("it was addressed").lanes[*index];
-                    let holds = if messages.len() == 0 {
-                        std::mem::take(&mut lane.holds)
-                    } else {
-                        Holds::default()
-                    };
-                    lane.outbox.push(lane.sender, lane.is_reply, batch, holds);
+                    lane.push(batch.clone(), messages.len() == 0);
                 }
             }
         }
@@ -308,18 +342,7 @@ impl Peers {
     }
 }
 
-/// Peers for which the filters give the same message share it.
-fn add_if_changed(lists: &mut Lists<Outgoing>, last: Item, message: Outgoing) -> Item {
-    if lists.get(last).is_same_as(&message) { last } else { lists.add(message) }
-}
-
-fn take_batch(messages: &mut impl ExactSizeIterator<Item = Outgoing>) -> Vec<Outgoing> {
-    let (mut batch, mut total) = (Vec::with_capacity(messages.len().min(1024)), 0);
-    while total < MAX_BATCH_COST
-        && let Some(message) = messages.next()
-    {
-        total += cost(message.wire_len());
-        batch.push(message);
-    }
-    batch
+/// A message that waits for long must not keep a read buffer alive, whatever its size.
+fn copy_below(is_lagging: bool) -> usize {
+    if is_lagging { READ_BYTES } else { COPY_BELOW }
 }

@@ -258,6 +258,7 @@ impl<Q: Queued> SendQueue<Q> {
         self.items.is_empty() && self.waiting.is_empty()
     }
 
+    #[inline]
     pub fn push(&mut self, item: Q) {
         self.queued += cost(item.wire_len()) as u64;
         self.items.push_back(item);
@@ -312,6 +313,7 @@ impl<Q: Queued> SendQueue<Q> {
     }
 
     /// Records that `bytes` more of the first item have been written.
+    #[inline]
     pub fn advance(&mut self, bytes: usize) {
         self.offset += bytes;
         self.written += bytes as u64;

@@ -10,7 +10,7 @@ use std::{
 use amesh_protocol::{
     close::{Cause, CloseReason},
     fisco::{IDLE_TIMEOUT, Translator},
-    link::{EncodedMessage, Written, reserved},
+    link::{Span, Written, reserved},
     state::SyncMessage,
 };
 
@@ -30,7 +30,7 @@ const MAX_WAITING_MESSAGES: usize = 1024;
 pub(super) struct Outbound {
     peer: Peer,
     /// The AMOP channels' messages in one queue. Each channel adds only what can be written soon.
-    messages: VecDeque<(u8, EncodedMessage)>,
+    messages: VecDeque<(u8, Span)>,
     counts: BTreeMap<u8, Count>,
     rate: Rate,
     /// Since when the socket has not taken the last write.
@@ -51,21 +51,18 @@ impl Outbound {
     }
 
     /// Sync messages never reach the socket, so they do not wait for it.
-    pub fn push(
-        &mut self,
-        channel: u8,
-        messages: Vec<EncodedMessage>,
-        translator: &mut Translator,
-    ) {
+    pub fn push(&mut self, channel: u8, messages: Vec<Span>, translator: &mut Translator) {
         if channel != reserved::SYNC {
-            let bytes = messages.iter().map(EncodedMessage::wire_len).sum::<usize>();
+            let bytes = messages.iter().map(Span::wire_len).sum::<usize>();
             self.counts.entry(channel).or_default().queued += bytes;
             return self.messages.extend(messages.into_iter().map(|message| (channel, message)));
         }
-        self.counts.entry(channel).or_default().translated += messages.len() as u64;
-        for message in messages {
-            let envelope = message.decode().expect("our channel encoded it");
-            translator.send_sync(SyncMessage::parse(&envelope.body).expect("our node wrote it"));
+        for mut span in messages {
+            self.counts.entry(channel).or_default().translated += span.len() as u64;
+            while let Some(envelope) = span.decode_next() {
+                let body = envelope.expect("our channel encoded it").body;
+                translator.send_sync(SyncMessage::parse(&body).expect("our node wrote it"));
+            }
         }
         self.acknowledge(|id| id == reserved::SYNC);
     }
@@ -115,12 +112,16 @@ impl Outbound {
     fn translate(&mut self, translator: &mut Translator, bytes: usize, now: Instant) {
         while translator.output_len() < bytes
             && translator.waiting_messages() < MAX_WAITING_MESSAGES
-            && let Some((channel, message)) = self.messages.pop_front()
+            && let Some((channel, span)) = self.messages.front_mut()
         {
-            let count = self.counts.entry(channel).or_default();
+            let (count, mut message) = (self.counts.entry(*channel).or_default(), span.split_to(1));
+            if span.is_empty() {
+                self.messages.pop_front();
+            }
             count.translated += 1;
             count.queued -= message.wire_len();
-            translator.send_message(message.decode().expect("our channel encoded it"), now);
+            let envelope = message.decode_next().expect("no span is empty");
+            translator.send_message(envelope.expect("our channel encoded it"), now);
         }
     }
 

@@ -35,7 +35,7 @@ pub trait RouterOutput {
     /// `is_sole` says that the message has no other receiver, for whose sake a slow one is skipped.
     fn send_to_peers(
         &mut self,
-        peers: impl Iterator<Item = PeerId>,
+        peers: impl ExactSizeIterator<Item = PeerId>,
         channel: u8,
         message: PeerMessage,
         is_sole: bool,
@@ -123,8 +123,9 @@ pub struct RouterCore<O> {
     pub(super) subscriptions: usize,
     pub(super) topics: TopicTable,
     pub(super) verification: VerificationTable,
-    /// By number, which is also the order of their deadlines. Boxed, because the tree moves them.
-    pub(super) requests: BTreeMap<u64, Box<Request>>,
+    pub(super) requests: foldhash::HashMap<u64, Request>,
+    /// No request's deadline is before this.
+    pub(super) next_deadline: Instant,
     /// The requests that are open at peers, where there was a choice. See [`Request::load_key`].
     pub(super) peer_loads: foldhash::HashMap<(PeerId, u64), usize>,
     pub(super) startup_log: Option<StartupLog>,
@@ -155,7 +156,8 @@ impl<O: RouterOutput> RouterCore<O> {
             subscriptions: 0,
             topics: TopicTable::default(),
             verification: VerificationTable::new(config.max_topics),
-            requests: BTreeMap::new(),
+            requests: Default::default(),
+            next_deadline: now,
             peer_loads: Default::default(),
             startup_log: Some(StartupLog::new(now + config.startup_log.0, config.startup_log.1)),
             digest_key: RandomState::new(),

@@ -31,6 +31,14 @@ impl<O: RouterOutput> RouterCore<O> {
         topic: &[u8],
         tried: &[Destination],
     ) -> Option<(Destination, Option<u64>)> {
+        // Most topics leave no choice.
+        match self.topics.get(topic).map(|it| (&it.clients[..], &it.peers[..])) {
+            Some((&[only], [])) => return Some(((ClientOrPeer::Client(only), None), None)),
+            Some(([], &[(only, _)])) if tried.is_empty() => {
+                return Some(((ClientOrPeer::Peer(only), None), None));
+            }
+            _ => {}
+        }
         let mut nodes = self.candidates(client, topic, tried);
         nodes.retain(|node| !tried.contains(&node.destination));
         if let [Candidate { destination: only @ (_, None), .. }] = nodes[..] {
@@ -60,6 +68,9 @@ impl<O: RouterOutput> RouterCore<O> {
         to: Option<SubscriberId>,
         topic: &[u8],
     ) -> Option<ClientId> {
+        if let &[only] = self.topics.clients(topic) {
+            return Some(only);
+        }
         match Role::of(topic) {
             Role::Public => match self.draw_local(topic)?.destination.0 {
                 ClientOrPeer::Client(client) => Some(client),

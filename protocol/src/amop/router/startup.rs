@@ -79,7 +79,8 @@ impl StartupLog {
     #[inline]
     pub fn record(&mut self, id: Option<MessageId>, message: &Message, now: Instant) {
         // A private message is for subscribers that have been verified, so it can only be counted.
-        if let Some(room) = self.room.checked_sub(ENTRY_OVERHEAD + message.body_len())
+        if let Some(room) =
+            self.room.checked_sub(ENTRY_OVERHEAD + message.topic.heap_len() + message.payload.len())
             && Role::of(&message.topic) != Role::Private
         {
             // A copy, so that it does not keep a whole read buffer alive.

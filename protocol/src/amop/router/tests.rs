@@ -47,7 +47,7 @@ impl RouterOutput for Recorder {
 
     fn send_to_peers(
         &mut self,
-        peers: impl Iterator<Item = PeerId>,
+        peers: impl ExactSizeIterator<Item = PeerId>,
         channel: u8,
         message: PeerMessage,
         _: bool,

@@ -1,7 +1,5 @@
 //! Who subscribes to each public topic.
 
-use std::hash::BuildHasher;
-
 use smallvec::SmallVec;
 
 use crate::amop::{ClientId, PeerId};
@@ -23,22 +21,18 @@ type Shard = foldhash::HashMap<SmallVec<[u8; 32]>, Subscribers>;
 
 pub(super) struct TopicTable {
     shards: Box<[Shard; SHARDS]>,
-    hasher: foldhash::fast::RandomState,
 }
 
 impl Default for TopicTable {
     fn default() -> Self {
-        Self {
-            shards: Box::new([(); SHARDS].map(|()| Shard::default())),
-            hasher: Default::default(),
-        }
+        Self { shards: Box::new([(); SHARDS].map(|()| Shard::default())) }
     }
 }
 
 impl TopicTable {
     #[inline]
     pub(super) fn get(&self, topic: &[u8]) -> Option<&Subscribers> {
-        self.shards[self.shard_of(topic)].get(topic)
+        self.shards[shard_of(topic)].get(topic)
     }
 
     #[inline]
@@ -87,7 +81,7 @@ impl TopicTable {
     }
 
     fn update<T>(&mut self, topic: &[u8], change: impl FnOnce(&mut Subscribers) -> T) -> T {
-        let shard = &mut self.shards[self.shard_of(topic)];
+        let shard = &mut self.shards[shard_of(topic)];
         let subscribers = shard.entry(SmallVec::from_slice(topic)).or_default();
         let outcome = change(subscribers);
         if subscribers.is_empty() {
@@ -96,11 +90,17 @@ impl TopicTable {
         }
         outcome
     }
+}
 
-    #[inline]
-    fn shard_of(&self, topic: &[u8]) -> usize {
-        self.hasher.hash_one(topic) as usize % SHARDS
-    }
+/// Much cheaper than a second hash. Names that are chosen to collide only share a shard.
+#[inline]
+fn shard_of(topic: &[u8]) -> usize {
+    let (words, rest) = topic.as_chunks();
+    let words = words.iter().map(|word| u64::from_le_bytes(*word));
+    let sum = words
+        .chain(rest.iter().map(|&byte| byte.into()))
+        .fold(0_u64, |sum, it| sum.rotate_left(5) ^ it);
+    (sum.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize % SHARDS
 }
 
 /// Gives back the memory of topics that have gone.

@@ -1,6 +1,6 @@
 //! Requests: each goes to one subscriber, and each is answered.
 
-use std::{collections::btree_map::Entry, hash::BuildHasher, time::Instant};
+use std::{collections::hash_map::Entry, hash::BuildHasher, time::Instant};
 
 use super::{
     RouterCore, RouterOutput,
@@ -14,6 +14,9 @@ use crate::amop::{
 
 /// A node keeps this many times the open requests that it allows one client.
 pub const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
+
+/// The table of open requests keeps room for this many when a burst has passed.
+const KEPT_REQUESTS: usize = 4096;
 
 impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn request_from_client(
@@ -112,10 +115,22 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     pub(super) fn expire_requests(&mut self, now: Instant) {
-        while let Some((&number, request)) = self.requests.first_key_value()
-            && request.deadline <= now
-        {
-            self.reply(request.destination.0, number, Reply::failure(Outcome::Timeout));
+        if now < self.next_deadline {
+            return;
+        }
+        let mut expired = Vec::new();
+        self.next_deadline = now + self.config.request_timeout;
+        for (&number, request) in &self.requests {
+            if request.deadline <= now {
+                expired.push((number, request.destination.0));
+            } else {
+                self.next_deadline = self.next_deadline.min(request.deadline);
+            }
+        }
+        // In the order in which they were made, so that a simulation replays.
+        expired.sort_unstable();
+        for (number, responder) in expired {
+            self.reply(responder, number, Reply::failure(Outcome::Timeout));
         }
     }
 
@@ -127,6 +142,7 @@ impl<O: RouterOutput> RouterCore<O> {
                 ended.push((number, request.destination.0));
             }
         }
+        ended.sort_unstable();
         for (number, responder) in ended {
             if let Some(request) = self.close_request(number, responder)
                 && Some(request.requester.id()) != leaver
@@ -189,7 +205,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     fn open_request(&mut self, number: u64, request: Request) {
         self.count_request(&request, 1);
-        self.requests.insert(number, request.into());
+        self.requests.insert(number, request);
     }
 
     /// Takes out a request, if `responder` is who has it.
@@ -197,7 +213,10 @@ impl<O: RouterOutput> RouterCore<O> {
         let Entry::Occupied(entry) = self.requests.entry(number) else { return None };
         let request = (entry.get().destination.0 == responder).then(|| entry.remove())?;
         self.count_request(&request, -1);
-        Some(*request)
+        if self.requests.capacity() > 8 * self.requests.len() + KEPT_REQUESTS {
+            self.requests.shrink_to(2 * self.requests.len());
+        }
+        Some(request)
     }
 
     fn count_request(&mut self, request: &Request, change: isize) {
