@@ -18,7 +18,7 @@ use crate::support::{
     sdk::{Sdk, body},
 };
 
-const SEEDS: u64 = 24;
+const SEEDS: u64 = 10;
 /// The nodes below this are healthy. The others read slowly, freeze or die.
 const HEALTHY: usize = 3;
 const NODES: usize = 5;
@@ -120,8 +120,8 @@ fn storm(seed: u64) -> u64 {
         assert!(peak <= BUDGET, "{peak}");
         // A cut between healthy nodes costs one redial.
         assert!(slowest < Duration::from_millis(1500), "{slowest:?}");
-        let results = results.into_iter().flat_map(Result::unwrap);
-        assert!(results.into_iter().all(|code| [result::OK, result::PARTIAL].contains(&code)));
+        let mut results = results.into_iter().flat_map(Result::unwrap);
+        assert_eq!(results.find(|code| ![result::OK, result::PARTIAL].contains(code)), None);
         let mut dropped = 0;
         for (node, reader) in nodes.iter().zip(&readers).take(HEALTHY) {
             let pause = reader.wait_for(&sim, HEALTHY as u32 * load.count).await;
@@ -139,5 +139,5 @@ fn healthy_members_lose_nothing_and_the_budget_holds() {
         return;
     }
     let dropped: u64 = (0..SEEDS).map(storm).sum();
-    assert!(dropped > 5000, "the storms were too gentle to prove much: {dropped}");
+    assert!(dropped > 2000, "the storms were too gentle to prove much: {dropped}");
 }

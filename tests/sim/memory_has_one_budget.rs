@@ -203,7 +203,8 @@ fn large_replies_that_nobody_reads_do_not_block_others_large_frames() {
             sim.link(0, 1).bandwidth(20_000);
             let mut greedy = Sdk::connect(&sim, asker_host).await;
             for _ in 0..60 {
-                greedy.post(Kind::UNICAST, "t", "").await;
+                let request = Frame::new(Kind::UNICAST, greedy.next_seq(), body("t", ""));
+                greedy.try_send(&request).await;
                 sleep(Duration::from_millis(200)).await;
             }
             let mut other = Sdk::connect(&sim, 0).await;

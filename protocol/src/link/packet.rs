@@ -106,7 +106,7 @@ impl Packet {
         Ok(Some(Self::Msg { channel, eof, data }))
     }
 
-    /// Appends the whole packet to `output`.
+    /// Appends the whole packet to `output`. Its data must be under 2 MiB, as `packet_size` ensures.
     pub fn encode(&self, output: &mut Vec<u8>) {
         match self {
             Self::Ping => output.extend_from_slice(Self::PING),

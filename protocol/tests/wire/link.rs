@@ -25,8 +25,8 @@ fn packet() -> impl Strategy<Value = Packet> {
 
 #[test]
 fn a_full_packet_fits_its_own_limit_on_every_channel() {
-    // Around each size at which a varint grows.
-    let sizes = [1_usize << 7, 1 << 14, 1 << 21].into_iter().flat_map(|edge| edge - 12..=edge);
+    // Around each size at which a varint grows, and up to the largest packet that is sent.
+    let sizes = [1_usize << 7, 1 << 14, 1 << 20].into_iter().flat_map(|edge| edge - 12..=edge);
     for (size, channel) in sizes.flat_map(|size| CHANNELS.map(|channel| (size, channel))) {
         let packet = Packet::Msg { channel, eof: true, data: vec![0; size].into() };
         let mut stream = Vec::new();

@@ -23,7 +23,7 @@ use crate::{
     },
     api::status::{ClientStatus, MAX_ROWS},
     context::NodeContext,
-    flow::{Credit, Holds, Pressure},
+    flow::{BATCH_BYTES, Credit, Holds, Pressure},
     runtime::now,
 };
 
@@ -96,12 +96,15 @@ impl Clients {
         }
     }
 
-    /// A publisher that leaves and comes back is never slowed, so it is refused in the end.
+    /// A publisher that leaves after each message is never slowed, so it is refused in the end. Small
+    /// messages pass for longer, since they are probably somebody else's.
     #[inline]
-    pub fn has_room(&self, clients: &[ClientId]) -> bool {
+    pub fn has_room(&self, clients: &[ClientId], bytes: usize) -> bool {
+        let memory = &self.node.memory;
+        let is_short =
+            if bytes < BATCH_BYTES { memory.is_nearly_full(0) } else { memory.is_tight() };
         let is_over = |entry: &Entry| entry.info.queue.lock().pressure == Pressure::Over;
-        !self.node.memory.is_tight()
-            || !clients.iter().filter_map(|id| self.entries.get(id)).any(is_over)
+        !is_short || !clients.iter().filter_map(|id| self.entries.get(id)).any(is_over)
     }
 
     /// With `congestion`, the clients may slow the delivery's source.

@@ -181,8 +181,8 @@ impl RouterOutput for Dispatcher {
     }
 
     #[inline]
-    fn has_room(&self, clients: &[ClientId]) -> bool {
-        self.clients.has_room(clients)
+    fn has_room(&self, clients: &[ClientId], bytes: usize) -> bool {
+        self.clients.has_room(clients, bytes)
     }
 
     fn evict(&mut self, client: ClientId, why: TooManyTopics) {

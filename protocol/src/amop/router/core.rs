@@ -45,8 +45,8 @@ pub trait RouterOutput {
     fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool {
         self.send_to_peers([peer].into_iter(), channel, message, true).is_empty()
     }
-    /// Whether a local client's message may be added to the queues of `clients`.
-    fn has_room(&self, clients: &[ClientId]) -> bool;
+    /// Whether a local client's message of `bytes` may be added to the queues of `clients`.
+    fn has_room(&self, clients: &[ClientId], bytes: usize) -> bool;
     /// Closes a client whose topics have had to give way.
     fn evict(&mut self, client: ClientId, why: TooManyTopics);
     /// Whether the link to a peer is up now.

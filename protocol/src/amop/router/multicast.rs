@@ -36,10 +36,10 @@ impl<O: RouterOutput> RouterCore<O> {
             subscribers.map_or((&[][..], &[][..]), |it| (&it.clients, &it.peers));
         let (here, there) = (clients.len() + passed_here.len(), peers.len() + passed_there.len());
         let is_refused = self.is_draining
-            || !self.output.has_room(clients)
+            || !self.output.has_room(clients, message.body_len())
             || !passed_here.iter().all(|&subscriber| {
                 let client = self.verification.local_client(subscriber, &message.topic);
-                self.output.has_room(client.as_slice())
+                self.output.has_room(client.as_slice(), message.body_len())
             })
             || !charge(&mut self.outgoing, there * message.body_len(), now);
         if is_refused {

@@ -57,7 +57,7 @@ impl RouterOutput for Recorder {
         refused
     }
 
-    fn has_room(&self, _: &[ClientId]) -> bool {
+    fn has_room(&self, _: &[ClientId], _: usize) -> bool {
         true
     }
 

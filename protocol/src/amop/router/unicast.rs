@@ -167,7 +167,9 @@ impl<O: RouterOutput> RouterCore<O> {
         };
         let request = Request { destination, load_key, ..request };
         match destination {
-            (ClientOrPeer::Client(responder), _) if self.output.has_room(&[responder]) => {
+            (ClientOrPeer::Client(responder), _)
+                if self.output.has_room(&[responder], message.body_len()) =>
+            {
                 return self.deliver_request(responder, number, request, message);
             }
             (ClientOrPeer::Client(_), _) => {}
@@ -205,6 +207,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     fn open_request(&mut self, number: u64, request: Request) {
         self.count_request(&request, 1);
+        self.next_deadline = self.next_deadline.min(request.deadline);
         self.requests.insert(number, request);
     }
 
