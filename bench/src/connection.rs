@@ -96,7 +96,8 @@ impl<W: Wire> Connection<W> {
         matches!(self.poll_send(cx), Poll::Ready(Ok(())))
     }
 
-    fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    /// Writes, and does not read.
+    pub fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         let tls = self.stream.get_mut().1;
         if self.outbox.size() > 0 {
             self.outbox.write_to(&mut tls.writer())?;

@@ -89,7 +89,8 @@ impl Wire for SdkWire {
         };
         let (seq, code) = (Seq(seq), i32::from_be_bytes([r0, r1, r2, r3]));
         let event = match Kind(u16::from_be_bytes([k0, k1])) {
-            Kind::REPLY if code != result::OK => seq.number().map_or(Event::Other, |number| {
+            // A partial multicast may still come: the node that was skipped can be another.
+            Kind::REPLY if code != result::OK && code != result::PARTIAL => seq.number().map_or(Event::Other, |number| {
                 Event::Failed { number: number & !UUID_VARIANT, code }
             }),
             Kind::REPLY if seq.0[TAG_DIGIT] == b'0' + MULTICAST_TAG as u8 => Event::Other,
@@ -177,6 +178,7 @@ mod tests {
         let sent = frame(|outbox| wire.multicast("t", &Payload::bare(7), outbox));
         for (answer, event) in [
             (Frame::new(Kind::REPLY, sent.seq, sent.body), Event::Other),
+            (Frame::failure(sent.seq, result::PARTIAL), Event::Other),
             (Frame::failure(sent.seq, 103), Event::Failed { number: 7, code: 103 }),
         ] {
             let answer = bytes(&answer);

@@ -3,7 +3,7 @@
 import json
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ class Conditions:
     link: tuple[object, ...] = ()
     """Options of a proxy between A and B."""
     amesh: Settings = field(default_factory=dict)
+    nats: Settings = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,19 @@ class Pair:
     certs: tuple[Path, Path]
     slow_readers_cut: Callable[[], int] | None = None
     """How many clients B says it has cut off for not reading."""
+    add_server: "Callable[[Conditions], Pair] | None" = None
+    """Links a third server to A, and gives the pair that has it in B's place."""
+
+    def reversed(self) -> "Pair":
+        """The same servers, with the publisher on B."""
+        (at_a, at_b), (for_a, for_b) = self.addresses, self.certs
+        return Pair(self.lab, self.b, self.a, self.protocol, (at_b, at_a), (for_b, for_a))
+
+    def throttled(self, bytes_per_second: int) -> "Pair":
+        """The same servers, with the subscribers behind one slow line."""
+        line = Conditions(link=("--bytes-per-second", bytes_per_second))
+        port = int(self.addresses[1].rpartition(":")[2])
+        return replace(self, addresses=(self.addresses[0], _through_proxy(self.lab, port, line)))
 
     def clients(self, topic: str) -> list[object]:
         """The start of a driver's command line. A job comes next."""
@@ -91,9 +105,24 @@ class Mesh:
         peer = _through_proxy(self._lab, self.p2p_port(1), conditions)
         a = self.start(0, {**conditions.amesh, "p2p.peers": [peer]})
         self._lab.wait_for("the link", lambda: self.links(0) == 1)
-        addresses = address(self.p2p_port(0) + 1), address(self.p2p_port(1) + 1)
-        certs = self.folder(0) / "sdk", self.folder(1) / "sdk"
-        return Pair(self._lab, a, b, protocol, addresses, certs, self._slow_readers_cut)
+        return replace(
+            self._pair(protocol, a, b, 1),
+            slow_readers_cut=self._slow_readers_cut,
+            add_server=lambda conditions: self.add_node(protocol, a, 2, conditions),
+        )
+
+    def add_node(self, protocol: str, a: Process, node: int, conditions: Conditions) -> Pair:
+        """Starts a node that dials node 0, which is `a`, and no other."""
+        before = self.links(0) or 0
+        peer = _through_proxy(self._lab, self.p2p_port(0), conditions)
+        added = self.start(node, {**conditions.amesh, "p2p.peers": [peer]})
+        self._lab.wait_for("the link", lambda: self.links(0) == before + 1)
+        return self._pair(protocol, a, added, node)
+
+    def _pair(self, protocol: str, a: Process, b: Process, node: int) -> Pair:
+        addresses = address(self.p2p_port(0) + 1), address(self.p2p_port(node) + 1)
+        certs = self.folder(0) / "sdk", self.folder(node) / "sdk"
+        return Pair(self._lab, a, b, protocol, addresses, certs)
 
     def status(self, node: int) -> Any:
         admin = HTTPConnection("127.0.0.1", self.p2p_port(node) + 2, timeout=PATIENCE)
@@ -118,7 +147,7 @@ class Mesh:
 
 
 def amesh(lab: Lab, conditions: Conditions) -> Pair:
-    return Mesh(lab, 2).start_pair("sdk", conditions)
+    return Mesh(lab, 3).start_pair("sdk", conditions)
 
 
 def stock(lab: Lab, conditions: Conditions) -> Pair:
@@ -149,6 +178,7 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
             "listen": address(client_port),
             "tls": tls | {"handshake_first": True},
             "cluster": cluster,
+            **conditions.nats,
         }
         path = lab.folder / f"nats-{name}.conf"
         path.write_text(json.dumps(config, indent=1))
@@ -163,6 +193,13 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
     # A pool of three, and one for the system account.
     lab.wait_for("the routes", lambda: b.log().count("Route connection created") >= 4)
     addresses = address(client_a), address(client_b)
+
+    def add_server(conditions: Conditions) -> Pair:
+        client_c, route_c = lab.ports(2)
+        c = start("C", client_c, route_c, [f"nats://{_through_proxy(lab, route_a, conditions)}"])
+        lab.wait_for("the routes", lambda: c.log().count("Route connection created") >= 8)
+        return Pair(lab, a, c, "nats", (addresses[0], address(client_c)), (certs, certs))
+
     return Pair(
         lab,
         a,
@@ -171,6 +208,7 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
         addresses,
         (certs, certs),
         lambda: b.log().count("Slow Consumer Detected"),
+        add_server,
     )
 
 

@@ -1,8 +1,10 @@
 """Processes, ports and files for one measurement, all gone when it ends."""
 
+import itertools
 import json
 import os
 import select
+import signal
 import socket
 import subprocess
 import tempfile
@@ -57,6 +59,10 @@ class Process:
         with self._child:
             self._child.kill()
 
+    def freeze(self) -> None:
+        """Stops it from running. Its sockets stay open."""
+        self._child.send_signal(signal.SIGSTOP)
+
     def log(self) -> str:
         return self._log.read_text(errors="replace")
 
@@ -82,6 +88,11 @@ class Process:
         self.check_alive()
         self._child.stdin.write(b"\n")
 
+    def tally(self) -> dict[str, int]:
+        """What a driver's crowd of clients has done so far."""
+        self.cue()
+        return dict(self.read())
+
     def cpu_seconds(self) -> float:
         """User and system time of all its threads, past and present, to the nanosecond."""
         self.check_alive()
@@ -102,14 +113,20 @@ class Lab(ExitStack):
         self.setup = setup
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="amesh-bench-")))
         self._processes: list[Process] = []
+        self._numbers = itertools.count()
         # Runs that share a machine start their search in different places.
         self._next_port = PORTS.start + os.getpid() % 10 * 1_000
 
     def start(self, name: str, *command: object) -> Process:
-        process = Process(name, list(command), self.folder / f"{len(self._processes)}.log")
+        process = Process(name, list(command), self.folder / f"{next(self._numbers)}.log")
         self.callback(process.stop)
         self._processes.append(process)
         return process
+
+    def stop(self, process: Process) -> None:
+        """Kills a process before the measurement ends."""
+        self._processes.remove(process)
+        process.stop()
 
     def start_driver(self, name: str, *arguments: object) -> Process:
         """Starts the driver, and waits until it is ready."""

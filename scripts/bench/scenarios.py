@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import isolation
 import measurements
 from contestants import CONTESTANTS, Conditions, Pair
 from lab import Lab
@@ -55,11 +56,17 @@ REQUESTS = Load("requests", 128, in_flight=256)
 SMALL = Load("multicast", 128, in_flight=4096)
 LARGE = Load("multicast", 64 * KIB, in_flight=32)
 
+LARGE_MESSAGES = Conditions(nats={"max_payload": 32 * MIB})
+
 RATE = Figure("rate", "messages/s", compared=True)
 MEGABYTES = Figure("megabytes", "MB/s", compared=True)
 P50 = Figure("p50", "p50 us", lower_is_better=True)
 P99 = Figure("p99", "p99 us", lower_is_better=True)
 RSS = Figure("rss", "RSS MiB", lower_is_better=True)
+PEAK = Figure("peak", "peak RSS MiB", lower_is_better=True)
+PAUSE = Figure("pause", "longest pause ms", lower_is_better=True)
+SLOWEST = Figure("slowest", "slowest request ms", lower_is_better=True)
+LOST = Figure("lost", "lost", lower_is_better=True, bound=0)
 CPU = [
     Figure("cpu_client", "CPU us/message: client", lower_is_better=True),
     Figure("cpu_a", "A", lower_is_better=True),
@@ -207,13 +214,78 @@ def polling() -> Iterator[Case]:
 
 def overload() -> Iterator[Case]:
     figures = [
-        Figure("pause", "longest pause ms", lower_is_better=True, bound=100),
-        Figure("peak", "peak RSS MiB", lower_is_better=True, bound=200),
+        replace(PAUSE, compared=True, reach=1),
+        replace(PEAK, bound=200),
         Figure("cut", "cut off and counted", bound=1),
         Figure("megabytes", "MB/s"),
     ]
     entrants = _beside_nats(partial(measurements.deaf_subscriber, LARGE, 512 * MIB))
     yield Case("512 MiB past a subscriber that stops reading", entrants, figures)
+
+
+def greedy() -> Iterator[Case]:
+    yield Case(
+        "requests in both directions, while a publisher fills a link of 10 Mbit/s",
+        _beside_nats(isolation.full_link, Conditions(link=("--bytes-per-second", 1_250_000))),
+        [replace(SLOWEST, bound=500), LOST],
+    )
+    yield Case(
+        "requests, while 32 publishers feed a subscriber that reads 1.5 MB/s",
+        _beside_nats(partial(isolation.slow_subscriber, 32, 1_500_000)),
+        [replace(SLOWEST, bound=50), LOST, Figure("cut", "subscriber cut off", True, bound=0)],
+    )
+
+
+def slow_members() -> Iterator[Case]:
+    yield Case(
+        "multicasts to a healthy server, beside one that reads 4 KiB/s",
+        _beside_nats(partial(isolation.slow_server, 4 * KIB)),
+        [Figure("share", "of the rate before", bound=0.9), PAUSE, LOST],
+    )
+    yield Case(
+        "10 MB/s to a healthy server, beside one that is frozen",
+        _beside_nats(isolation.frozen_server),
+        [replace(PAUSE, bound=100), LOST, PEAK],
+        once=True,
+    )
+    yield Case(
+        "2 MiB to 100 subscribers that each read 125 KB/s",
+        _beside_nats(partial(isolation.slow_readers, 100, 125_000, 2 * MIB), LARGE_MESSAGES),
+        [Figure("cut", "cut off", lower_is_better=True, bound=0), PEAK],
+        once=True,
+    )
+
+
+def budget() -> Iterator[Case]:
+    # The default budget of 256 MiB, the idle node, and 100 KiB for each connection.
+    within_budget = replace(PEAK, bound=285)
+    yield Case(
+        "70 MB of multicasts with 49 peers lost",
+        [Entrant("amesh", "amesh", partial(isolation.lost_peers, 49, 70_000_000))],
+        [replace(PEAK, bound=200)],
+        once=True,
+    )
+    yield Case(
+        "150 clients send 4 MiB each over a link of 1 MB/s, and leave",
+        _beside_nats(
+            partial(isolation.short_lived_publishers, 150, 4 * MIB),
+            replace(LARGE_MESSAGES, link=("--bytes-per-second", 1_000_000)),
+        ),
+        [within_budget],
+        once=True,
+    )
+    yield Case(
+        "30 clients each send most of a 32 MiB message",
+        _beside_nats(partial(isolation.unfinished_messages, 30, 32 * MIB), LARGE_MESSAGES),
+        [within_budget, SLOWEST, LOST],
+        once=True,
+    )
+    yield Case(
+        "500,000 topics come and go",
+        _beside_nats(partial(isolation.topic_churn, 50, 10_000)),
+        [replace(SLOWEST, bound=100), Figure("rss", "RSS MiB afterwards", True, bound=100), PEAK],
+        once=True,
+    )
 
 
 SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
@@ -229,4 +301,7 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "workers": workers,
     "polling": polling,
     "overload": overload,
+    "greedy": greedy,
+    "slow-members": slow_members,
+    "budget": budget,
 }

@@ -6,6 +6,7 @@ use std::{
     num::{NonZeroU32, NonZeroU64, NonZeroUsize},
     path::PathBuf,
     pin::pin,
+    rc::Rc,
     sync::Arc,
     task::Poll,
     time::{Duration, Instant},
@@ -15,7 +16,7 @@ use amesh_bench::{
     Limit, Pattern, Plan,
     connection::Connection,
     load::{Clients, Load, PING_PERIOD},
-    payload::{Payload, Stamp},
+    payload::{Payload, Payloads, Stamp},
     report::{self, Latency},
     sdk::SdkWire,
     wire::{Event, Wire},
@@ -24,7 +25,12 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use rustls::ClientConfig;
 use tokio::{task::JoinSet, time::timeout};
 
-use crate::{cue, nats::Nats, say, say_ready, tls};
+use crate::{
+    crowd::{self, Flood, Tally},
+    cue,
+    nats::Nats,
+    next_cue, say, say_ready, tls,
+};
 
 /// How long a subscription may take to work. The script bounds every other wait.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -76,13 +82,23 @@ struct Servers {
 enum Job {
     /// Warm up, wait for the cue, run a load and print its report
     Load(LoadArgs),
-    /// Keep subscribers connected, each to a topic of its own
+    /// Keep subscribers connected, each to topics of its own
     Hold {
         #[arg(long)]
         clients: u64,
+        /// For each client
+        #[arg(long, default_value_t = 1)]
+        topics: u64,
         /// Never read again once subscribed
         #[arg(long)]
         deaf: bool,
+    },
+    /// Publish as fast as the server reads, and print a tally on each cue
+    Flood(FloodArgs),
+    /// Keep subscribers reading one topic, and print a tally on each cue
+    Read {
+        #[arg(long)]
+        clients: u64,
     },
     /// Time new subscriptions, from the call to the first message from the other server
     Subscribe {
@@ -114,6 +130,23 @@ struct LoadArgs {
     count: Option<u64>,
 }
 
+#[derive(clap::Args)]
+struct FloodArgs {
+    #[arg(long)]
+    clients: u64,
+    #[arg(long)]
+    size: usize,
+    /// Messages from each client
+    #[arg(long)]
+    count: Option<u64>,
+    /// Keep back the last byte of the message
+    #[arg(long)]
+    unfinished: bool,
+    /// Disconnect after the last message
+    #[arg(long)]
+    leave: bool,
+}
+
 /// Does the job.
 pub async fn run(Args { protocol, servers, job }: Args) -> io::Result<()> {
     let alpn = protocol == Protocol::Sdk;
@@ -142,7 +175,9 @@ impl<W: Wire + 'static> Target<W> {
     async fn run(&self, job: Job) -> io::Result<()> {
         match job {
             Job::Load(args) => self.load(args).await,
-            Job::Hold { clients, deaf } => self.hold(clients, deaf).await,
+            Job::Hold { clients, topics, deaf } => self.hold(clients, topics, deaf).await,
+            Job::Flood(args) => self.flood(args).await,
+            Job::Read { clients } => self.read(clients).await,
             Job::Subscribe { count } => self.time_subscriptions(count).await,
         }
     }
@@ -156,9 +191,12 @@ impl<W: Wire + 'static> Target<W> {
         Connection::open(&self.servers.to, self.to.clone(), (self.subscriber)()).await
     }
 
+    async fn publisher(&self) -> io::Result<Connection<W>> {
+        Connection::open(&self.servers.from, self.from.clone(), (self.publisher)()).await
+    }
+
     async fn clients(&self, subscribers: usize) -> io::Result<Clients<W>> {
-        let publisher =
-            Connection::open(&self.servers.from, self.from.clone(), (self.publisher)()).await?;
+        let publisher = self.publisher().await?;
         let mut clients = Clients { publisher, subscribers: Vec::new() };
         for _ in 0..subscribers {
             clients.subscribers.push(self.subscriber().await?);
@@ -187,11 +225,13 @@ impl<W: Wire + 'static> Target<W> {
         cue().await
     }
 
-    async fn hold(&self, clients: u64, deaf: bool) -> io::Result<()> {
+    async fn hold(&self, clients: u64, topics: u64, deaf: bool) -> io::Result<()> {
         let mut held = JoinSet::new();
         let open = async |number| {
             let mut client = self.subscriber().await?;
-            client.wire.subscribe(&[self.topic(number)], &mut client.outbox);
+            let numbers = number * topics..(number + 1) * topics;
+            let names: Vec<_> = numbers.map(|number| self.topic(number)).collect();
+            client.wire.subscribe(&names, &mut client.outbox);
             client.ping().await.map(|()| client)
         };
         let mut opened = pin!(stream::iter(0..clients).map(open).buffer_unordered(HANDSHAKES));
@@ -212,6 +252,39 @@ impl<W: Wire + 'static> Target<W> {
         }
     }
 
+    async fn flood(&self, args: FloodArgs) -> io::Result<()> {
+        let FloodArgs { clients, size, count, unfinished, leave } = args;
+        let (topic, payloads) = (self.topic(0), Payloads::new(size));
+        let flood = Rc::new(Flood { topic, payloads, count, unfinished });
+        let (tally, mut tasks) = (Rc::new(Tally::default()), JoinSet::new());
+        for _ in 0..clients {
+            let mut client = self.publisher().await?;
+            let (flood, tally) = (flood.clone(), tally.clone());
+            tasks.spawn_local(async move {
+                if flood.send(&mut client, &tally).await.is_err() {
+                    tally.cut.set(tally.cut.get() + 1);
+                } else if leave {
+                    // Closing with unread receipts would reset the connection and lose the message.
+                    client.ping().await.ok();
+                } else {
+                    crowd::read(client, tally).await;
+                }
+            });
+        }
+        report_on_cue(&tally).await
+    }
+
+    async fn read(&self, clients: u64) -> io::Result<()> {
+        let (tally, mut tasks) = (Rc::new(Tally::default()), JoinSet::new());
+        for _ in 0..clients {
+            let mut client = self.subscriber().await?;
+            client.wire.subscribe(&[self.topic(0)], &mut client.outbox);
+            client.ping().await?;
+            tasks.spawn_local(crowd::read(client, tally.clone()));
+        }
+        report_on_cue(&tally).await
+    }
+
     async fn time_subscriptions(&self, count: u64) -> io::Result<()> {
         let mut clients = self.clients(1).await?;
         let mut waits = report::histogram();
@@ -225,6 +298,14 @@ impl<W: Wire + 'static> Target<W> {
         }
         say(&Latency::of(&waits))
     }
+}
+
+async fn report_on_cue(tally: &Tally) -> io::Result<()> {
+    say_ready()?;
+    while next_cue().await? {
+        say(tally)?;
+    }
+    Ok(())
 }
 
 /// Subscribes to `topic`, and publishes on it until a message comes through.

@@ -5,6 +5,7 @@
 //! and so never outlives the script.
 
 mod clients;
+mod crowd;
 mod nats;
 mod proxy;
 mod relay;
@@ -67,5 +68,10 @@ fn say_ready() -> io::Result<()> {
 
 /// Waits for the script to send a line, or to close stdin.
 async fn cue() -> io::Result<()> {
-    tokio::task::spawn_blocking(|| io::stdin().read_line(&mut String::new()).map(drop)).await?
+    next_cue().await.map(drop)
+}
+
+/// As [`cue`], and false if stdin was closed.
+async fn next_cue() -> io::Result<bool> {
+    tokio::task::spawn_blocking(|| Ok(io::stdin().read_line(&mut String::new())? > 0)).await?
 }

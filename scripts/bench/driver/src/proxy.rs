@@ -36,6 +36,9 @@ pub struct Args {
     /// In each direction, shared by all connections
     #[arg(long)]
     bytes_per_second: Option<NonZeroU32>,
+    /// Bytes in each direction that pass before the link becomes slow, for handshakes
+    #[arg(long, default_value_t = 0)]
+    slow_after: usize,
     /// In each direction
     #[arg(long, default_value_t = 0)]
     delay_ms: u64,
@@ -45,6 +48,7 @@ pub struct Args {
 struct Lane {
     args: Args,
     busy_until: Cell<Instant>,
+    carried: Cell<usize>,
 }
 
 /// Forwards connections until the listener fails.
@@ -53,7 +57,8 @@ pub async fn run(args: Args) -> io::Result<()> {
     listener.set_reuseaddr(true)?;
     listener.bind(args.listen)?;
     let listener = listener.listen(16)?;
-    let lanes = Rc::new([(); 2].map(|()| Lane { args, busy_until: Cell::new(Instant::now()) }));
+    let lane = || Lane { args, busy_until: Cell::new(Instant::now()), carried: Cell::new(0) };
+    let lanes = Rc::new([lane(), lane()]);
     say_ready()?;
     loop {
         // If either end is away or leaves, the other sees a close and dials again.
@@ -82,8 +87,9 @@ impl Lane {
         let (wire, mut arrivals) = mpsc::channel::<(Instant, Vec<u8>)>(MAX_CHUNKS);
         let delay = Duration::from_millis(self.args.delay_ms);
         let take = async move {
-            let slow = self.args.bytes_per_second.is_some();
-            let mut buffer = vec![0; if slow { SLOW_CHUNK } else { FAST_CHUNK }];
+            // A chunk takes the link for an eighth of a second at most.
+            let slow_chunk = |rate: NonZeroU32| SLOW_CHUNK.min(rate.get().div_ceil(8) as usize);
+            let mut buffer = vec![0; self.args.bytes_per_second.map_or(FAST_CHUNK, slow_chunk)];
             while let length @ 1.. = from.read(&mut buffer).await? {
                 wait_until(self.reserve(length)).await;
                 let chunk = (Instant::now() + delay, buffer[..length].to_vec());
@@ -104,7 +110,9 @@ impl Lane {
     /// Books the link for `length` bytes, and says when they are through.
     fn reserve(&self, length: usize) -> Instant {
         let now = Instant::now();
-        let Some(rate) = self.args.bytes_per_second else {
+        self.carried.set(self.carried.get().saturating_add(length));
+        let is_slow = self.carried.get() > self.args.slow_after;
+        let Some(rate) = self.args.bytes_per_second.filter(|_| is_slow) else {
             return now;
         };
         let start = self.busy_until.get().max(now - TIMER_SLACK);
