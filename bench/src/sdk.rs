@@ -90,9 +90,12 @@ impl Wire for SdkWire {
         let (seq, code) = (Seq(seq), i32::from_be_bytes([r0, r1, r2, r3]));
         let event = match Kind(u16::from_be_bytes([k0, k1])) {
             // A partial multicast may still come: the node that was skipped can be another.
-            Kind::REPLY if code != result::OK && code != result::PARTIAL => seq.number().map_or(Event::Other, |number| {
-                Event::Failed { number: number & !UUID_VARIANT, code }
-            }),
+            Kind::REPLY if code != result::OK && code != result::PARTIAL => {
+                seq.number().map_or(Event::Other, |number| Event::Failed {
+                    number: number & !UUID_VARIANT,
+                    code,
+                })
+            }
             Kind::REPLY if seq.0[TAG_DIGIT] == b'0' + MULTICAST_TAG as u8 => Event::Other,
             Kind::REPLY | Kind::MULTICAST => {
                 Event::Arrived(topic::split_body(body).map_err(io::Error::other)?.1)

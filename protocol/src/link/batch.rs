@@ -6,7 +6,7 @@ use std::{any::Any, ops::Range, sync::Arc};
 use bytes::Bytes;
 
 use crate::{
-    envelope::{Envelope, EnvelopeError, Kind, Outgoing, PREFIX_LEN},
+    envelope::{Envelope, EnvelopeError, HEADER_LEN, Kind, Outgoing, PREFIX_LEN},
     flow::Weighted,
 };
 
@@ -37,19 +37,32 @@ pub struct BatchBuilder {
     ends: Vec<End>,
 }
 
-impl BatchBuilder {
-    /// A builder with room for what `earlier` came to hold.
-    pub fn like(earlier: (usize, usize)) -> Self {
-        Self {
-            arena: Vec::with_capacity(earlier.0),
-            tails: Vec::new(),
-            ends: Vec::with_capacity(earlier.1),
-        }
-    }
+/// The room that some messages will need in a [`BatchBuilder`].
+#[derive(Clone, Copy, Default)]
+pub struct Capacity {
+    bytes: usize,
+    messages: usize,
+}
 
-    /// Its own bytes and its number of messages, for [`BatchBuilder::like`].
-    pub fn size(&self) -> (usize, usize) {
-        (self.arena.len(), self.ends.len())
+impl Capacity {
+    /// For bodies of these lengths, with some room for attachments.
+    #[inline]
+    pub fn for_bodies(lengths: impl ExactSizeIterator<Item = usize>) -> Self {
+        let messages = lengths.len();
+        let copied: usize = lengths.filter(|&length| length < COPY_BELOW).sum();
+        let bytes = copied + messages * (HEADER_LEN + size_of::<u32>());
+        Self { bytes: bytes + bytes / 5, messages }
+    }
+}
+
+impl BatchBuilder {
+    /// A builder that need not move what it holds as it grows.
+    pub fn with_capacity(Capacity { bytes, messages }: Capacity) -> Self {
+        Self {
+            arena: Vec::with_capacity(bytes),
+            tails: Vec::new(),
+            ends: Vec::with_capacity(messages),
+        }
     }
 
     /// Whether it has no message.

@@ -15,7 +15,7 @@ mod rate;
 mod window;
 
 pub use backoff::Backoff;
-pub use batch::{Batch, BatchBuilder, COPY_BELOW, Span, cost};
+pub use batch::{Batch, BatchBuilder, COPY_BELOW, Capacity, Span, cost};
 pub use demux::Demux;
 pub use heartbeat::{Beat, Heartbeat, SilenceTimer};
 pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, Timing, VERSION};

@@ -13,6 +13,10 @@ const BYTES_PER_TOPIC: usize = 400;
 /// Room for the application's entries, however low the limit on topics is.
 const SPARE_BYTES: usize = 32 << 20;
 
+/// One short page can cover any number of entries that have gone. Removing more than this at once
+/// would stop the node for too long.
+pub(super) const MAX_REMOVALS: usize = 8 * 1024;
+
 /// The peer's state has outgrown our limit.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
 #[error("the peer's state is over the limit of {0} topics; the rest is ignored")]
@@ -129,14 +133,20 @@ impl Replica {
             Progress::Reading { version, after } => (*version, Bound::Excluded(after.clone())),
             Progress::Nothing | Progress::Holding(_) => (latest, Bound::Unbounded),
         };
-        let entries = BTreeMap::from_iter(entries);
-        let end = entries.keys().next_back().filter(|_| !is_last).cloned();
+        let mut entries = BTreeMap::from_iter(entries);
+        let mut end = entries.keys().next_back().filter(|_| !is_last).cloned();
         let covered = self.entries.range((start, Bound::Unbounded)).map(|(key, _)| key);
         let mut changes: Vec<Change> = covered
             .take_while(|&key| end.as_ref().is_none_or(|end| key <= end))
             .filter(|&key| !entries.contains_key(key))
+            .take(MAX_REMOVALS)
             .map(|key| (key.clone(), None))
             .collect();
+        if let Some((last, _)) = changes.get(MAX_REMOVALS - 1) {
+            // The rest of the range is asked for again.
+            entries.split_off(last);
+            end = Some(last.clone());
+        }
         changes.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
         self.progress = match end {
             Some(after) => Progress::Reading { version, after },

@@ -31,6 +31,24 @@ fn one_change_among_many_entries_costs_a_delta() {
 }
 
 #[test]
+fn many_entries_that_have_gone_are_removed_a_part_at_a_time() {
+    let (mut own, mut replica) = (OwnState::new(1), Replica::new(usize::MAX));
+    (0..30_000).for_each(|number| own.apply(set(number, "1")));
+    converge(&own, &mut replica);
+    for number in (0..30_000).filter(|number| number % 1_000 != 0) {
+        own.apply((number.to_string().into(), None));
+    }
+    own.apply(set("new", "1"));
+    replica.announce(own.version());
+    let mut before = replica.entries().len();
+    while exchange(&own, &mut replica).is_some() {
+        assert!(before - replica.entries().len() <= super::replica::MAX_REMOVALS);
+        before = replica.entries().len();
+    }
+    assert_eq!(replica.entries(), own.entries());
+}
+
+#[test]
 fn a_restart_that_repeats_a_seq_converges() {
     let (mut before, mut after) = (OwnState::new(1), OwnState::new(2));
     let mut replica = Replica::new(10);

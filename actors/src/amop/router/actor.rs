@@ -11,7 +11,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind},
     flow::Notice,
-    link::{Span, reserved},
+    link::{Capacity, Span, reserved},
     topic::Topic,
 };
 use tokio::sync::OwnedSemaphorePermit;
@@ -211,6 +211,7 @@ impl Router {
 
     fn run_commands(&mut self, client: ClientId, commands: Vec<Command>) {
         let now = now();
+        self.core.output.peers.expected = Capacity::for_bodies(commands.iter().map(Command::size));
         for command in commands {
             let changes_topics = matches!(command, Command::ChangeTopics { .. });
             let tag = match &command {

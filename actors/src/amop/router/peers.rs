@@ -11,7 +11,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     envelope::Outgoing,
     flow::{Level, Notice},
-    link::{Batch, BatchBuilder, COPY_BELOW, cost, reserved},
+    link::{Batch, BatchBuilder, COPY_BELOW, Capacity, cost, reserved},
     topic::Topic,
 };
 use bytes::Bytes;
@@ -154,8 +154,8 @@ pub(super) struct Peers {
     lists: Lists<Outgoing>,
     /// The lanes of the next dispatch. The list is filled in at the end.
     addressed: Vec<(List, bool, PeerId, usize)>,
-    /// Of the last batch for one peer: the best guess for the next.
-    last_size: (usize, usize),
+    /// What the present event may send. Most events send all of it to one peer, or none of it.
+    pub expected: Capacity,
 }
 
 impl Peers {
@@ -166,7 +166,7 @@ impl Peers {
             node,
             lists: Lists::new(),
             addressed: Vec::new(),
-            last_size: (0, 0),
+            expected: Capacity::default(),
         }
     }
 
@@ -222,7 +222,7 @@ impl Peers {
                     lane.list = self.lists.append(lane.list, item);
                 } else {
                     if lane.own.is_empty() {
-                        lane.own = BatchBuilder::like(std::mem::take(&mut self.last_size));
+                        lane.own = BatchBuilder::with_capacity(std::mem::take(&mut self.expected));
                     }
                     lane.own.push(outgoing, copy_below(lane.room.is_lagging));
                 }
@@ -244,7 +244,6 @@ impl Peers {
             let lane = &mut self.entries.get_mut(id).expect("it was addressed").lanes[*index];
             (*list, *is_lagging) = (lane.list, lane.room.is_lagging);
             if !lane.own.is_empty() {
-                self.last_size = lane.own.size();
                 let batch = charged_batch(std::mem::take(&mut lane.own), memory);
                 lane.push(batch, *list == List::default());
             }
@@ -272,6 +271,7 @@ impl Peers {
             self.entries.get_mut(&id).expect("it was addressed").lanes.clear();
         }
         self.lists.clear();
+        self.expected = Capacity::default();
     }
 
     pub fn receive(&mut self, id: PeerId, notice: Notice) {

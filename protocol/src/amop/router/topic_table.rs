@@ -100,7 +100,10 @@ fn shard_of(topic: &[u8]) -> usize {
     let sum = words
         .chain(rest.iter().map(|&byte| byte.into()))
         .fold(0_u64, |sum, it| sum.rotate_left(5) ^ it);
-    (sum.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize % SHARDS
+    let even = sum.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48;
+    // The first shard gets twice as many names as the last, so that they do not all grow at once.
+    let skewed = (even * even + (even << 17)) / 3;
+    (skewed >> 26) as usize % SHARDS
 }
 
 /// Gives back the memory of topics that have gone.
@@ -113,5 +116,23 @@ fn shrink(shard: &mut Shard) {
 impl Subscribers {
     fn is_empty(&self) -> bool {
         self.clients.is_empty() && self.peers.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn few_shards_grow_at_the_same_time() {
+        let mut table = TopicTable::default();
+        for list in 0..100 {
+            let before = table.shards.each_ref().map(Shard::capacity);
+            for number in 0..1_000 {
+                table.set_peer(format!("topic.{list}.{number}").as_bytes(), PeerId(1), 1);
+            }
+            let grown = table.shards.iter().zip(before).filter(|(it, was)| it.capacity() > *was);
+            assert!(list < 20 || grown.count() <= SHARDS / 4, "list {list}");
+        }
     }
 }
