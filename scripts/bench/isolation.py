@@ -134,7 +134,10 @@ def lost_peers(count: int, total: int, lab: Lab) -> Sample:
     lab.wait_for("the multicasts", lambda: flood.tally()["sent"] == total // size, period=0.1)
     time.sleep(SETTLE_SECONDS)
     channels = [peer["channels"] for peer in mesh.status(0)["peers"]]
-    if min(sum(it["queued_bytes"] + it["resend_bytes"] for it in of) for of in channels) < total / 2:
+    if (
+        min(sum(it["queued_bytes"] + it["resend_bytes"] for it in of) for of in channels)
+        < total / 2
+    ):
         raise BenchError("the multicasts were not kept for every peer")
     return {"peak": _peak(a)}
 

@@ -1,5 +1,6 @@
 """The public API of the `amesh` crate, beside the release's."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -25,6 +26,22 @@ RUSTDOC_FLAGS = [
 ]
 
 
+# No released call can name the type parameters of a method that had none, so it breaks only if the
+# new one cannot be inferred. `src/client/tests/payloads.rs` checks that for every kind of argument.
+INFERRED = re.compile(
+    r"amesh::(client::)?(Client|Message|Publisher)::((start_)?(publish|request)|reply) "
+    r"takes 1 generic types instead of 0, .*"
+)
+
+
+def only_inferred_parameters(report: str) -> bool:
+    """Whether a report of cargo-semver-checks has findings, and all of them are harmless."""
+    lists = re.findall(r"^Failed in:\n((?:  .*\n)+)", report + "\n", re.MULTILINE)
+    findings = [line.strip() for lines in lists for line in lines.splitlines()]
+    is_read_whole = len(lists) == report.count("--- failure ") > 0
+    return is_read_whole and all(INFERRED.fullmatch(finding) for finding in findings)
+
+
 def describe(release: Release, package: Path, features: str) -> Path:
     """Writes the API of a merged crate as JSON."""
     output = release.target / "doc" / "amesh.json"
@@ -41,11 +58,16 @@ def check_semver(release: Release) -> None:
     for before, after in FEATURES:
         print(f"Features {before} of the release, beside {after} now", flush=True)
         command = [
-            *("cargo", "semver-checks", "--release-type=minor"),
+            *("cargo", "semver-checks", "--release-type=minor", "--color=never"),
             f"--baseline-rustdoc={describe(release, released, before)}",
             f"--current-rustdoc={describe(release, current, after)}",
         ]
-        passed = subprocess.run(command, check=False).returncode == 0
+        done = subprocess.run(command, check=False, stdout=subprocess.PIPE, text=True)
+        is_harmless = only_inferred_parameters(done.stdout)
+        print(
+            "Its only finding is a type parameter that is inferred" if is_harmless else done.stdout
+        )
+        passed = done.returncode == 0 or is_harmless
         require(passed, f"cargo-semver-checks failed with the features {after}")
 
 
