@@ -26,7 +26,7 @@ use super::{
     outgoing::Outgoing,
     receive_queue::ReceiveQueue,
     topic_list::TopicList,
-    verdicts::CHECK_GRACE,
+    verdicts::RECHECK_WAIT,
 };
 
 /// Challenges in flight. Past this the oldest is forgotten, and the node asks for it again.
@@ -88,7 +88,7 @@ impl Session {
         self.connection.reports_verdicts = node.is_amesh;
         self.connection.is_restored = self.topics.is_applied();
         self.connection.hold_until =
-            (!self.topics.publishers.is_empty()).then(|| now + CHECK_GRACE);
+            (!self.topics.publishers.is_empty()).then(|| now + RECHECK_WAIT);
     }
 
     pub fn disconnect(&mut self, now: Instant, reason: &Error) {

@@ -35,6 +35,8 @@ pub(super) struct PrivatePublishers {
     registrations: Vec<u64>,
     pub keys: Arc<[TopicPublicKey]>,
     pub verification: watch::Sender<VerificationState>,
+    /// How many subscribers had passed on the last connection that had any.
+    passed_before: usize,
 }
 
 /// A list that has been sent, and the heartbeat whose answer shows that it has been applied.
@@ -154,6 +156,7 @@ impl TopicList {
             RegistrationKind::PrivatePublisher(keys) => {
                 let publishers =
                     self.publishers.entry(topic.on_wire()).or_insert_with(|| PrivatePublishers {
+                        passed_before: 0,
                         registrations: Vec::new(),
                         keys: keys.clone(),
                         verification: watch::Sender::default(),
@@ -190,11 +193,13 @@ impl TopicList {
         !self.requests.is_empty() || self.pending.as_ref().is_some_and(|b| !b.waiting.is_empty())
     }
 
-    /// Whether one of our private publishers has a check open.
+    /// Whether one of our private publishers has a check open, or lacks a subscriber that it had
+    /// before the connection was lost.
     pub fn is_checking(&self) -> bool {
-        self.publishers
-            .values()
-            .any(|publishers| publishers.verification.borrow().verdicts.checking > 0)
+        self.publishers.values().any(|publishers| {
+            let verdicts = publishers.verification.borrow().verdicts;
+            verdicts.checking > 0 || verdicts.passed < publishers.passed_before
+        })
     }
 
     pub fn verification(
@@ -224,6 +229,13 @@ impl TopicList {
         if let Some(pending) = self.pending.take() {
             for (applied, _) in pending.waiting {
                 let _ = applied.send(Err(reason.clone()));
+            }
+        }
+        for publishers in self.publishers.values_mut() {
+            // A node that shuts down may lose its peers before it closes its clients.
+            let VerificationState { verdicts, has_passed, .. } = *publishers.verification.borrow();
+            if has_passed {
+                publishers.passed_before = verdicts.passed.max(1);
             }
         }
         let subscriptions =

@@ -4,6 +4,8 @@ use std::{fmt, time::Duration};
 
 /// How long open checks may hold up a publisher's messages. A subscriber need never answer.
 pub(super) const CHECK_GRACE: Duration = Duration::from_secs(1);
+/// The same after a reconnection. A node that has restarted must first be dialled by its peers.
+pub(super) const RECHECK_WAIT: Duration = Duration::from_secs(3);
 
 /// Checks by outcome: of a publisher's subscribers, or by a subscriber's publishers.
 ///

@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use amesh::{
-    Channel, ConfigBuilder, Incoming, Node, Peer, Reactor, client::Error, testkit::Simulation,
+    Channel, ConfigBuilder, Incoming, Node, Peer, Reactor,
+    client::{Curve, Error, TopicKey},
+    testkit::Simulation,
 };
 use amesh_protocol::sdk::Kind;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::{
     load::{Load, MIB, Reader, assert_all_accepted, numbered},
@@ -44,6 +46,29 @@ fn what_a_restarted_node_accepts_before_it_knows_its_peers_topics_arrives() {
             // It did not wait for its peer, and its peer did not back off.
             assert!(began.elapsed() < millis(1600), "{:?}", began.elapsed());
             assert!(second.status().await.unwrap().undelivered.is_empty());
+        });
+    }
+}
+
+#[test]
+fn a_private_publisher_waits_for_its_subscriber_after_its_node_restarts() {
+    for dials_too in [true, false] {
+        Simulation::run(1, async |sim| {
+            let config = || sim.config(0).peers(dials_too.then(|| sim.p2p_address(1)));
+            let first = start(&sim, 0, config()).await;
+            let other = start(&sim, 1, sim.config(1).peers([sim.p2p_address(0)])).await;
+            sim.link(0, 1).delay(millis(100));
+            let key = TopicKey::generate(Curve::Ed25519);
+            let client = sim.client(0).connect().await.unwrap();
+            let publisher = client.private_publisher("t", [key.public_key()]).await.unwrap();
+            let mut subscription = other.client().subscribe_private("t", key).await.unwrap();
+            publisher.verified(1).await.unwrap();
+
+            first.shutdown().await;
+            let _second = start(&sim, 0, config()).await;
+            publisher.publish("secret").await.unwrap();
+            let arrival = timeout(Duration::from_secs(10), subscription.next()).await;
+            assert_eq!(arrival.unwrap().unwrap().payload(), "secret");
         });
     }
 }

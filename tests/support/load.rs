@@ -47,7 +47,10 @@ impl Load {
         let publisher = sim.client(host).connect().await.unwrap().publisher(self.topic).unwrap();
         let start = Instant::now();
         spawn_local(async move {
-            #[expect(clippy::async_yields_async, reason = "the receipts are awaited later, together")]
+            #[expect(
+                clippy::async_yields_async,
+                reason = "the receipts are awaited later, together"
+            )]
             let receipts = stream::iter(0..self.count).then(async |number| {
                 sleep_until(start + self.period * number).await;
                 publisher.start_publish(numbered(stream, number, self.size)).await.unwrap()

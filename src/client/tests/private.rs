@@ -180,6 +180,6 @@ async fn after_a_reconnection_messages_wait_for_the_checks_but_not_for_ever() {
             node.tell(Side::Publisher, [1, 0, 0]).await;
         }
         node.expect(Kind::MULTICAST).await;
-        assert_eq!(start.elapsed().as_secs(), if subscriber_answers { 0 } else { 1 });
+        assert_eq!(start.elapsed().as_secs(), if subscriber_answers { 0 } else { 3 });
     }
 }
