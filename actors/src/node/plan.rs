@@ -65,6 +65,15 @@ impl Plan {
 
     /// Starts the node in an actix system on a thread of its own, and returns once it listens.
     pub async fn start(self) -> Result<Handle, StartError> {
+        self.spawn_thread().map_err(StartError::Thread)?.await.unwrap_or_else(|_| {
+            Err(StartError::Thread(io::Error::other("it ended while starting")))
+        })
+    }
+
+    /// Not `async`, because the body of an `async fn` is compiled in the crate that awaits it. The
+    /// node's event loop would then be only as well optimised as that crate.
+    #[inline(never)]
+    fn spawn_thread(self) -> io::Result<oneshot::Receiver<Result<Handle, StartError>>> {
         let (started, outcome) = oneshot::channel();
         let run = move || {
             let system = actix_rt::System::new();
@@ -82,13 +91,8 @@ impl Plan {
             // Only now are the sockets closed, so that the ports can be used again at once.
             drop(ending);
         };
-        std::thread::Builder::new()
-            .name("amesh".to_owned())
-            .spawn(run)
-            .map_err(StartError::Thread)?;
-        outcome.await.unwrap_or_else(|_| {
-            Err(StartError::Thread(io::Error::other("it ended while starting")))
-        })
+        std::thread::Builder::new().name("amesh".to_owned()).spawn(run)?;
+        Ok(outcome)
     }
 
     /// Starts the node wholly on the current thread. It runs until the returned future ends.
