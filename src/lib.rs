@@ -69,5 +69,5 @@ pub use amesh_protocol::{
 };
 pub use bytes::Bytes;
 pub use client::Client;
-pub use config::{Config, ConfigBuilder, ConfigError, Credentials};
+pub use config::{AccessRule, Config, ConfigBuilder, ConfigError, Credentials};
 pub use node::{Node, NodeBuilder};

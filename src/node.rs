@@ -37,6 +37,11 @@ impl Node {
         self.switch().id()
     }
 
+    /// The name of its certificate: the common names below the root, joined by `/`.
+    pub fn name(&self) -> &str {
+        self.0.name()
+    }
+
     /// The handle that lists, dials and addresses its peers.
     pub fn switch(&self) -> &Switch {
         self.0.switch()
@@ -80,8 +85,8 @@ impl Node {
         self.0.status().await
     }
 
-    /// Takes the peers, allow and deny lists and certificates of `config`. A peer or client that
-    /// is no longer allowed is closed, and no other link is touched.
+    /// Takes the peers, allow and deny lists, access rules and certificates of `config`. A peer or
+    /// client that is no longer allowed is closed, and no other link is touched.
     ///
     /// Returns the names of settings that differ but need a restart.
     pub async fn reload(&self, config: Config) -> Result<Vec<String>, Stopped> {
@@ -123,7 +128,7 @@ impl NodeBuilder {
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Node({} at {})", self.id().short(), self.p2p_address())
+        write!(f, "Node({} ({}) at {})", self.name(), self.id().short(), self.p2p_address())
     }
 }
 

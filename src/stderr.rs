@@ -5,11 +5,16 @@
 use std::{
     collections::VecDeque,
     io::{self, ErrorKind, Write},
-    sync::Once,
+    sync::{
+        Once,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
     time::{Duration, SystemTime},
 };
 
+use amesh_protocol::text::printable_json;
+use log::Level;
 use parking_lot::{Condvar, Mutex};
 
 /// Lines are dropped while this many bytes wait.
@@ -22,6 +27,32 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PERIOD: Duration = Duration::from_millis(10);
 
 static QUEUE: Queue = Queue::new(CAPACITY);
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+/// Sets whether every line is to be a JSON object.
+pub fn set_json(is_json: bool) {
+    IS_JSON.store(is_json, Relaxed);
+}
+
+pub fn is_json() -> bool {
+    IS_JSON.load(Relaxed)
+}
+
+/// A line of the JSON log.
+pub fn json_line(level: Level, message: &str, fields: Vec<(String, serde_json::Value)>) -> String {
+    let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+    let head =
+        [("time", time), ("level", level.as_str().to_lowercase()), ("message", message.into())];
+    let all = head.map(|(key, text)| (key.to_owned(), text.into())).into_iter().chain(fields);
+    // A map would sort the keys.
+    let members = all.map(|(key, value)| format!("{}:{value}", serde_json::Value::from(key)));
+    printable_json(format!("{{{}}}", Vec::from_iter(members).join(","))) + "\n"
+}
+
+/// An error that does not pass through the log, as a line in the log's format.
+pub fn error_line(text: &str) -> String {
+    if is_json() { json_line(Level::Error, text, Vec::new()) } else { format!("{text}\n") }
+}
 
 /// Queues `line`, which ends with a newline, or drops it if the queue is full.
 pub fn write(line: impl Into<Vec<u8>>) {
@@ -178,8 +209,11 @@ impl<W: Write> Writer<W> {
         if let Some(Gap { lines, since }) = self.unreported {
             let time = humantime::format_rfc3339_millis(since);
             let noun = if lines == 1 { "line" } else { "lines" };
-            let report =
-                format!("{time} WARN  Dropped {lines} log {noun} here: stderr took no more\n");
+            let message = format!("Dropped {lines} log {noun} here: stderr took no more");
+            let report = match is_json() {
+                true => json_line(Level::Warn, &message, Vec::new()),
+                false => format!("{time} WARN  {message}\n"),
+            };
             self.write_all(report.as_bytes())?;
             self.unreported = None;
         }

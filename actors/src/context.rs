@@ -9,7 +9,7 @@ use std::{
     time::Instant,
 };
 
-use amesh_protocol::identity::NodeId;
+use amesh_protocol::{close::CloseReason, identity::NodeId, name::Identity};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
@@ -19,12 +19,13 @@ use crate::{
         settings::{Settings, Tuning},
     },
     flow::Memory,
-    runtime::{Closes, LiveCount, LogPrefix, Losses, Panics, Workers, now},
+    runtime::{Audit, Counter, Event, LiveCount, LogPrefix, Losses, Panics, Party, Workers, now},
 };
 
 /// A node's identity, settings and counters. It prints as the prefix of the node's log lines.
 pub(crate) struct NodeContext {
     pub id: NodeId,
+    prefix: LogPrefix,
     /// Random for each run.
     pub epoch: u64,
     pub started: Instant,
@@ -36,7 +37,9 @@ pub(crate) struct NodeContext {
     pub filters: FilterChain,
     pub panics: Arc<Panics>,
     pub losses: Losses,
-    pub closes: Closes,
+    /// Closed and refused connections, by reason.
+    pub closes: Counter,
+    pub audit: Audit,
     /// The open connections, so that a shutdown can wait for the last goodbye.
     pub sockets: LiveCount,
     settings: RwLock<Arc<Settings>>,
@@ -54,8 +57,8 @@ impl NodeContext {
         filters: Vec<Box<dyn Filter>>,
         mut rng: fastrand::Rng,
     ) -> Self {
-        let prefix = LogPrefix(id);
-        let panics = Arc::new(Panics::new(prefix, settings.tuning.max_restarts));
+        let prefix = LogPrefix(settings.p2p.tls.identity());
+        let panics = Arc::new(Panics::new(prefix.clone(), settings.tuning.max_restarts));
         Self {
             id,
             epoch: rng.u64(..),
@@ -66,8 +69,10 @@ impl NodeContext {
             workers,
             filters: FilterChain::new(filters, panics.clone()),
             panics,
-            losses: Losses::new(prefix),
-            closes: Closes::new(prefix),
+            losses: Losses::new(prefix.clone()),
+            closes: Counter::default(),
+            audit: Audit::new(prefix.clone()),
+            prefix,
             sockets: LiveCount::default(),
             settings: RwLock::new(Arc::new(settings)),
             last_number: AtomicU64::new(0),
@@ -82,8 +87,19 @@ impl NodeContext {
         self.settings.read().clone()
     }
 
-    pub fn replace_settings(&self, settings: Settings) {
-        *self.settings.write() = Arc::new(settings);
+    /// Changes them in one step, so that a reload and a new revocation list cannot undo each other.
+    pub fn update_settings<T>(&self, update: impl FnOnce(&mut Settings) -> T) -> T {
+        update(Arc::make_mut(&mut self.settings.write()))
+    }
+
+    /// Who this node was when it started.
+    pub fn identity(&self) -> &Identity {
+        &self.prefix.0
+    }
+
+    pub fn report_refusal(&self, party: &Party, reason: &CloseReason) {
+        self.closes.add(reason.label(), 1);
+        self.audit.record(party, Event::Refusal(reason));
     }
 
     /// Every random number comes from here, so that a simulation replays from one seed.
@@ -112,6 +128,6 @@ impl NodeContext {
 
 impl fmt::Display for NodeContext {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        LogPrefix(self.id).fmt(f)
+        self.prefix.fmt(f)
     }
 }

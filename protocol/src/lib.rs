@@ -4,6 +4,7 @@
 //! implementation detail of `amesh`, which is the only public API.
 
 pub mod abef;
+pub mod access;
 pub mod amop;
 pub mod close;
 mod compact;
@@ -12,6 +13,8 @@ pub mod fisco;
 pub mod flow;
 pub mod identity;
 pub mod link;
+pub mod name;
+pub mod pattern;
 pub mod private;
 pub mod proxy_header;
 pub mod sdk;

@@ -43,6 +43,26 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// The same JSON with nothing in it that a terminal would act on.
+///
+/// JSON escapes only the ASCII controls. The others can stand only in strings, where an escape
+/// means the same.
+pub fn printable_json(json: String) -> String {
+    let is_left = |character| character > '~' && steers_terminal(character);
+    if !json.contains(is_left) {
+        return json;
+    }
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.chars() {
+        if is_left(character) {
+            escaped += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
 /// Whether `character` could move the cursor, start a line or reorder what is shown.
 pub fn steers_terminal(character: char) -> bool {
     let separates_or_reorders = matches!(

@@ -22,6 +22,8 @@ class Conditions:
     """Options of a proxy between A and B."""
     amesh: Settings = field(default_factory=dict)
     nats: Settings = field(default_factory=dict)
+    tables: str = ""
+    """TOML for the end of each amesh config."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Mesh:
     def folder(self, node: int) -> Path:
         return self._folder / f"node{node}"
 
-    def start(self, node: int, settings: Settings) -> Process:
+    def start(self, node: int, settings: Settings, tables: str = "") -> Process:
         path = self.folder(node) / "config.toml"
         config = tomllib.loads(path.read_text())
         for name, value in settings.items():
@@ -95,15 +97,15 @@ class Mesh:
             config.setdefault(section, {})[key] = value
         # JSON's strings, numbers and lists are TOML's too.
         lines = (f"{s}.{key} = {json.dumps(v)}\n" for s in config for key, v in config[s].items())
-        path.write_text("".join(lines))
+        path.write_text("".join(lines) + tables)
         return self._lab.start(f"node {node}", self._binary, "run", "-c", path)
 
     def start_pair(self, protocol: str, conditions: Conditions) -> Pair:
         """Starts nodes 0 and 1 as A and B. Only A dials, so that no link avoids the proxy."""
-        b = self.start(1, {**conditions.amesh, "p2p.peers": []})
+        b = self.start(1, {**conditions.amesh, "p2p.peers": []}, conditions.tables)
         self._lab.wait_for("node B", lambda: "Ready" in b.log())
         peer = _through_proxy(self._lab, self.p2p_port(1), conditions)
-        a = self.start(0, {**conditions.amesh, "p2p.peers": [peer]})
+        a = self.start(0, {**conditions.amesh, "p2p.peers": [peer]}, conditions.tables)
         self._lab.wait_for("the link", lambda: self.links(0) == 1)
         return replace(
             self._pair(protocol, a, b, 1),

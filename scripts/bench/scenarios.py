@@ -151,6 +151,24 @@ def topics() -> Iterator[Case]:
     yield Case("multicast, 128 B, over this many topics", entrants, [RATE, delta, *CPU], "1")
 
 
+def rules() -> Iterator[Case]:
+    """The last rule decides, and the last entry of its lists is the one that matches."""
+    others = [(f"team{n}.>", f"*.team{n}.*", f"bench.team{n}")[n % 3] for n in range(999)]
+    who = '["client:billing", "node:bank/*", "client:node0", "client:node1", "node:*"]'
+    tables = "".join(
+        f'[[access]]\ntopics = ["{pattern}"]\npublish = {who}\nsubscribe = {who}\n'
+        for pattern in [*others, "bench.>"]
+    )
+    for title, load in (("multicast", SMALL), ("requests", REQUESTS)):
+        measure = partial(measurements.throughput, replace(load, topics=100))
+        entrants = [
+            replace(_entrant("amesh", measure, Conditions(tables=text)), name=name)
+            for name, text in (("none", ""), ("1,000", tables))
+        ]
+        figures = [replace(RATE, reach=0.95), *CPU]
+        yield Case(f"{title}, 128 B, on 100 topics, by access rules", entrants, figures, "none")
+
+
 def subscribe() -> Iterator[Case]:
     yield Case(
         "from subscribing to the first message from the other server",
@@ -294,6 +312,7 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "memory": memory,
     "clients": clients,
     "topics": topics,
+    "rules": rules,
     "subscribe": subscribe,
     "mesh": mesh,
     "priority": priority,

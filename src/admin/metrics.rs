@@ -53,6 +53,7 @@ impl Metrics<'_, '_> {
         let status = self.status;
         let identity = vec![("node_id", status.node_id.to_string()), ("version", status.version.clone())];
         self.family((Info, "node", "This node"), [(identity, 1.0)])?;
+        self.family((Gauge, "node_name", "The name of its certificate"), [(vec![("node_id", status.node_id.to_string()), ("name", status.name.clone())], 1.0)])?;
         self.single((Gauge, "uptime_seconds", "Time since the node started"), status.uptime_seconds as f64)?;
         self.single((Gauge, "draining", "1 while the node shuts down"), status.draining.into())?;
         self.single((Gauge, "memory_bytes", "Bytes of the memory budget that messages take"), status.memory_bytes as f64)?;
@@ -60,6 +61,11 @@ impl Metrics<'_, '_> {
         self.by((Gauge, "certificate_expiry_timestamp_seconds", "When a listener's chain expires"), "listener", &status.certificate_expiry)?;
         self.by((Counter, "undelivered", "Accepted messages that were not delivered"), "cause", &status.undelivered)?;
         self.by((Counter, "closes", "Closed and refused connections"), "reason", &status.closes)?;
+        let denials = ["client", "node"].into_iter().flat_map(|kind| ["publish", "subscribe"].map(|action| {
+            let count = status.denials.get(&format!("{kind}_{action}")).copied().unwrap_or(0);
+            (vec![("kind", kind.to_owned()), ("action", action.to_owned())], count as f64)
+        }));
+        self.family((Counter, "access_denials", "What access rules have stopped"), denials)?;
         self.single((Counter, "log_lines_dropped", "Log lines of this process that stderr did not take"), crate::stderr::dropped_lines() as f64)?;
         self.by((Counter, "actor_restarts", "Panics that were survived"), "actor", &status.restarts)
     }
@@ -94,6 +100,8 @@ impl Metrics<'_, '_> {
             Some((vec![peer_label(peer), ("dialect", dialect.to_owned())], 1.0))
         });
         self.family((Info, "peer", "The dialect of a link"), dialects)?;
+        let names = peers.iter().filter_map(|peer| Some((vec![peer_label(peer), ("name", peer.name.clone()?)], 1.0)));
+        self.family((Gauge, "peer_name", "The name of a peer's certificate"), names)?;
         self.per_peer((Gauge, "peer_up", "1 while the link is up"), |peer| Some((peer.state == LinkState::Up).into()))?;
         self.per_peer((Gauge, "peer_rtt_seconds", "Round-trip time of the latest ping"), |peer| Some(peer.rtt_micros? as f64 / 1e6))?;
         self.per_peer((Gauge, "peer_heartbeat_misses", "Unanswered pings in a row"), |peer| Some(peer.heartbeat_misses.into()))?;
@@ -185,6 +193,9 @@ mod tests {
         let body = encode(status);
         for line in [
             "amesh_clients 3",
+            r#"amesh_access_denials_total{kind="node",action="publish"} 7"#,
+            r#"amesh_access_denials_total{kind="client",action="publish"} 0"#,
+            &format!(r#"amesh_peer_name{{peer="{peer}",name="agencyA/<b>\"a\\"}} 1"#),
             "amesh_unicasts_total 1200",
             r#"amesh_peers{state="up"} 3"#,
             r#"amesh_peer_up{peer="bank-e.example:30300"} 0"#,

@@ -19,18 +19,23 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let config = Config::load(&args.config).map_err(Failure::usage)?;
-    let Settings { p2p, sdk, abef, peers, fisco, .. } = &config.settings;
+    let Settings { p2p, sdk, abef, peers, fisco, access, .. } = &config.settings;
     let port = |listen, tls: Option<&Endpoint>| match tls {
         Some(tls) => format!("{listen}, certificate valid until {}", date(tls.expiry())),
         None => format!("{listen}, without TLS"),
     };
     let rows = [
+        ("name", Some(config.node_name())),
         ("node ID", Some(config.node_id().to_string())),
         ("p2p", Some(port(p2p.listen, Some(&p2p.tls)))),
         ("sdk", sdk.as_ref().map(|sdk| port(sdk.listen, Some(&sdk.tls)))),
         ("abef", abef.as_ref().map(|abef| port(abef.listen, abef.tls.as_ref()))),
         ("admin", config.admin.map(|admin| format!("http://{admin}"))),
         ("peers", Some(if peers.is_empty() { "none".into() } else { peers.join(", ") })),
+        (
+            "access",
+            Some(access.as_slice().len()).filter(|&n| n > 0).map(|n| format!("{n} rule(s)")),
+        ),
         ("fisco", fisco.map(|_| "FISCO BCOS 2.x nodes may join".into())),
         ("log", config.log_level.map(|level| level.as_str().to_lowercase())),
     ];

@@ -18,11 +18,15 @@ Nothing is ever overwritten.
 
 Examples:
   amesh init mesh --nodes 3
-  amesh init mesh --hosts a.example,b.example,10.0.0.3:9000")]
+  amesh init mesh --hosts a.example,b.example,10.0.0.3:9000
+  amesh init consortium --ca-only")]
 pub struct Args {
     /// The folder to write
     #[arg(value_hint = ValueHint::DirPath)]
     dir: PathBuf,
+    /// Write no nodes: members come with `amesh join`, and keep their own keys
+    #[arg(long, conflicts_with_all = ["nodes", "hosts", "base_port", "days"])]
+    ca_only: bool,
     /// How many nodes [default: 3, or one for each host]
     #[arg(short, long, value_parser = value_parser!(u16).range(1..=1000))]
     nodes: Option<u16>,
@@ -50,16 +54,35 @@ pub(super) struct Validity {
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum NodeKey {
+pub(super) enum NodeKey {
     Ed25519,
     Secp256k1,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum SdkKey {
+pub(super) enum SdkKey {
     Rsa,
     P256,
     Secp256k1,
+}
+
+impl From<NodeKey> for KeyType {
+    fn from(key: NodeKey) -> Self {
+        match key {
+            NodeKey::Ed25519 => Self::Ed25519,
+            NodeKey::Secp256k1 => Self::Secp256k1,
+        }
+    }
+}
+
+impl From<SdkKey> for KeyType {
+    fn from(key: SdkKey) -> Self {
+        match key {
+            SdkKey::Rsa => Self::Rsa,
+            SdkKey::P256 => Self::P256,
+            SdkKey::Secp256k1 => Self::Secp256k1,
+        }
+    }
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -73,15 +96,10 @@ pub fn run(args: Args) -> Result<(), Failure> {
         plan.hosts = args.hosts.iter().cloned().map(Some).collect();
     }
     plan.days = args.validity.days;
-    plan.key_type = match args.key_type {
-        NodeKey::Ed25519 => KeyType::Ed25519,
-        NodeKey::Secp256k1 => KeyType::Secp256k1,
-    };
-    plan.sdk_key_type = match args.sdk_key_type {
-        SdkKey::Rsa => KeyType::Rsa,
-        SdkKey::P256 => KeyType::P256,
-        SdkKey::Secp256k1 => KeyType::Secp256k1,
-    };
+    (plan.key_type, plan.sdk_key_type) = (args.key_type.into(), args.sdk_key_type.into());
+    if args.ca_only {
+        plan.hosts.clear();
+    }
 
     let mut report = String::new();
     for node in write_network(&args.dir, &plan).map_err(Failure::usage)? {
@@ -89,7 +107,10 @@ pub fn run(args: Args) -> Result<(), Failure> {
     }
     let (dir, ca) = (args.dir.display(), args.dir.join("ca"));
     report += &format!("\n{} holds the keys that admit members. No node needs it.\n", ca.display());
-    if args.hosts.is_empty() {
+    if args.ca_only {
+        report.remove(0);
+        report += &format!("Admit each member with: amesh join approve {dir} REQUEST\n");
+    } else if args.hosts.is_empty() {
         report += &format!("Start the nodes with: amesh up {dir}\n");
     } else {
         report += "Copy each node's folder to its host, and there: amesh run -c config.toml\n";

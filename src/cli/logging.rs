@@ -9,7 +9,7 @@ use std::{
 
 use amesh_actors::panic_message;
 use env_logger::Target;
-use log::LevelFilter;
+use log::{LevelFilter, kv};
 
 use super::printable;
 use crate::stderr;
@@ -33,6 +33,12 @@ pub fn init_logging(level: LevelFilter) {
     // env_logger cannot tell that this target ends on a terminal.
     builder.write_style(anstream::AutoStream::choice(&io::stderr()).into());
     builder.format(|out, record| {
+        if stderr::is_json() {
+            let mut fields = Fields::default();
+            record.key_values().visit(&mut fields).map_err(io::Error::other)?;
+            let message = record.args().to_string();
+            return out.write_all(stderr::json_line(record.level(), &message, fields.0).as_bytes());
+        }
         let (time, level) = (out.timestamp_millis(), record.level());
         let style = out.default_level_style(level);
         // Escaping here means that no topic or client name can forge a line, whoever logs it.
@@ -62,11 +68,23 @@ pub fn log_panics() {
         if backtrace.status() == BacktraceStatus::Captured {
             report += &format!("\n{}", backtrace.to_string().trim_end());
         }
-        stderr::write(report + "\n");
+        stderr::write(stderr::error_line(&report));
         if ABORT_MESSAGES.contains(&message) {
             stderr::flush();
         }
     }));
+}
+
+/// A record's keys and values. The counts among them are numbers.
+#[derive(Default)]
+struct Fields(Vec<(String, serde_json::Value)>);
+
+impl kv::VisitSource<'_> for Fields {
+    fn visit_pair(&mut self, key: kv::Key<'_>, value: kv::Value<'_>) -> Result<(), kv::Error> {
+        let value = value.to_u64().map_or_else(|| value.to_string().into(), Into::into);
+        self.0.push((key.to_string(), value));
+        Ok(())
+    }
 }
 
 /// env_logger hands over each record in one write.

@@ -1,5 +1,6 @@
 //! The command line: one module per command, each with its `Args` and a `run`.
 
+mod access;
 mod bench;
 mod cert;
 mod check;
@@ -8,6 +9,7 @@ mod daemon;
 mod demo;
 mod failure;
 mod init;
+mod join;
 mod key;
 mod logging;
 mod messaging;
@@ -44,10 +46,12 @@ struct Cli {
 enum Command {
     Demo(demo::Args),
     Init(init::Args),
+    Join(join::Args),
     Run(run::Args),
     Up(up::Args),
     Status(status::Args),
     Check(check::Args),
+    Access(access::Args),
     Cert(cert::Args),
     Key(key::Args),
     Sub(messaging::subscribe::Args),
@@ -67,10 +71,12 @@ impl Command {
         match self {
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args),
+            Self::Join(args) => join::run(args),
             Self::Run(args) => run::run(args),
             Self::Up(args) => up::run(args),
             Self::Status(args) => status::run(args),
             Self::Check(args) => check::run(args),
+            Self::Access(args) => access::run(args),
             Self::Cert(args) => cert::run(args),
             Self::Key(args) => key::run(args),
             Self::Sub(args) => messaging::subscribe::run(args),
@@ -96,7 +102,7 @@ fn run_command() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) if failure.is_closed_pipe() => ExitCode::SUCCESS,
         Err(failure) => {
-            stderr::write_last(format!("error: {failure}\n"));
+            stderr::write_last(stderr::error_line(&format!("error: {failure}")));
             ExitCode::from(failure.exit() as u8)
         }
     }

@@ -2,8 +2,7 @@
 
 use std::io::{self, Write};
 
-pub use amesh_protocol::text::printable;
-use amesh_protocol::text::steers_terminal;
+pub use amesh_protocol::text::{printable, printable_json};
 
 use super::Failure;
 
@@ -11,26 +10,6 @@ use super::Failure;
 pub fn print(output: impl AsRef<[u8]>) -> Result<(), Failure> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(output.as_ref()).and_then(|()| stdout.flush()).map_err(Failure::stdout)
-}
-
-/// The same JSON with nothing in it that a terminal would act on.
-///
-/// JSON escapes only the ASCII controls. The others can stand only in strings, where an escape
-/// means the same.
-pub fn printable_json(json: String) -> String {
-    let is_left = |character| character > '~' && steers_terminal(character);
-    if !json.contains(is_left) {
-        return json;
-    }
-    let mut escaped = String::with_capacity(json.len());
-    for character in json.chars() {
-        if is_left(character) {
-            escaped += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            escaped.push(character);
-        }
-    }
-    escaped
 }
 
 #[cfg(test)]

@@ -19,7 +19,7 @@ use tokio::{
 };
 
 use super::{
-    Error, Missed, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing,
+    Error, Missed, Reply, Sender, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing,
     receive_queue::ReceivePermit, settings::Settings, topic::Topic, verdicts::VerificationState,
 };
 
@@ -47,7 +47,7 @@ pub(super) enum Command {
 
 /// A multicast or a request that waits for its answer.
 pub(super) struct Call {
-    pub answer: oneshot::Sender<Result<Bytes, Error>>,
+    pub answer: oneshot::Sender<Result<Reply, Error>>,
     pub deadline: Instant,
     /// A multicast's deadline is extended by this much while the node only pushes back.
     pub extension: Option<Duration>,
@@ -68,7 +68,7 @@ impl Call {
         self.halt.as_ref().is_some_and(|halt| halt.load(Ordering::SeqCst))
     }
 
-    pub fn finish(self, outcome: Result<Bytes, Error>) {
+    pub fn finish(self, outcome: Result<Reply, Error>) {
         if let (Some(halt), Err(Error::Refused)) = (&self.halt, &outcome) {
             halt.store(true, Ordering::SeqCst);
         }
@@ -117,6 +117,7 @@ pub(super) type Queued = (Delivery, ReceivePermit);
 pub(super) struct Delivery {
     pub topic: Topic,
     pub payload: Bytes,
+    pub sender: Option<Sender>,
     pub requester: Option<Requester>,
 }
 

@@ -81,6 +81,9 @@ pub enum Error {
     /// again would repeat it for the others.
     #[error("the message reached only some of its subscribers (error 105)")]
     Partial,
+    /// Result 106: an access rule forbids it.
+    #[error("an access rule forbids it (error 106)")]
+    Forbidden,
 }
 
 impl Error {
@@ -104,6 +107,7 @@ impl Error {
             Self::Timeout => Some(result::TIMEOUT),
             Self::Refused => Some(result::REFUSED),
             Self::Partial => Some(result::PARTIAL),
+            Self::Forbidden => Some(result::FORBIDDEN),
             Self::Failed { code, .. } => Some(*code),
             _ => None,
         }
@@ -119,6 +123,7 @@ impl Error {
                 | Self::Denied(_)
                 | Self::Malformed
                 | Self::NoSubscriber
+                | Self::Forbidden
         )
     }
 

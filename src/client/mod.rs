@@ -30,6 +30,8 @@ mod outgoing;
 mod payload;
 mod publisher;
 mod receive_queue;
+mod reply;
+mod sender;
 mod session;
 mod settings;
 mod subscription;
@@ -53,6 +55,8 @@ pub use self::{
     missed::Missed,
     payload::{Copied, IntoPayload, Moved},
     publisher::{Publisher, Receipt, Response},
+    reply::Reply,
+    sender::Sender,
     subscription::{Message, Subscription},
     verdicts::Verdicts,
 };
@@ -80,7 +84,8 @@ impl Client {
 
     /// Subscribes to `topic`, and returns once the node has applied it.
     ///
-    /// Other nodes hear of it a network trip later.
+    /// Other nodes hear of it a network trip later. If an access rule of this node forbids it, the
+    /// error is [`Error::Forbidden`].
     pub async fn subscribe(&self, topic: &str) -> Result<Subscription, Error> {
         Subscription::open(&self.handle, self.timeout, Topic::public(topic)?, None).await
     }

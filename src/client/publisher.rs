@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{
-    Error, IntoPayload, Verdicts,
+    Error, IntoPayload, Reply, Verdicts,
     command::{Call, Command, Handle, Registration},
     outgoing::Outgoing,
     topic::Topic,
@@ -143,15 +143,33 @@ impl fmt::Debug for Publisher {
 /// Resolves to the reply to a request. Dropping it does not take the request back.
 #[derive(Debug)]
 #[must_use = "a failure is reported only here"]
-pub struct Response(oneshot::Receiver<Result<Bytes, Error>>);
+pub struct Response(oneshot::Receiver<Result<Reply, Error>>);
+
+impl Response {
+    /// Waits for the reply with its sender, where awaiting the response itself gives the payload.
+    ///
+    /// ```no_run
+    /// # async fn example(rates: amesh::client::Publisher) -> Result<(), amesh::client::Error> {
+    /// let reply = rates.start_request("EUR/CNY?").await?.reply().await?;
+    /// println!("{:?} says {:?}", reply.sender(), reply.payload());
+    /// # Ok(()) }
+    /// ```
+    pub async fn reply(mut self) -> Result<Reply, Error> {
+        std::future::poll_fn(|cx| self.poll_reply(cx)).await
+    }
+
+    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Result<Reply, Error>> {
+        // Under tokio's budget, a `join_all` of many answers would poll them all for each 128 it takes.
+        let mut answer = task::unconstrained(&mut self.0);
+        Pin::new(&mut answer).poll(cx).map(|answer| answer.unwrap_or(Err(Error::Closed)))
+    }
+}
 
 impl Future for Response {
     type Output = Result<Bytes, Error>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        // Under tokio's budget, a `join_all` of many answers would poll them all for each 128 it takes.
-        let mut answer = task::unconstrained(&mut self.0);
-        Pin::new(&mut answer).poll(cx).map(|answer| answer.unwrap_or(Err(Error::Closed)))
+        self.poll_reply(cx).map_ok(|reply| reply.payload)
     }
 }
 

@@ -19,7 +19,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::{
-    Error, TopicPublicKey, Verdicts,
+    Error, Reply, Sender, TopicPublicKey, Verdicts,
     calls::Calls,
     command::{Delivery, ENTRY_COST, Handle, Requester},
     connection::{BATCH, NodeInfo},
@@ -65,6 +65,8 @@ struct ConnectionState {
     /// Whether the node reports verdicts. A FISCO node does not, so the client counts its own.
     reports_verdicts: bool,
     is_restored: bool,
+    /// Of the messages and replies that come next.
+    sender: Option<Sender>,
     /// Until then, calls wait for the subscribers of private topics to be checked again.
     hold_until: Option<Instant>,
 }
@@ -192,6 +194,12 @@ impl Session {
                     self.topics.report_missed(topic, u64::from_be_bytes(*count));
                 }
             }
+            Kind::SENDER => self.connection.sender = Sender::parse(&frame.payload),
+            Kind::ACCESS => {
+                if let Some(topic) = &frame.topic {
+                    self.topics.set_forbidden(topic, frame.result != result::OK);
+                }
+            }
             Kind::GOODBYE => {
                 if frame.result == result::REFUSED {
                     self.calls.refuse_sent_multicasts();
@@ -240,9 +248,8 @@ impl Session {
             let (topic, requester) = (subscriptions.topic.clone(), requester.take());
             let permit = self.receive_queue.reserve(ENTRY_COST + payload.len());
             // If the subscription has just been dropped, dropping the message answers a request.
-            let _ = queue
-                .messages
-                .send((Delivery { topic, payload: payload.clone(), requester }, permit));
+            let (payload, sender) = (payload.clone(), self.connection.sender.clone());
+            let _ = queue.messages.send((Delivery { topic, payload, sender, requester }, permit));
         }
     }
 
@@ -262,7 +269,15 @@ impl Session {
         if let Some(call) = self.calls.take(number) {
             let payload = detach(payload);
             let outcome = match frame.result {
-                result::OK => Ok(payload),
+                result::OK => {
+                    let is_reply = !call.is_multicast() && frame.topic.is_some();
+                    Ok(Reply {
+                        payload,
+                        sender: is_reply.then(|| self.connection.sender.clone()).flatten(),
+                    })
+                }
+                // With a body, the number is a subscriber's own.
+                result::FORBIDDEN if frame.topic.is_none() => Err(Error::Forbidden),
                 // In a reply, the number is the subscriber's own.
                 result::PARTIAL if call.is_multicast() => Err(Error::Partial),
                 code => Err(Error::from_result(code, payload)),

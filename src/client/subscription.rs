@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{
-    Error, IntoPayload, Missed, TopicKey, Verdicts,
+    Error, IntoPayload, Missed, Sender, TopicKey, Verdicts,
     command::{Delivery, Handle, Inbox, Queued, Registration, RegistrationKind},
     outgoing::Outgoing,
     topic::Topic,
@@ -83,6 +83,21 @@ impl Subscription {
         }))
     }
 
+    /// Whether an access rule that the node has loaded since forbids this subscription. It gets
+    /// nothing meanwhile, and goes on if the rule is lifted.
+    pub fn is_forbidden(&self) -> bool {
+        self.registration.verification.borrow().is_forbidden
+    }
+
+    /// Gives [`Subscription::is_forbidden`] each time that it changes. It ends with the subscription.
+    pub fn watch_forbidden(&self) -> impl Stream<Item = bool> + Send + Unpin + use<> {
+        let start = (self.registration.verification.clone(), false);
+        Box::pin(futures_util::stream::unfold(start, async |(mut state, before)| {
+            state.wait_for(|state| state.is_forbidden != before).await.map(drop).ok()?;
+            Some((!before, (state, !before)))
+        }))
+    }
+
     /// The verdicts of a private topic's present publishers on this subscriber's key.
     pub fn verdicts(&self) -> Verdicts {
         self.registration.verdicts()
@@ -141,6 +156,11 @@ impl Message {
     /// What was sent.
     pub fn payload(&self) -> &Bytes {
         &self.0.payload
+    }
+
+    /// Who sent it. A FISCO node or one of the first release does not tell its clients.
+    pub fn sender(&self) -> Option<&Sender> {
+        self.0.sender.as_ref()
     }
 
     /// Whether the sender waits for a reply.

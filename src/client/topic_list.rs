@@ -6,7 +6,7 @@ use amesh_protocol::{
     amop::SubscriberId,
     identity::NodeId,
     sdk::Side,
-    topic::{self, PUSH_PREFIX},
+    topic::{self, PUSH_PREFIX, Role},
 };
 use bytes::Bytes;
 use tokio::sync::watch;
@@ -56,9 +56,9 @@ pub(super) struct TopicList {
     requests: Vec<RegisterRequest>,
     pending: Option<PendingList>,
     changed: bool,
-    /// The node must see a list without a private topic before it sees that topic again.
-    /// Otherwise the verdicts on the old keys would stand for the new ones.
-    left_private: bool,
+    /// The node must see a list without a private or forbidden topic before it sees that topic again.
+    /// Otherwise the verdicts on the old keys would stand for the new ones, or a denial would go unsaid.
+    needs_gap: bool,
 }
 
 impl TopicList {
@@ -69,6 +69,8 @@ impl TopicList {
     pub fn unregister(&mut self, topic: &Topic, id: u64) {
         self.requests.retain(|request| request.id != id);
         let name = topic.on_wire();
+        let was_forbidden =
+            self.verification(&name, Side::Subscriber).is_some_and(|it| it.borrow().is_forbidden);
         let mut is_gone = false;
         if let Some(subscriptions) = self.subscriptions.get_mut(&name) {
             subscriptions.queues.retain(|&(registration, _)| registration != id);
@@ -81,7 +83,7 @@ impl TopicList {
                 publishers.registrations.is_empty() && self.publishers.remove(&name).is_some();
         }
         self.changed |= is_gone;
-        self.left_private |= is_gone && topic.is_private();
+        self.needs_gap |= is_gone && (topic.is_private() || was_forbidden);
     }
 
     /// Ends every subscription. Private publishers stay, for the calls that are under way.
@@ -103,7 +105,7 @@ impl TopicList {
         }
         self.changed = false;
         let mut waiting = Vec::new();
-        if !mem::take(&mut self.left_private) {
+        if !mem::take(&mut self.needs_gap) {
             for RegisterRequest { topic, id, kind, applied } in mem::take(&mut self.requests) {
                 match self.insert(topic, id, kind) {
                     Ok(verification) => waiting.push((applied, verification)),
@@ -178,7 +180,9 @@ impl TopicList {
         };
         for (applied, verification) in pending.waiting {
             // A caller that has stopped waiting has dropped its registration, which unregisters.
-            let _ = applied.send(Ok(verification));
+            let is_forbidden = verification.borrow().is_forbidden;
+            let _ =
+                applied.send(if is_forbidden { Err(Error::Forbidden) } else { Ok(verification) });
         }
         true
     }
@@ -217,6 +221,17 @@ impl TopicList {
         }
     }
 
+    /// Takes the node's word on one name of the list.
+    pub fn set_forbidden(&self, name: &[u8], is_forbidden: bool) {
+        let verification = match Role::of(name) {
+            Role::Push(private) => self.verification(private, Side::Publisher),
+            _ => self.verification(name, Side::Subscriber),
+        };
+        if let Some(verification) = verification {
+            verification.send_modify(|state| state.is_forbidden = is_forbidden);
+        }
+    }
+
     pub fn report_missed(&self, topic: &[u8], count: u64) {
         for (_, inbox) in self.subscriptions.get(topic).into_iter().flat_map(|it| &it.queues) {
             inbox.missed.send_modify(|it| it.messages = it.messages.saturating_add(count));
@@ -247,6 +262,6 @@ impl TopicList {
             inbox.missed.send_modify(|missed| missed.outages += 1);
         }
         self.changed = true;
-        self.left_private = false;
+        self.needs_gap = false;
     }
 }

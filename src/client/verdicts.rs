@@ -35,6 +35,8 @@ pub(super) struct VerificationState {
     pub verdicts: Verdicts,
     pub has_passed: bool,
     pub has_failed: bool,
+    /// Whether an access rule forbids the topic, public or private.
+    pub is_forbidden: bool,
 }
 
 impl VerificationState {

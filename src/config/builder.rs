@@ -1,11 +1,11 @@
 //! A config put together by a program.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, path::PathBuf};
 
 use amesh_actors::settings::{FiscoDialect, NodeList, Tuning};
-use amesh_protocol::identity::NodeId;
+use amesh_protocol::{identity::NodeId, tls::RevocationList};
 
-use super::Credentials;
+use super::{AccessRule, Credentials};
 
 /// Builds a [`Config`](super::Config). Whatever is not set has the same default as in a config file.
 ///
@@ -38,6 +38,10 @@ pub struct ConfigBuilder {
     pub(super) dialect: FiscoDialect,
     pub(super) high_topics: Vec<String>,
     pub(super) bulk_topics: Vec<String>,
+    pub(super) access: Vec<AccessRule>,
+    /// Lists that no port names.
+    pub(super) revocations: Vec<RevocationList>,
+    pub(super) store: Option<PathBuf>,
     pub(super) tuning: Tuning,
 }
 
@@ -60,6 +64,9 @@ impl ConfigBuilder {
             dialect: FiscoDialect::default(),
             high_topics: Vec::new(),
             bulk_topics: Vec::new(),
+            access: Vec::new(),
+            revocations: Vec::new(),
+            store: None,
             tuning: Tuning::default(),
         }
     }
@@ -160,6 +167,19 @@ impl ConfigBuilder {
     /// Adds topic prefixes whose messages give way to others between nodes.
     pub fn bulk_topics(mut self, prefixes: impl IntoIterator<Item: ToString>) -> Self {
         self.bulk_topics.extend(strings(prefixes));
+        self
+    }
+
+    /// Adds access rules, after those that it has.
+    pub fn access(mut self, rules: impl IntoIterator<Item = AccessRule>) -> Self {
+        self.access.extend(rules);
+        self
+    }
+
+    /// The folder for what must survive a restart, such as revocation lists that came from peers. It
+    /// is made on first use. Unlike a config file, a builder has none unless it is set.
+    pub fn store_path(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.store = Some(folder.into());
         self
     }
 }

@@ -19,9 +19,18 @@ pub struct Config {
     pub(crate) settings: Settings,
     pub(crate) admin: Option<SocketAddr>,
     pub(crate) log_level: Option<log::LevelFilter>,
+    pub(crate) log_format: LogFormat,
     /// Lines to log as warnings at start.
     pub(crate) notices: Vec<String>,
     pub(super) origin: Origin,
+}
+
+/// How the daemon writes its log.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub(crate) enum LogFormat {
+    Text,
+    /// One object on each line.
+    Json,
 }
 
 impl Config {
@@ -30,12 +39,24 @@ impl Config {
         self.settings.p2p.tls.node_id().expect("a peer endpoint has a node ID")
     }
 
+    /// The name that the node will have: the common names of its certificate's path.
+    pub fn node_name(&self) -> String {
+        self.settings.p2p.tls.identity().name.to_string()
+    }
+
+    /// What a message calls the access rule at `index`.
+    #[cfg(feature = "cli")]
+    pub(crate) fn rule_place(&self, index: usize) -> String {
+        super::access::place(&self.origin, index)
+    }
+
     /// A config from settings that need no checking.
     pub(crate) fn from_settings(settings: Settings) -> Self {
         Self {
             settings,
             admin: None,
             log_level: None,
+            log_format: LogFormat::Text,
             notices: Vec::new(),
             origin: Origin::default(),
         }

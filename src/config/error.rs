@@ -81,6 +81,10 @@ impl Origin {
         self.keys.get(key).map_or(key, |(spelled, _)| spelled)
     }
 
+    pub fn line(&self, key: &str) -> Option<usize> {
+        self.keys.get(key)?.1
+    }
+
     pub fn error(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
         let (key, line) = self.keys.get(key).map_or((key, None), |(key, line)| (key, *line));
         ConfigError { file: self.file.clone(), line, ..ConfigError::new(cause).at_key(key) }

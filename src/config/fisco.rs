@@ -11,8 +11,8 @@ use amesh_protocol::{identity::NodeId, text};
 use log::LevelFilter;
 
 use super::{
-    Config, ConfigBuilder, ConfigError, credentials::Files, error::Origin, ini::Ini, validate,
-    values,
+    Config, ConfigBuilder, ConfigError, credentials::Files, error::Origin, ini::Ini, revocations,
+    validate, values,
 };
 use crate::file::read_file;
 
@@ -70,7 +70,7 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
     }
     let chain_id = ini.get(&["chain.id"], |id| id.parse().or(Err("expected a whole number")))?;
     let sdk = listen(&ini, &["rpc.channel_listen_ip", "rpc.listen_ip"], SDK_PORT, 20200)?;
-    let draft = ConfigBuilder::new(listen(&ini, &["p2p.listen_ip"], P2P_PORT, 30300)?, node)
+    let mut draft = ConfigBuilder::new(listen(&ini, &["p2p.listen_ip"], P2P_PORT, 30300)?, node)
         .peers(peers)
         .allow_nodes(allowed)
         .deny_nodes(node_ids(&ini, BLACKLIST, &mut notices))
@@ -80,7 +80,10 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         .fisco(true)
         .fisco_compress(ini.switch(&["p2p.enable_compress"])?.unwrap_or(true))
         .fisco_private_topics(true)
-        .outgoing_limit(ini.get(&["flow_control.outgoing_bandwidth_limit"], megabits)?);
+        .outgoing_limit(ini.get(&["flow_control.outgoing_bandwidth_limit"], megabits)?)
+        // `data` is the ledger's.
+        .store_path(dir.join("amesh-data"));
+    draft.revocations = revocations::read_default(dir)?;
 
     let mut config = validate::finish(draft, origin)?;
     config.log_level = ini.get(&["log.level"], log_level)?;

@@ -2,6 +2,7 @@
 //!
 //! All three fill a [`ConfigBuilder`], so they share one set of checks.
 
+mod access;
 mod builder;
 mod checked;
 mod credentials;
@@ -9,6 +10,7 @@ mod error;
 mod fisco;
 mod ini;
 mod listen_advice;
+mod revocations;
 #[cfg(test)]
 mod tests;
 mod toml_file;
@@ -21,9 +23,12 @@ use std::{net::SocketAddr, path::Path};
 
 use amesh_protocol::text;
 
+#[cfg(feature = "cli")]
+pub(crate) use self::checked::LogFormat;
 pub(crate) use self::listen_advice::listen_advice;
 pub use self::{
-    builder::ConfigBuilder, checked::Config, credentials::Credentials, error::ConfigError,
+    access::AccessRule, builder::ConfigBuilder, checked::Config, credentials::Credentials,
+    error::ConfigError,
 };
 use crate::file::read_file;
 

@@ -51,6 +51,7 @@ fn the_reference_config_shows_every_key() {
     let all: Vec<_> = REFERENCE.lines().map(|line| unset(line).unwrap_or(line)).collect();
     let mut shown = BTreeSet::new();
     for (section, table) in all.join("\n").parse::<toml::Table>().unwrap() {
+        let table = table.get(0).unwrap_or(&table);
         shown.extend(table.as_table().unwrap().keys().map(|key| format!("{section}.{key}")));
     }
     let known = [toml_file::KEYS, tuning::KEYS].concat().into_iter().map(String::from).collect();
@@ -117,6 +118,7 @@ fn a_file_and_the_builder_say_the_same() {
             .abef_allow_ips(["192.0.2.0/24"])
             .high_topics(["告警/"])
             .bulk_topics(["files/"])
+            .store_path(folder.0.path().join("node0/data"))
             .max_clients(16);
     assert_eq!(summary(&file), summary(&built.build().unwrap()));
 

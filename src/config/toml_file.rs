@@ -8,8 +8,8 @@ use std::{
 use amesh_protocol::identity::NodeId;
 
 use super::{
-    Config, ConfigBuilder, ConfigError, Credentials, credentials::Files, listen_advice,
-    toml_reader::Reader, tuning, validate, values,
+    Config, ConfigBuilder, ConfigError, Credentials, access, checked::LogFormat,
+    credentials::Files, listen_advice, revocations, toml_reader::Reader, tuning, validate, values,
 };
 
 /// Every key but those of [`tuning::KEYS`].
@@ -23,14 +23,16 @@ pub const KEYS: &[&str] = &[
     "admin.listen",
     "fisco.enabled", "fisco.compress", "fisco.private_topics",
     "topics.high", "topics.bulk",
-    "log.level",
+    "access.topics", "access.publish", "access.subscribe",
+    "store.path",
+    "log.level", "log.format",
 ];
 
 const NODE_FILES: [&str; 3] = ["node.crt", "node.key", "ca.crt"];
 const SDK_PORT_FILES: [&str; 3] = ["sdk-port.crt", "sdk-port.key", "sdk-ca.crt"];
 
 pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
-    let file = Reader::parse(path, text, &[KEYS, tuning::KEYS].concat())?;
+    let file = Reader::parse(path, text, &[KEYS, tuning::KEYS].concat(), &[access::SECTION])?;
     let dir = path.parent().unwrap_or(Path::new(""));
     let switch = |key| file.get(key, |value| value.switch()).map(Option::unwrap_or_default);
     let ranges = |key| file.list(key, values::ip_range);
@@ -40,6 +42,8 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
 
     let p2p = listen(&file, "p2p")?;
     let tuning = tuning::read(&file)?;
+    let (rules, notices) = access::read(&file)?;
+    let store = file.get("store.path", |value| Ok(dir.join(value.text()?)))?;
     let mut draft = ConfigBuilder::new(p2p, credentials(&file, dir, "p2p", NODE_FILES)?)
         .peers(file.list("p2p.peers", peer)?)
         .allow_ips(ranges("p2p.allow_ips")?)
@@ -52,8 +56,11 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         .fisco_compress(switch("fisco.compress")?)
         .fisco_private_topics(switch("fisco.private_topics")?)
         .high_topics(prefixes("topics.high")?)
-        .bulk_topics(prefixes("topics.bulk")?);
+        .bulk_topics(prefixes("topics.bulk")?)
+        .access(rules)
+        .store_path(store.unwrap_or_else(|| dir.join("data")));
     draft.tuning = tuning;
+    draft.revocations = revocations::read_default(dir)?;
     if let Some(id) = file.get("sdk.chain_id", |value| value.number())? {
         draft = draft.chain_id(id);
     }
@@ -76,7 +83,14 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         let known = "the levels are off, error, warn, info, debug and trace";
         value.text()?.parse().map_err(|_| known.to_owned())
     })?;
-    Ok(Config { log_level, ..validate::finish(draft, file.origin)? })
+    let log_format = file.get("log.format", |value| match &*value.text()?.to_lowercase() {
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err("the formats are text and json".to_owned()),
+    })?;
+    let mut config = validate::finish(draft, file.origin)?;
+    config.notices.extend(notices);
+    Ok(Config { log_level, log_format: log_format.unwrap_or(LogFormat::Text), ..config })
 }
 
 fn listen(file: &Reader<'_>, section: &str) -> Result<SocketAddr, ConfigError> {
@@ -107,5 +121,14 @@ fn credentials(
             named => named,
         },
     };
+    if section == "p2p" && !files.certificate.exists() && awaits_answer(dir) {
+        let cause = "the node has no certificate yet; give the CA's answer to `amesh join accept`";
+        return Err(file.origin.error("p2p.cert", cause));
+    }
     files.load(&file.origin, section)
+}
+
+fn awaits_answer(dir: &Path) -> bool {
+    let mut entries = dir.join(".").read_dir().into_iter().flatten().flatten();
+    entries.any(|entry| entry.path().extension().is_some_and(|ending| ending == "request"))
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range, path::Path};
 
 use toml::{
     Spanned,
-    de::{DeTable, DeValue},
+    de::{DeArray, DeTable, DeValue},
 };
 
 use super::{ConfigError, error::Origin};
@@ -13,7 +13,11 @@ use super::{ConfigError, error::Origin};
 pub struct Reader<'a> {
     path: &'a Path,
     pub text: &'a str,
-    /// By `section.key`.
+    /// Where each line ends.
+    line_ends: Vec<usize>,
+    /// How many tables each `[[section]]` has.
+    entries: BTreeMap<String, usize>,
+    /// By `section.key`, or `section[number].key`.
     values: BTreeMap<String, Spanned<DeValue<'a>>>,
     pub origin: Origin,
 }
@@ -23,30 +27,90 @@ pub struct Reader<'a> {
 pub struct Value<'a>(&'a DeValue<'a>);
 
 impl<'a> Reader<'a> {
-    /// Parses `text`, and refuses any key that is not among `known`.
-    pub fn parse(path: &'a Path, text: &'a str, known: &[&str]) -> Result<Self, ConfigError> {
-        let mut reader = Self { path, text, values: BTreeMap::new(), origin: Origin::new(path) };
+    /// Parses `text`, and refuses any key that is not among `known`. The sections in `repeated` are
+    /// arrays of tables.
+    pub fn parse(
+        path: &'a Path,
+        text: &'a str,
+        known: &[&str],
+        repeated: &[&str],
+    ) -> Result<Self, ConfigError> {
+        let line_ends = text.match_indices('\n').map(|(at, _)| at).collect();
+        let (entries, values) = Default::default();
+        let mut reader = Self { path, text, line_ends, entries, values, origin: Origin::new(path) };
         let root = DeTable::parse(text).map_err(|error| reader.syntax_error(&error))?;
-        for (section, table) in root.into_inner() {
+        for (section, value) in root.into_inner() {
             let (span, section) = (section.span(), section.into_inner());
-            let DeValue::Table(table) = table.into_inner() else {
-                return Err(reader.error(&section, span, unknown_key(&section, known)));
-            };
-            if !known.iter().any(|key| split(key).0 == section) {
-                let hint = nearest(&section, known.iter().map(|key| split(key).0));
-                let cause = format!("unknown section; the nearest known one is [{hint}]");
-                return Err(reader.error(&section, span, cause));
-            }
-            for (name, value) in table {
-                let key = format!("{section}.{}", name.get_ref());
-                if !known.contains(&key.as_str()) {
-                    return Err(reader.error(&key, name.span(), unknown_key(&key, known)));
+            let is_known = known.iter().any(|key| split(key).0 == section);
+            let cause = match (value.into_inner(), repeated.contains(&&*section)) {
+                (DeValue::Array(tables), true)
+                    if tables.iter().all(|it| it.get_ref().is_table()) =>
+                {
+                    reader.add_entries(&section, tables, known)?;
+                    continue;
                 }
-                reader.origin.note(&key, &key, Some(reader.line(name.span())));
-                reader.values.insert(key, value);
-            }
+                (_, true) => format!("start each one with [[{section}]], in double brackets"),
+                (DeValue::Table(table), _) if is_known => {
+                    reader.add_table(&section, &section, table, known)?;
+                    continue;
+                }
+                (DeValue::Array(_), _) if is_known => {
+                    format!("write [{section}] in single brackets")
+                }
+                (DeValue::Array(items), _) if !items.iter().any(|it| it.get_ref().is_table()) => {
+                    unknown_key(&section, known)
+                }
+                (DeValue::Table(_) | DeValue::Array(_), _) => {
+                    let hint = nearest(&section, known.iter().map(|key| split(key).0));
+                    let (open, close) =
+                        if repeated.contains(&hint) { ("[[", "]]") } else { ("[", "]") };
+                    format!("unknown section; the nearest known one is {open}{hint}{close}")
+                }
+                _ => unknown_key(&section, known),
+            };
+            return Err(reader.error(&section, span, cause));
         }
         Ok(reader)
+    }
+
+    fn add_entries(
+        &mut self,
+        section: &str,
+        tables: DeArray<'a>,
+        known: &[&str],
+    ) -> Result<(), ConfigError> {
+        self.entries.insert(section.to_owned(), tables.len());
+        for (index, table) in tables.into_iter().enumerate() {
+            let key = entry_key(section, index);
+            self.origin.note(&key, &key, Some(self.line(table.span())));
+            if let DeValue::Table(table) = table.into_inner() {
+                self.add_table(section, &key, table, known)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_table(
+        &mut self,
+        section: &str,
+        prefix: &str,
+        table: DeTable<'a>,
+        known: &[&str],
+    ) -> Result<(), ConfigError> {
+        for (name, value) in table {
+            let [listed, key] = [section, prefix].map(|it| format!("{it}.{}", name.get_ref()));
+            if !known.contains(&listed.as_str()) {
+                return Err(self.error(&key, name.span(), unknown_key(&listed, known)));
+            }
+            self.origin.note(&key, &key, Some(self.line(name.span())));
+            self.values.insert(key, value);
+        }
+        Ok(())
+    }
+
+    /// How many `[[section]]` tables the file has.
+    pub fn entries(&self, section: &str) -> usize {
+        self.entries.get(section).copied().unwrap_or(0)
     }
 
     /// Whether the file sets `key`.
@@ -94,8 +158,8 @@ impl<'a> Reader<'a> {
     }
 
     fn line(&self, span: Range<usize>) -> usize {
-        let before = self.text.bytes().take(span.start.min(self.text.len().saturating_sub(1)));
-        before.filter(|&byte| byte == b'\n').count() + 1
+        let start = span.start.min(self.text.len().saturating_sub(1));
+        self.line_ends.partition_point(|&end| end < start) + 1
     }
 
     fn error(&self, key: &str, span: Range<usize>, cause: String) -> ConfigError {
@@ -141,6 +205,11 @@ impl<'a> Value<'a> {
 
 /// A comment may be in any encoding, but a value may not: a wrong guess would change it.
 pub const NOT_UNICODE: &str = "the value is not UTF-8 or UTF-16; save the file as UTF-8";
+
+/// The key of one `[[section]]` table. Its number counts from 1.
+pub fn entry_key(section: &str, index: usize) -> String {
+    format!("{section}[{}]", index + 1)
+}
 
 fn split(key: &str) -> (&str, &str) {
     key.split_once('.').unwrap_or(("", key))

@@ -3,9 +3,14 @@
 use std::{collections::HashSet, net::SocketAddr};
 
 use amesh_actors::settings::{AbefPort, IpList, Port, Settings, Tuning};
-use amesh_protocol::tls::{Endpoint, KeyType, TlsFailure};
+use amesh_protocol::{
+    access::Rules,
+    tls::{Endpoint, KeyType, SharedLists, TlsFailure},
+};
 
-use super::{Config, ConfigBuilder, ConfigError, error::Origin, tuning, values};
+use super::{
+    Config, ConfigBuilder, ConfigError, access, error::Origin, revocations, tuning, values,
+};
 use crate::calendar::{DAY, date, now};
 
 const EXPIRY_WARNING: u64 = 30 * DAY;
@@ -17,10 +22,13 @@ impl ConfigBuilder {
     }
 }
 
-pub fn finish(draft: ConfigBuilder, origin: Origin) -> Result<Config, ConfigError> {
-    let admin = draft.admin;
-    let settings = settings(draft).map_err(|(key, cause)| origin.error(key, cause))?;
-    let mut config = Config { admin, origin, ..Config::from_settings(settings) };
+pub fn finish(mut draft: ConfigBuilder, origin: Origin) -> Result<Config, ConfigError> {
+    let (admin, lists) = (draft.admin, std::mem::take(&mut draft.revocations));
+    let rules = access::build(&draft.access, &origin)?;
+    let mut notices = access::surprises(&rules, &origin);
+    let mut settings = settings(draft, rules).map_err(|(key, cause)| origin.error(key, cause))?;
+    notices.extend(revocations::share(&mut settings, &lists));
+    let mut config = Config { admin, origin, notices, ..Config::from_settings(settings) };
     check_ports(&config)?;
     check_certificates(&mut config)?;
     note_shared_ca(&mut config);
@@ -32,7 +40,7 @@ pub fn finish(draft: ConfigBuilder, origin: Origin) -> Result<Config, ConfigErro
 /// The key at fault, and the cause.
 type Fault = (&'static str, String);
 
-fn settings(mut draft: ConfigBuilder) -> Result<Settings, Fault> {
+fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> {
     tuning::check(&draft.tuning)?;
     reconcile_reconnect(&mut draft.tuning)?;
     for peer in &draft.peers {
@@ -77,6 +85,9 @@ fn settings(mut draft: ConfigBuilder) -> Result<Settings, Fault> {
         chain_id: draft.chain_id,
         high_topics: draft.high_topics,
         bulk_topics: draft.bulk_topics,
+        access,
+        revocations: SharedLists::default(),
+        store: draft.store,
         tuning: draft.tuning,
     })
 }
@@ -139,13 +150,12 @@ fn check_ports(config: &Config) -> Result<(), ConfigError> {
 
 /// Each port that has TLS, with its section and its name. The peer port comes first.
 fn endpoints(settings: &Settings) -> Vec<(&'static str, &'static str, &Endpoint)> {
-    let Settings { p2p, sdk, abef, .. } = settings;
-    let ports = [
-        ("p2p", "peer", Some(&p2p.tls)),
-        ("sdk", "SDK", sdk.as_ref().map(|port| &port.tls)),
-        ("abef", "0xABEF", abef.as_ref().and_then(|port| port.tls.as_ref())),
-    ];
-    ports.into_iter().filter_map(|(section, port, tls)| Some((section, port, tls?))).collect()
+    let name = |section| match section {
+        "p2p" => "peer",
+        "sdk" => "SDK",
+        _ => "0xABEF",
+    };
+    settings.endpoints().map(|(section, tls)| (section, name(section), tls)).collect()
 }
 
 /// Finds certificate faults that would otherwise show only in the other side's log.
@@ -203,7 +213,7 @@ fn note_shared_ca(config: &mut Config) {
     }
 }
 
-/// One file may serve several ports, so a list is reported only if it matches none of them.
+/// A complete list counts on every port. So one is reported only if it matches no port that it counts on.
 fn note_unmatched_lists(config: &mut Config) {
     let ports = endpoints(&config.settings);
     let is_applied = |list| ports.iter().any(|(.., tls)| tls.credentials().applies(list));
@@ -212,6 +222,7 @@ fn note_unmatched_lists(config: &mut Config) {
             let issuer = list.issuer();
             let owner = ports.iter().find(|(.., tls)| tls.credentials().knows_signer_of(list));
             let notice = match owner {
+                Some(_) if list.is_complete() => continue,
                 Some((owner, ..)) => format!(
                     "the revocation list of {issuer} is for the CA of [{owner}], but only \
                      {section}.crl names it; set crl under [{owner}] too"

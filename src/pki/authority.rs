@@ -2,7 +2,7 @@
 
 use std::error::Error;
 
-use amesh_protocol::tls::{Certificate, KeyType, PrivateKey, PublicKey, issue};
+use amesh_protocol::tls::{Certificate, KeyType, PrivateKey, PublicKey, RevocationList, issue};
 use x509_cert::{
     der::{
         asn1::OctetString,
@@ -84,9 +84,7 @@ impl Role {
         if !(1..=64).contains(&name.chars().count()) {
             return Err(PkiError::new("a name has 1 to 64 characters"));
         }
-        // Every byte is escaped, so that a comma or plus sign stays part of the name.
-        let escaped: String = name.bytes().map(|byte| format!("\\{byte:02x}")).collect();
-        format!("CN={escaped},OU={}", self.stem()).parse().map_err(PkiError::new)
+        format!("CN={},OU={}", escape(name), self.stem()).parse().map_err(PkiError::new)
     }
 }
 
@@ -104,7 +102,8 @@ impl Authority {
     pub(crate) fn new(name: &str, key: PrivateKey) -> Result<Self, PkiError> {
         let root = || -> Result<_, Box<dyn Error>> {
             let fingerprint = hex::encode(&key_identifier(key.public_key())[..4]);
-            let subject: Name = format!("CN={name} {fingerprint}").parse()?;
+            let subject: Name =
+                format!("CN={}", escape(&format!("{name} {fingerprint}"))).parse()?;
             Ok(template(subject.clone(), key.public_key(), AUTHORITY_DAYS)?
                 .with(BasicConstraints { ca: true, path_len_constraint: None }, true)?
                 .with(KeyUsage(KeyUsages::KeyCertSign | KeyUsages::CRLSign), true)?
@@ -140,6 +139,11 @@ impl Authority {
     /// Whether `certificate` is from this CA, or from one that shares its CA file.
     pub(crate) fn vouches_for(&self, certificate: &Certificate) -> bool {
         self.all.iter().any(|ca| certificate.is_issued_by(ca))
+    }
+
+    /// Whether `list` is from this CA, or from one that shares its CA file.
+    pub(crate) fn has_signed(&self, list: &RevocationList) -> bool {
+        self.all.iter().any(|ca| list.is_signed_by(ca))
     }
 
     /// What a member with `certificate` and `key` would read from its files.
@@ -202,6 +206,11 @@ impl Authority {
         leaf.not_after = leaf.not_after.min(self.own.not_after());
         Ok(leaf.sign(self.own.fields().subject(), &self.key)?)
     }
+}
+
+/// Every byte is escaped, so that a comma or plus sign stays part of the name.
+fn escape(name: &str) -> String {
+    name.bytes().map(|byte| format!("\\{byte:02x}")).collect()
 }
 
 fn template(subject: Name, key: &PublicKey, days: u32) -> x509_cert::der::Result<issue::Template> {

@@ -1,12 +1,30 @@
-//! Writing keys and certificates without ever losing one.
+//! Reading keys and certificates, and writing them without ever losing one.
 
 use std::{
+    fmt,
     fs::{self, File},
     io::{self, Write},
     path::{Path, PathBuf},
 };
 
+use amesh_protocol::tls::Certificate;
+
 use super::PkiError;
+use crate::file::read_file;
+
+/// Reads a file and parses it, naming it in any error.
+pub(crate) fn read<T, E: fmt::Display>(
+    path: &Path,
+    parse: impl FnOnce(&[u8]) -> Result<T, E>,
+) -> Result<T, PkiError> {
+    let bytes = read_file(path).map_err(|why| PkiError::at(path, why))?;
+    parse(&bytes).map_err(|why| PkiError::at(path, why))
+}
+
+/// The first certificate of a file.
+pub(crate) fn read_leaf(path: &Path) -> Result<Certificate, PkiError> {
+    Ok(read(path, Certificate::from_pem)?.swap_remove(0))
+}
 
 /// Files to be created together: all of them, or none.
 #[derive(Default)]

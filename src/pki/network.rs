@@ -1,26 +1,24 @@
 //! A network's two CAs, and the layout of its folder.
 
-use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use amesh_protocol::{
     identity::NodeId,
-    tls::{Certificate, KeyType, PrivateKey},
+    tls::{Certificate, KeyType, PrivateKey, PublicKey, issue},
 };
 
-use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Role, issued};
-use crate::{config::values::check_peer, file::read_file};
+use super::{Authority, DEFAULT_DAYS, NewFiles, PkiError, Place, Role, issued};
+use crate::{calendar::now, file::read_file};
 
 /// The distance between the ports of one node and the next.
 const PORT_STEP: usize = 10;
 
-/// The CAs of one network. Clients have their own, so that none can ever join as a node.
+/// The CAs in one folder. Clients have their own, so that none can ever join as a node.
 #[derive(Clone, Debug)]
 pub(crate) struct Network {
     dir: PathBuf,
-    nodes: Authority,
+    /// Absent from the folder of a member, which has only its client CA.
+    nodes: Option<Authority>,
     sdk: Authority,
 }
 
@@ -36,19 +34,12 @@ pub(crate) struct Plan {
     pub(crate) days: u32,
 }
 
-/// Where a node listens, and how others reach it.
-#[derive(Clone, Debug)]
-pub(crate) struct Place {
-    /// The peer port's `host:port`.
-    pub(crate) address: String,
-    listen: SocketAddr,
-}
-
 /// A node folder that was written.
 #[derive(Clone, Debug)]
 pub(crate) struct NodeFolder {
     pub(crate) config: PathBuf,
     pub(crate) id: NodeId,
+    pub(crate) key: PublicKey,
     pub(crate) address: String,
 }
 
@@ -65,70 +56,44 @@ impl Plan {
     }
 }
 
-impl Place {
-    /// A node on `host`, which takes `port` and the next two unless it names its own.
-    pub(crate) fn new(host: Option<&str>, port: usize) -> Result<Self, PkiError> {
-        let too_high =
-            || PkiError::new(format!("port {port} and the next two must be under 65536"));
-        let fits = |port| u16::try_from(port).ok().filter(|port| port.checked_add(2).is_some());
-        let Some(host) = host.map(str::trim) else {
-            let listen = SocketAddr::from((Ipv4Addr::LOCALHOST, fits(port).ok_or_else(too_high)?));
-            return Ok(Self { address: listen.to_string(), listen });
-        };
-        let address = match host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
-            Ok(v6) => format!("[{v6}]:{port}"),
-            Err(_) if host.contains(':') => host.to_owned(),
-            Err(_) => format!("{host}:{port}"),
-        };
-        let port = check_peer(&address).map_err(PkiError::new)?;
-        let ip: IpAddr = match address.parse::<SocketAddr>() {
-            Ok(literal) if literal.ip().is_loopback() => literal.ip(),
-            Ok(SocketAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
-            _ => Ipv4Addr::UNSPECIFIED.into(),
-        };
-        let port = fits(port.into())
-            .ok_or_else(|| PkiError::new("a node needs two more ports above its own"))?;
-        Ok(Self { address, listen: (ip, port).into() })
-    }
-
-    fn config(&self, peers: &[&str]) -> String {
-        let p2p = self.listen;
-        let port = |offset| if p2p.port() == 0 { 0 } else { p2p.port() + offset };
-        let sdk = SocketAddr::new(p2p.ip(), port(1));
-        let local = if p2p.ip().is_loopback() { p2p.ip() } else { Ipv4Addr::LOCALHOST.into() };
-        let admin = SocketAddr::new(local, port(2));
-        let peers = toml::Value::from(peers.to_vec());
-        format!(
-            r#"# An amesh node. Paths are relative to this file; `amesh check -c FILE` validates it.
-
-[p2p]
-listen = "{p2p}"
-peers = {peers}
-cert = "node.crt"
-key = "node.key"
-ca = "ca.crt"
-
-[sdk]
-listen = "{sdk}"
-cert = "sdk-port.crt"
-key = "sdk-port.key"
-ca = "sdk-ca.crt"
-
-[admin]
-listen = "{admin}"
-"#
-        )
-    }
-}
-
 impl Network {
     /// Two new CAs. Members get keys of the same type as their CA unless told otherwise.
     fn new(dir: &Path, key_type: KeyType, sdk_key_type: KeyType) -> Result<Self, PkiError> {
         Ok(Self {
             dir: dir.to_owned(),
-            nodes: Authority::new("amesh node CA", generate(key_type)?)?,
+            nodes: Some(Authority::new("amesh node CA", generate(key_type)?)?),
             sdk: Authority::new("amesh SDK CA", generate(sdk_key_type)?)?,
         })
+    }
+
+    /// A new client CA of the member `name`.
+    pub(super) fn for_member(dir: &Path, name: &str, key_type: KeyType) -> Result<Self, PkiError> {
+        let sdk = Authority::new(&format!("{name} client CA"), generate(key_type)?)?;
+        Ok(Self { dir: dir.to_owned(), nodes: None, sdk })
+    }
+
+    /// Adds to `files` the CAs with their keys.
+    pub(super) fn add_cas(&self, files: &mut NewFiles) {
+        for role in [Role::Node, Role::Client] {
+            if let Ok(authority) = self.authority(role) {
+                let [certificate, key] = ca_files(&self.dir, role);
+                files.add(certificate, authority.ca_pem());
+                files.add_secret(key, authority.key().pem());
+            }
+        }
+    }
+
+    /// Adds to `files` the first revocation list of the new CA for `role`, which is empty.
+    pub(super) fn add_first_list(&self, files: &mut NewFiles, role: Role) -> Result<(), PkiError> {
+        let ca = self.authority(role)?;
+        let list = issue::revocation_list(ca.certificate(), ca.key(), [], now());
+        files.add(self.list_file(), list.map_err(PkiError::new)?);
+        Ok(())
+    }
+
+    /// The file with what its CAs have revoked.
+    pub(crate) fn list_file(&self) -> PathBuf {
+        self.dir.join("ca/revoked.crl")
     }
 
     /// Reads the CAs of the network in `dir`.
@@ -136,7 +101,7 @@ impl Network {
         let load = |role| {
             let [certificate, key] = ca_files(dir, role);
             let read = |path: &Path| {
-                let hint = "name the folder that `amesh init` wrote";
+                let hint = "name the folder that `amesh init` or `amesh join request` wrote";
                 read_file(path).map_err(|why| PkiError::at(path, format!("{why}; {hint}")))
             };
             Authority::from_parts(
@@ -146,7 +111,10 @@ impl Network {
             )
             .map_err(|why| PkiError::at(&key, why))
         };
-        Ok(Self { dir: dir.to_owned(), nodes: load(Role::Node)?, sdk: load(Role::Client)? })
+        let has = |role| ca_files(dir, role).iter().any(|file| file.exists());
+        let nodes =
+            (has(Role::Node) || !has(Role::Client)).then(|| load(Role::Node)).transpose()?;
+        Ok(Self { dir: dir.to_owned(), nodes, sdk: load(Role::Client)? })
     }
 
     pub(crate) fn dir(&self) -> &Path {
@@ -155,14 +123,20 @@ impl Network {
 
     /// The role of `certificate`, if it is a member's from this network.
     pub(crate) fn role_of(&self, certificate: &Certificate) -> Option<Role> {
-        Role::of(certificate).filter(|&role| self.authority(role).vouches_for(certificate))
+        Role::of(certificate)
+            .filter(|&role| self.authority(role).is_ok_and(|ca| ca.vouches_for(certificate)))
     }
 
     /// The CA that signs for `role`.
-    pub(crate) fn authority(&self, role: Role) -> &Authority {
+    pub(crate) fn authority(&self, role: Role) -> Result<&Authority, PkiError> {
         match role {
-            Role::Node => &self.nodes,
-            Role::SdkPort | Role::Client => &self.sdk,
+            Role::Node => self.nodes.as_ref().ok_or_else(|| {
+                PkiError::at(
+                    &self.dir,
+                    "it has only a client CA; a node is admitted by `amesh join`",
+                )
+            }),
+            Role::SdkPort | Role::Client => Ok(&self.sdk),
         }
     }
 
@@ -175,7 +149,7 @@ impl Network {
         name: &str,
         days: u32,
     ) -> Result<PrivateKey, PkiError> {
-        let authority = self.authority(role);
+        let authority = self.authority(role)?;
         let key = generate(match authority.key().key_type() {
             KeyType::Secp256k1 => KeyType::Secp256k1,
             // Nodes of every release accept this key type, whatever the key of an outside CA is.
@@ -203,12 +177,12 @@ impl Network {
     ) -> Result<NodeFolder, PkiError> {
         let dir = self.dir.join(name);
         let config = dir.join("config.toml");
-        files.add(config.clone(), place.config(peers));
+        files.add(config.clone(), place.config(peers, ""));
         let key = self.add_member(files, &dir, Role::Node, name, days)?;
         self.add_member(files, &dir, Role::SdkPort, name, days)?;
         self.add_member(files, &dir.join("sdk"), Role::Client, name, days)?;
         let id = key.public_key().node_id().map_err(PkiError::new)?;
-        Ok(NodeFolder { config, id, address: place.address.clone() })
+        Ok(NodeFolder { config, id, key: key.public_key().clone(), address: place.address.clone() })
     }
 }
 
@@ -227,10 +201,9 @@ pub(crate) fn write_network(dir: &Path, plan: &Plan) -> Result<Vec<NodeFolder>, 
 
     let network = Network::new(dir, plan.key_type, plan.sdk_key_type)?;
     let mut files = NewFiles::default();
-    for role in [Role::Node, Role::Client] {
-        let [certificate, key] = ca_files(dir, role);
-        files.add(certificate, network.authority(role).ca_pem());
-        files.add_secret(key, network.authority(role).key().pem());
+    network.add_cas(&mut files);
+    if places.is_empty() {
+        network.add_first_list(&mut files, Role::Node)?;
     }
     let mut folders = Vec::new();
     for (index, place) in places.iter().enumerate() {
@@ -249,6 +222,6 @@ fn ca_files(dir: &Path, role: Role) -> [PathBuf; 2] {
     ["crt", "key"].map(|ending| dir.join("ca").join(stem).with_extension(ending))
 }
 
-fn generate(key_type: KeyType) -> Result<PrivateKey, PkiError> {
+pub(super) fn generate(key_type: KeyType) -> Result<PrivateKey, PkiError> {
     PrivateKey::generate(key_type).map_err(PkiError::new)
 }

@@ -32,7 +32,7 @@ impl<'a> Record<'a> {
     pub(crate) fn read(network: &'a Network) -> Result<Self, PkiError> {
         // Two revocations at once must not lose one. Not every file system has locks.
         let _lock = File::open(network.dir().join("ca")).ok().filter(|ca| ca.lock().is_ok());
-        let file = list_file(network.dir());
+        let file = network.list_file();
         let lists = if file.exists() { read(&file, RevocationList::from_pem)? } else { Vec::new() };
         let mut record = Self { network, certificates: BTreeMap::new(), lists, _lock };
         for path in entries(&network.dir().join(ISSUED))? {
@@ -70,6 +70,33 @@ impl<'a> Record<'a> {
         })
     }
 
+    /// A certificate that gives a node's `name`, in any letter case, to an unrevoked key but `key`.
+    pub(crate) fn other_holder(&self, name: &str, key: &PublicKey) -> Option<&Certificate> {
+        self.certificates().find(|it| {
+            Role::of(it) == Some(Role::Node)
+                && it.holder().to_lowercase() == name.to_lowercase()
+                && it.public_key() != key
+                && !self.is_revoked(it.public_key())
+        })
+    }
+
+    /// A warning, if [`Record::other_holder`] finds one.
+    pub(crate) fn name_warning(&self, name: &str, key: &PublicKey) -> String {
+        self.other_holder(name, key).map_or(String::new(), |other| {
+            format!(
+                "warning: the certificate {} gives the name {name:?} to another key, so access \
+                 rules cannot tell the two apart\n",
+                hex::encode(other.serial())
+            )
+        })
+    }
+
+    /// What the nodes' CAs have revoked, as PEM.
+    pub(crate) fn node_lists(&self) -> String {
+        let Ok(ca) = self.network.authority(Role::Node) else { return String::new() };
+        self.lists.iter().filter(|list| ca.has_signed(list)).map(RevocationList::pem).collect()
+    }
+
     /// A warning, if the list revokes certificates whose keys are not known here.
     pub(crate) fn warning(&self) -> Option<String> {
         let entries = self.lists.iter().flat_map(RevocationList::serials);
@@ -94,11 +121,13 @@ impl<'a> Record<'a> {
         let mut others: Vec<_> = self.lists.iter().collect();
         let mut pem = String::new();
         for role in [Role::Node, Role::Client] {
-            let authority = self.network.authority(role);
+            let Ok(authority) = self.network.authority(role) else { continue };
             let ca = authority.certificate();
-            let mut entries = BTreeSet::new();
+            // Nodes keep the newest list, so a clock that was set back must not date this one earlier.
+            let (mut entries, mut issued) = (BTreeSet::new(), now());
             for list in others.extract_if(.., |list| list.is_signed_by(ca)) {
                 entries.extend(list.serials().map(Vec::from));
+                issued = issued.max(list.issued());
             }
             for certificate in revoked.iter().filter(|it| authority.vouches_for(it)) {
                 entries.insert(RevocationList::key_entry(certificate.public_key()));
@@ -109,7 +138,7 @@ impl<'a> Record<'a> {
             }
             if !entries.is_empty() {
                 let entries = entries.iter().map(Vec::as_slice);
-                let list = issue::revocation_list(ca, authority.key(), entries, now());
+                let list = issue::revocation_list(ca, authority.key(), entries, issued);
                 pem += &list.map_err(PkiError::new)?;
             }
         }
@@ -120,7 +149,7 @@ impl<'a> Record<'a> {
         for certificate in revoked {
             issued::add(&mut files, self.network.dir(), certificate);
         }
-        let file = list_file(self.network.dir());
+        let file = self.network.list_file();
         NewFiles::replace(&file, pem)?;
         files.create()?;
         Ok(file)
@@ -129,10 +158,6 @@ impl<'a> Record<'a> {
     fn holding(&self, key: &PublicKey) -> impl Iterator<Item = &Certificate> {
         self.certificates().filter(move |certificate| certificate.public_key() == key)
     }
-}
-
-fn list_file(dir: &Path) -> PathBuf {
-    dir.join("ca/revoked.crl")
 }
 
 /// The paths in `dir`, or none if it does not exist.

@@ -20,6 +20,8 @@ fn the_demo_shows_every_scene_and_leaves_nothing_behind() {
         "gets error 100",
         "ok  the key holder gets the message",
         "ok  the impostor, on the same node, gets nothing",
+        "ok  the shop gets it, from operator at bank",
+        "ok  the port gets nothing",
         "ok  the port has all 3000, in order, each once",
         "All checks passed",
     ] {
@@ -56,7 +58,7 @@ fn a_signal_ends_a_demo_whose_stdout_is_full_and_leaves_nothing_behind() {
             (demo, id)
         };
         let folder = wait_for("its folder", || temp.path().read_dir().unwrap().next()).unwrap();
-        wait_for("its nodes", || folder.path().join("node2").exists().then_some(()));
+        wait_for("its nodes", || folder.path().join("port/node.crt").exists().then_some(()));
         signal(id, name);
         let status = demo.wait();
         assert_eq!((status.code(), status.signal()), ending, "SIG{name}");

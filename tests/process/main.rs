@@ -15,5 +15,7 @@ mod daemon_reload;
 mod daemon_start;
 mod demo;
 mod embedded_in_a_program;
+mod organisations;
 mod shell_messaging;
 mod status_page;
+mod tutorial;

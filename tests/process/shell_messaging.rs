@@ -64,6 +64,13 @@ fn lines_cross_the_mesh_unchanged_and_in_order() {
     assert!(stdout(sub.finish()) == lines);
 }
 
+/// The line that `--json` prints for a message from the client of node 0.
+fn record(shell: &Shell, topic: &str, kind: &str, payload: &str) -> String {
+    let id = &shell.network.status(0)["node_id"];
+    let from = format!(r#"{{"node":"node0","node_id":{id},"client":"node0"}}"#);
+    format!(r#"{{"topic":"{topic}","kind":"{kind}","payload":"{payload}","from":{from}}}"#) + "\n"
+}
+
 #[test]
 fn raw_and_json_carry_any_bytes() {
     let shell = Shell::with_nodes(1);
@@ -72,7 +79,7 @@ fn raw_and_json_carry_any_bytes() {
     succeed(&mut shell.on(0, "pub a 价格"));
     assert!(stdout(raw.finish()) == every_byte());
     let records = String::from_utf8(stdout(json.finish())).unwrap();
-    assert!(records.ends_with("\n{\"topic\":\"a\",\"kind\":\"multicast\",\"payload\":\"价格\"}\n"));
+    assert!(records.ends_with(&format!("\n{}", record(&shell, "a", "multicast", "价格"))));
 
     let copy = shell.listen(0, "sub b -c 2 --raw");
     let saved_on_windows = format!("\u{feff}{}\r\n", records.replace('\n', "\r\n"));
@@ -94,11 +101,8 @@ fn requests_are_echoed_answered_or_acknowledged() {
 
     let sub = shell.listen(0, "sub plain --count 1 --json");
     let reply = succeed(&mut shell.on(0, "request plain x --json"));
-    assert_eq!(reply, "{\"topic\":\"plain\",\"kind\":\"reply\",\"payload\":\"\"}\n");
-    assert_eq!(
-        stdout(sub.finish()),
-        b"{\"topic\":\"plain\",\"kind\":\"request\",\"payload\":\"x\"}\n"
-    );
+    assert_eq!(reply, record(&shell, "plain", "reply", ""));
+    assert_eq!(stdout(sub.finish()), record(&shell, "plain", "request", "x").as_bytes());
 }
 
 #[test]
@@ -203,8 +207,8 @@ fn json_in_utf16_is_read_and_plain_lines_are_not_decoded() {
     let text = "\u{feff}{\"payload\":\"上海\"}\r\n{\"payload\":\"b\"}\r\n";
     let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
     let replies = stdout(shell.pipe(0, "request echo --json", &utf16));
-    let reply = |text| format!(r#"{{"topic":"echo","kind":"reply","payload":"{text}"}}"#);
-    assert_eq!(String::from_utf8(replies).unwrap(), format!("{}\n{}\n", reply("上海"), reply("b")));
+    let reply = |text| record(&shell, "echo", "reply", text);
+    assert_eq!(String::from_utf8(replies).unwrap(), reply("上海") + &reply("b"));
     assert_eq!(stdout(shell.pipe(0, "request echo", &utf16)), utf16);
     assert_eq!(stdout(shell.pipe(0, "request echo --raw", &utf16)), utf16);
 }

@@ -98,6 +98,30 @@ fn a_real_mesh_is_drawn_and_a_topic_stays_text() {
 }
 
 #[test]
+fn among_twelve_nodes_the_lost_ones_come_first_and_all_have_labels() {
+    let Some(chromium) = chromium() else { return };
+    let network = Network::init(1);
+    let _node = network.run(0);
+    let mut status: serde_json::Value = serde_json::from_str(SAMPLE).unwrap();
+    let peer = |number: usize| {
+        let mut peer = status["peers"][0].clone();
+        peer["name"] = format!("member{number}").into();
+        peer["state"] = ["down", "waiting"].get(11 - number).unwrap_or(&"up").to_string().into();
+        peer
+    };
+    status["peers"] = (1..12).map(peer).collect();
+    let statuses = Box::leak(Box::new([&*status.to_string().leak()]));
+
+    let dom =
+        render(chromium, with_statuses(network.admin(0), statuses)).replace(r#" class="""#, "");
+    assert_shows(&dom, &["Down: <bdi>member11<", "<bdi>member10<", "<bdi>billing <"]);
+    let (picture, rest) = dom.split_once(r#"id="peers""#).unwrap();
+    let row = |number| rest.find(&format!("<bdi>member{number} <")).unwrap();
+    assert!([11, 10, 1, 2, 9].map(row).is_sorted(), "{rest}");
+    assert!((1..12).all(|number| picture.contains(&format!(">member{number}<tspan"))), "{picture}");
+}
+
+#[test]
 fn every_kind_of_trouble_is_shown_and_the_last_picture_outlives_the_node() {
     let Some(chromium) = chromium() else { return };
     let network = Network::init(1);

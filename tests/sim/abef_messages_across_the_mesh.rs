@@ -23,7 +23,10 @@ async fn pair(sim: &Simulation) -> Vec<Node> {
 fn every_form_talks_with_an_sdk_on_another_node() {
     for form in [Form::Plain, Form::Book, Form::Total, Form::TotalUnmarked] {
         Simulation::run(1, async |sim| {
-            let _nodes = pair(&sim).await;
+            let nodes = pair(&sim).await;
+            let id = nodes[1].id().to_string();
+            let from = [("from-node", "host1"), ("from-node-id", &id), ("from-client", "host1")];
+            let on = |topic| [&from[..], &[("topic", topic)]].concat();
             let mut client = Abef::connect(&sim, HOME, 0, form).await;
             assert_eq!(client.log_in(&[("subscribe", "news, 订单")]).await, 0);
             let mut sdk = Sdk::subscriber(&sim, 1, &["prices"]).await;
@@ -33,12 +36,12 @@ fn every_form_talks_with_an_sdk_on_another_node() {
             assert_eq!(request.kind, sdk::Kind::UNICAST);
             assert_eq!(request.body, body("prices", "tea?"));
             sdk.reply(&request, "3").await;
-            assert_eq!(client.receive().await, envelope(Kind::Response, u64::MAX, &[], "3"));
+            assert_eq!(client.receive().await, envelope(Kind::Response, u64::MAX, &from, "3"));
 
             let seq = sdk.post(sdk::Kind::UNICAST, "订单", "two").await;
             let request = client.receive().await;
             let session = request.session;
-            assert_eq!(request, envelope(Kind::Request, session, &[("topic", "订单")], "two"));
+            assert_eq!(request, envelope(Kind::Request, session, &on("订单"), "two"));
             client.send(Kind::Response, session, &[], "done").await;
             let reply = sdk.answer_to(seq).await;
             assert_eq!((reply.result, reply.body), (0, body("订单", "done")));
@@ -50,7 +53,7 @@ fn every_form_talks_with_an_sdk_on_another_node() {
             for payload in [vec![], vec![0xac; 300_000]] {
                 sdk.call(sdk::Kind::MULTICAST, "news", &payload).await;
                 let news = client.receive().await;
-                let expected = envelope(Kind::OneWay, news.session, &[("topic", "news")], payload);
+                let expected = envelope(Kind::OneWay, news.session, &on("news"), payload);
                 assert!(news == expected);
             }
         });

@@ -5,10 +5,12 @@
 pub mod abef;
 pub mod fisco;
 pub mod load;
+pub mod peer;
 pub mod process;
 pub mod reactors;
 pub mod sdk;
 pub mod tls;
+pub mod transcript;
 
 use std::{
     env,

@@ -113,6 +113,13 @@ impl Draft {
         Self { template: template.unwrap(), ..self }
     }
 
+    /// With this common name, whatever characters it has.
+    pub fn named(mut self, name: &str) -> Self {
+        let escaped: String = name.bytes().map(|byte| format!("\\{byte:02x}")).collect();
+        self.template.subject = format!("CN={escaped}").parse().unwrap();
+        self
+    }
+
     /// With one more extension.
     pub fn with<T: Encode + AssociatedOid>(self, value: T) -> Self {
         Self { template: self.template.with(value, true).unwrap(), ..self }

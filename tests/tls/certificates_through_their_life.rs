@@ -343,7 +343,8 @@ fn check_warns_of_a_list_that_revokes_nothing_here() {
     };
     let ours = "crl = '../ca/revoked.crl'";
     assert!(!check(ours, ours).contains("warning"));
-    assert!(check(ours, "").contains("set crl under [sdk] too"));
+    // A list counts on every port, wherever it is named.
+    assert!(!check(ours, "").contains("warning"));
     assert!(check("crl = '../../other/ca/revoked.crl'", ours).contains("matches no CA"));
 }
 

@@ -4,6 +4,7 @@
 pub mod support;
 
 mod certificates_through_their_life;
+mod names_follow_the_path;
 mod tls_chains_beside_openssl;
 mod tls_failures_are_named;
 mod tls_with_fisco;

@@ -145,7 +145,10 @@ fn revoking_a_leaf_or_its_issuer_refuses_new_and_open_connections() {
     let client = peer(member.credentials(&[&middle], &[&root]));
     let open = handshake(&before, &client).connected();
     let chain = open.peer_certificates().unwrap();
-    assert_eq!(before.verify(chain, day(0)).unwrap().key, *member.key.public_key());
+    assert_eq!(
+        before.verify(chain, day(0)).unwrap().identity.id,
+        member.key.public_key().node_id().unwrap()
+    );
 
     let ours = Draft::node().by(&root).credentials(&[], &[&root]);
     let with = |list: String| ours.clone().with_crls(list.as_bytes());

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use amesh_protocol::{amop::Delivery, link::cost, sdk::HEADER_LEN};
+use amesh_protocol::{
+    amop::{Delivery, Sender},
+    link::cost,
+    sdk::HEADER_LEN,
+};
 use bytes::BytesMut;
 
 use crate::flow::{Charge, Memory};
@@ -63,12 +67,21 @@ impl DeliveryBatch {
         }
         let (mut charge, mut costs) = (Charge::new(memory), Costs::default());
         let mut bytes = BATCH_OVERHEAD + deliveries.capacity() * size_of::<Delivery>();
+        let mut last_sender: Option<&Sender> = None;
         for delivery in &deliveries {
             let Some(message) = delivery.message() else {
+                bytes +=
+                    if let Delivery::Access { topic, .. } = delivery { topic.len() } else { 0 };
                 costs.unpaced += cost(HEADER_LEN);
                 continue;
             };
             bytes += message.topic.heap_len() + charge.share(&message.payload);
+            // A peer can name a new client with every message.
+            if let Some(sender) = &message.sender
+                && last_sender.replace(sender).is_none_or(|last| !last.is(sender))
+            {
+                bytes += sender.heap_len();
+            }
             *match delivery {
                 Delivery::Reply { .. } => &mut costs.replies,
                 _ if is_paced => &mut costs.paced,

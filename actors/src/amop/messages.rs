@@ -15,6 +15,7 @@ use crate::{
     api::status::AmopStatus,
     context::NodeContext,
     flow::{Charge, Credit, Holds, Pressure},
+    runtime::Party,
 };
 
 /// A change of this many topics takes long enough to wait for the node's `topic_turn`.
@@ -32,9 +33,7 @@ pub(crate) enum ClientEvent {
         name: String,
         credit: Credit,
     },
-    Moved {
-        address: String,
-    },
+    Moved(Party),
     Commands {
         commands: Vec<Command>,
         credit: Credit,
@@ -48,11 +47,9 @@ pub(crate) enum ClientEvent {
 /// What the router knows of a session.
 pub(crate) struct ClientInfo {
     pub mailbox: Recipient<ToClient>,
-    pub port: &'static str,
-    pub address: String,
+    pub party: Party,
+    /// What it calls itself.
     pub name: String,
-    /// Stands for its certificate.
-    pub owner: u64,
     pub queue: Arc<Mutex<QueueState>>,
 }
 
@@ -104,6 +101,8 @@ impl Drop for Deliveries {
 pub(crate) enum ToRouter {
     /// Withdraw our topics and take no new messages, but finish the open requests.
     Drain,
+    /// Apply the access rules of the present settings.
+    ApplyRules,
     /// Pass this to every session.
     TellClients(fn() -> ToClient),
     #[cfg(feature = "testkit")]

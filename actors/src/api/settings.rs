@@ -2,13 +2,15 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::PathBuf,
     time::Duration,
 };
 
 use amesh_protocol::{
+    access::Rules,
     close::{Cause, CloseReason},
     identity::NodeId,
-    tls::Endpoint,
+    tls::{Endpoint, SharedLists},
 };
 use ipnet::{IpNet, Ipv6Net};
 
@@ -36,8 +38,38 @@ pub struct Settings {
     pub high_topics: Vec<String>,
     /// Topic prefixes that travel on the bulk channel.
     pub bulk_topics: Vec<String>,
+    /// Who may use which topics.
+    pub access: Rules,
+    /// The revocation lists that spread between nodes.
+    pub revocations: SharedLists,
+    /// The folder for what must survive a restart. Without one, nothing is written.
+    pub store: Option<PathBuf>,
     /// Times, sizes and counts.
     pub tuning: Tuning,
+}
+
+impl Settings {
+    /// Each port that has TLS, by its section. The peer port comes first.
+    pub fn endpoints(&self) -> impl Iterator<Item = (&'static str, &Endpoint)> {
+        let ports = [
+            ("p2p", Some(&self.p2p.tls)),
+            ("sdk", self.sdk.as_ref().map(|port| &port.tls)),
+            ("abef", self.abef.as_ref().and_then(|port| port.tls.as_ref())),
+        ];
+        ports.into_iter().filter_map(|(section, tls)| Some((section, tls?)))
+    }
+
+    /// Makes every port refuse what `revocations` has.
+    pub(crate) fn apply_revocations(&mut self) {
+        let ports = [
+            Some(&mut self.p2p.tls),
+            self.sdk.as_mut().map(|port| &mut port.tls),
+            self.abef.as_mut().and_then(|port| port.tls.as_mut()),
+        ];
+        for tls in ports.into_iter().flatten() {
+            *tls = tls.with_shared_lists(&self.revocations);
+        }
+    }
 }
 
 /// A TLS listener.

@@ -14,6 +14,9 @@ pub const MAX_ROWS: usize = 1_000;
 pub struct Status {
     /// This node's ID.
     pub node_id: NodeId,
+    /// The name of its certificate.
+    #[serde(default)]
+    pub name: String,
     /// The version of amesh.
     pub version: String,
     /// Seconds since it started.
@@ -39,8 +42,27 @@ pub struct Status {
     pub undelivered: BTreeMap<String, u64>,
     /// Closed and refused connections, by reason.
     pub closes: BTreeMap<String, u64>,
+    /// What access rules have stopped: `client_publish`, `client_subscribe`, `node_publish` and
+    /// `node_subscribe`.
+    #[serde(default)]
+    pub denials: BTreeMap<String, u64>,
+    /// The newest revocation list of each CA.
+    #[serde(default)]
+    pub revocation_lists: Vec<RevocationStatus>,
     /// Panics that were survived, by kind of actor.
     pub restarts: BTreeMap<String, u64>,
+}
+
+/// A revocation list that this node applies, and passes on to its peers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RevocationStatus {
+    /// The common name of its CA.
+    pub issuer: String,
+    /// When it was issued, in Unix seconds.
+    pub issued: u64,
+    /// The serial numbers and keys on it.
+    pub entries: usize,
 }
 
 /// How the link to a peer stands.
@@ -74,6 +96,9 @@ pub enum Dialect {
 pub struct PeerStatus {
     /// Unknown until a configured address has been reached, or matched with a node that dialled in.
     pub node_id: Option<NodeId>,
+    /// The name of its certificate, once it has joined.
+    #[serde(default)]
+    pub name: Option<String>,
     /// The configured address, or else the one that it dialled from.
     pub address: String,
     /// How the link stands.
@@ -162,6 +187,12 @@ pub struct ClientStatus {
     pub port: String,
     /// Where it connects from.
     pub address: String,
+    /// The name of its certificate, by which rules and other members know it.
+    #[serde(default)]
+    pub certificate_name: Option<String>,
+    /// The ID of its certificate's key, which is made as a node's is.
+    #[serde(default)]
+    pub key_id: Option<NodeId>,
     /// What it calls itself. The client chose this text.
     pub name: String,
     /// How many topics it lists.

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     context::NodeContext,
-    net::{BufferedStream, ConnectionHandler, Network, Stream, tls},
+    net::{BufferedStream, Caller, ConnectionHandler, Network, Stream, tls},
     peer::Peer,
 };
 
@@ -36,9 +36,9 @@ impl ConnectionHandler for PeerHandler {
     fn accept(
         self: Arc<Self>,
         stream: Stream,
-        address: SocketAddr,
+        caller: Arc<Caller>,
     ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
-        async move { accept(&self.node, &self.supervisor, stream, address).await }.boxed_local()
+        async move { accept(&self.node, &self.supervisor, stream, &caller).await }.boxed_local()
     }
 
     /// A node may dial only to see who is here.
@@ -51,12 +51,13 @@ async fn accept(
     node: &NodeContext,
     supervisor: &SupervisorHandle,
     stream: Stream,
-    address: SocketAddr,
+    caller: &Caller,
 ) -> Result<(), CloseReason> {
     let (settings, mut offers) = (node.settings(), Offers::default());
-    let secured = tls::accept(stream, &settings.p2p.tls, |hello| offers = Offers::of(hello)).await;
+    let secured =
+        tls::accept(stream, &settings.p2p.tls, caller, |hello| offers = Offers::of(hello)).await;
     let stream = secured.map_err(|reason| offers.explain(reason))?;
-    let remote = identify(&stream, address)?;
+    let remote = identify(&stream, caller.address)?;
     if remote.id == node.id {
         return Err(accept_own_id(node, stream).await);
     }

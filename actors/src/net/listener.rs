@@ -1,7 +1,7 @@
 //! The actor that accepts connections on one port.
 
 use std::{
-    fmt, future::poll_fn, io::ErrorKind, net::SocketAddr, panic::AssertUnwindSafe, sync::Arc,
+    future::poll_fn, io::ErrorKind, net::SocketAddr, panic::AssertUnwindSafe, sync::Arc,
     time::Duration,
 };
 
@@ -15,11 +15,12 @@ use tokio::{
 };
 
 use super::{
+    caller::Caller,
     network::{Accepted, Acceptor, Stream},
     observed::Observed,
     slots::{Grace, Slot, Slots},
 };
-use crate::context::NodeContext;
+use crate::{context::NodeContext, runtime::Party};
 
 /// Out of file descriptors, `accept` fails at once and for ever. This keeps it from spinning.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -53,7 +54,7 @@ pub(crate) trait ConnectionHandler: Send + Sync + 'static {
     fn accept(
         self: Arc<Self>,
         stream: Stream,
-        address: SocketAddr,
+        caller: Arc<Caller>,
     ) -> LocalBoxFuture<'static, Result<(), CloseReason>>;
 
     /// Whether a handshake that ended for this reason is no cause for a warning.
@@ -119,21 +120,21 @@ async fn accept(
             }
             Err(error) => {
                 let reason = cannot_accept(error);
-                node.closes.report_refusal(format_args!("a caller on the {port} port"), &reason);
+                node.report_refusal(&Party::new(port, "a caller"), &reason);
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
                 continue;
             }
         };
-        let caller = Caller { node: node.clone(), port, address };
+        let caller = Arc::new(Caller::new(node.clone(), port, address));
         if let Err(reason) = handler.check_address(address) {
             match unlisted.clone().try_acquire_owned() {
                 Ok(permit) => node.workers.spawn(move || async move {
                     if !matches!(caller.first_byte(unclaimed, UNLISTED_WAIT).await, Ok(None)) {
-                        caller.node.closes.report_refusal(&caller, &reason);
+                        caller.report_refusal(&reason);
                     }
                     drop(permit);
                 }),
-                Err(_) => node.closes.report_refusal(&caller, &reason),
+                Err(_) => caller.report_refusal(&reason),
             }
             continue;
         }
@@ -156,7 +157,7 @@ async fn accept(
                         caller.log_in(stream, byte, handler, Arc::new(slot)).await;
                     }
                     Ok(None) => {}
-                    Err(reason) => caller.node.closes.report_refusal(&caller, &reason),
+                    Err(reason) => caller.report_refusal(&reason),
                 }
             };
             tokio::select! {
@@ -166,13 +167,6 @@ async fn accept(
             }
         });
     }
-}
-
-/// A connection that has not logged in.
-struct Caller {
-    node: Arc<NodeContext>,
-    port: &'static str,
-    address: SocketAddr,
 }
 
 impl Caller {
@@ -194,7 +188,7 @@ impl Caller {
     }
 
     async fn log_in(
-        &self,
+        self: &Arc<Self>,
         stream: Stream,
         first_byte: u8,
         handler: Arc<dyn ConnectionHandler>,
@@ -207,17 +201,17 @@ impl Caller {
                 slot.note_answer();
             }
         });
-        let admission = handler.clone().accept(Box::new(stream), self.address);
+        let admission = handler.clone().accept(Box::new(stream), self.clone());
         let Err(reason) = run_handshake(node, admission).await else { return slot.note_success() };
         if handler.is_routine(&reason) {
             log::debug!("{node} {self} left before logging in: {reason}");
         } else {
-            node.closes.report_refusal(self, &reason);
+            self.report_refusal(&reason);
         }
     }
 
     fn report_eviction(&self) {
-        if let Some(count) = self.node.closes.counter.add(EVICTED, 1) {
+        if let Some(count) = self.node.closes.add(EVICTED, 1) {
             log::warn!(
                 "{} closed {count} stalled handshake(s), the latest from {self}: max_handshakes \
                  ({}) was reached, and that address held the most",
@@ -225,12 +219,6 @@ impl Caller {
                 self.node.tuning.max_handshakes
             );
         }
-    }
-}
-
-impl fmt::Display for Caller {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} on the {} port", self.address, self.port)
     }
 }
 

@@ -1,7 +1,10 @@
 //! TLS handshakes. Once one is over, a [`BufferedStream`] drives rustls itself.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use amesh_protocol::{
     close::{Cause, CloseReason},
+    name::Identity,
     proxy_header,
     tls::{Endpoint, TlsFailure, Verified, server_name},
 };
@@ -12,13 +15,14 @@ use rustls::{
 use tokio::io::AsyncReadExt;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
-use super::{buffered::BufferedStream, network::Stream};
-use crate::runtime::wall_time;
+use super::{buffered::BufferedStream, caller::Caller, network::Stream};
+use crate::runtime::{Party, wall_time};
 
 /// Answers a caller. `inspect` sees its ClientHello.
 pub(crate) async fn accept(
     mut stream: Stream,
     endpoint: &Endpoint,
+    caller: &Caller,
     inspect: impl FnOnce(&ClientHello<'_>),
 ) -> Result<BufferedStream, CloseReason> {
     // rustls would not say what it found in place of a record.
@@ -31,9 +35,10 @@ pub(crate) async fn accept(
     acceptor.read_tls(&mut &prefix[..])?;
     let start = LazyConfigAcceptor::new(acceptor, stream).await?;
     inspect(&start.client_hello());
-    let config = endpoint.server_config(&start.client_hello());
+    let config = endpoint.server_config_noting(&start.client_hello(), caller.presented.clone());
     match start.into_stream(config).into_fallible().await {
         Ok(secured) => {
+            caller.has_finished_tls.store(true, Relaxed);
             let (stream, connection) = secured.into_inner();
             BufferedStream::secure(stream, connection.into())
         }
@@ -64,4 +69,24 @@ pub(crate) fn recheck(
         // Not final: the other side may well have a newer certificate to resume with.
         _ => failure.into(),
     })
+}
+
+/// Rules and senders go by the name at the login, so a session cannot go on under another.
+pub(crate) fn check_same_name(before: &Identity, now: &Identity) -> Result<(), CloseReason> {
+    if before.name == now.name {
+        return Ok(());
+    }
+    let detail = format_args!("its name has changed from {} to {}", before.name, now.name);
+    Err(CloseReason::new(Cause::NotAllowed, detail))
+}
+
+/// Both checks, for a client that logged in as `party`. Returns when its certificate expires.
+pub(crate) fn recheck_caller(
+    endpoint: &Endpoint,
+    chain: &[CertificateDer<'_>],
+    party: &Party,
+) -> Result<u64, CloseReason> {
+    let Verified { identity, expiry } = recheck(endpoint, chain)?;
+    party.identity.iter().try_for_each(|before| check_same_name(before, &identity))?;
+    Ok(expiry)
 }

@@ -1,6 +1,6 @@
 //! Why a node did not start.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, path::PathBuf};
 
 /// Why a node did not start.
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +45,15 @@ pub enum StartError {
     /// A thread could not be started.
     #[error("cannot start the node's thread: {0}")]
     Thread(#[source] io::Error),
+    /// A file in the store cannot be read.
+    #[error("cannot read {}: {source}", .path.display())]
+    #[non_exhaustive]
+    Store {
+        /// The file or folder.
+        path: PathBuf,
+        /// What is wrong with it.
+        source: io::Error,
+    },
 }
 
 fn explain(error: &io::Error) -> String {

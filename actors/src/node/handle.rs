@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
+use amesh_protocol::tls::SharedList;
 use tokio::{
     runtime,
     sync::{mpsc, watch},
@@ -10,7 +11,7 @@ use tokio::{
 use super::parts::NodeParts;
 use crate::{
     amop::{Describe, LocalConnector, LocalPort},
-    api::status::Status,
+    api::status::{RevocationStatus, Status},
     reactor::Switch,
     runtime::{Fatal, now},
     supervisor::ListPeers,
@@ -42,6 +43,11 @@ impl Handle {
         &self.parts.switch
     }
 
+    /// The name of its certificate.
+    pub fn name(&self) -> &str {
+        self.parts.node.identity().name.as_str()
+    }
+
     /// The address of the `p2p`, `sdk` or `abef` port.
     pub fn address(&self, port: &str) -> Option<SocketAddr> {
         self.listeners.get(port).copied()
@@ -60,27 +66,30 @@ impl Handle {
     /// Its status at this moment.
     pub async fn status(&self) -> Result<Status, Stopped> {
         let (node, settings) = (&self.parts.node, self.parts.node.settings());
-        let endpoints = [
-            ("p2p", Some(&settings.p2p.tls)),
-            ("sdk", settings.sdk.as_ref().map(|port| &port.tls)),
-            ("abef", settings.abef.as_ref().and_then(|port| port.tls.as_ref())),
-        ];
+        let describe = |shared: &SharedList| RevocationStatus {
+            issuer: shared.signer().holder(),
+            issued: shared.list().issued(),
+            entries: shared.list().serials().len(),
+        };
         Ok(Status {
             node_id: node.id,
+            name: node.identity().name.to_string(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_seconds: now().saturating_duration_since(node.started).as_secs(),
             draining: node.is_draining(),
             listeners: self.listeners.clone(),
-            certificate_expiry: endpoints
-                .into_iter()
-                .filter_map(|(port, tls)| Some((port.to_owned(), tls?.expiry())))
+            certificate_expiry: settings
+                .endpoints()
+                .map(|(port, tls)| (port.to_owned(), tls.expiry()))
                 .collect(),
             peers: self.parts.supervisor.send(ListPeers).await.map_err(|_| Stopped)?,
             amop: self.parts.router.send(Describe).await.map_err(|_| Stopped)?,
             memory_bytes: node.memory.used() as u64,
             memory_limit: node.memory.limit() as u64,
             undelivered: node.losses.counter.totals(),
-            closes: node.closes.counter.totals(),
+            closes: node.closes.totals(),
+            denials: node.audit.denials.totals(),
+            revocation_lists: settings.revocations.iter().map(describe).collect(),
             restarts: node.panics.counter.totals(),
         })
     }

@@ -5,6 +5,7 @@ mod handle;
 mod parts;
 mod plan;
 mod reload;
+mod revocations;
 mod running;
 
 pub use error::StartError;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use actix::Addr;
 use tokio::sync::Notify;
 
-#[cfg(feature = "testkit")]
-use crate::state::Registry;
-use crate::{amop::Router, context::NodeContext, reactor::Switch, supervisor::Supervisor};
+use super::revocations::Revocations;
+use crate::{
+    amop::Router, context::NodeContext, reactor::Switch, state::Registry, supervisor::Supervisor,
+};
 
 /// What both a node's handle and its own thread use.
 #[derive(Clone)]
@@ -16,8 +17,8 @@ pub(super) struct NodeParts {
     pub switch: Switch,
     pub router: Addr<Router>,
     pub supervisor: Addr<Supervisor>,
-    #[cfg(feature = "testkit")]
     pub registry: Addr<Registry>,
+    pub revocations: Addr<Revocations>,
     /// Starts the drain.
     pub stop: Arc<Notify>,
 }

@@ -6,7 +6,13 @@ use actix::{AsyncContext, Context};
 use amesh_protocol::{flow::Notice, link::reserved, state, topic};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::{error::StartError, handle::Handle, parts::NodeParts, running::Running};
+use super::{
+    error::StartError,
+    handle::Handle,
+    parts::NodeParts,
+    revocations::{Revocations, read_lists},
+    running::Running,
+};
 use crate::{
     amop::{AbefHandler, ClientSlots, Router, SdkHandler, accept_local},
     api::{
@@ -114,7 +120,14 @@ impl Plan {
         threads: Threads,
     ) -> Result<(Handle, Running), StartError> {
         self.check_channels()?;
-        let Self { settings, reactors, filters } = self;
+        let Self { mut settings, reactors, filters } = self;
+        let saved = settings.store.as_deref().map(read_lists).transpose();
+        for list in
+            saved.map_err(|(path, source)| StartError::Store { path, source })?.unwrap_or_default()
+        {
+            settings.revocations.insert(list);
+        }
+        settings.apply_revocations();
         let id = settings.p2p.tls.node_id().ok_or(StartError::NoIdentity)?;
         let ports = bind(&settings, &*network)?;
         let addresses: BTreeMap<_, _> =
@@ -173,7 +186,24 @@ impl Plan {
         }
 
         let applications = hosted.iter().map(|host| host.events.clone()).collect();
-        let listeners = Listeners { router: router.clone().recipient(), applications };
+        let revocations_context = Context::<Revocations>::new();
+        let revocations = revocations_context.address();
+        node.panics.spawn_vital(
+            "revocations",
+            revocations_context,
+            Revocations::new(
+                node.clone(),
+                switch.table.clone(),
+                router.clone(),
+                supervisor.clone().recipient(),
+                registry.clone().recipient(),
+            ),
+        );
+        let listeners = Listeners {
+            router: router.clone().recipient(),
+            revocations: revocations.clone().recipient(),
+            applications,
+        };
         let listen_port = addresses["p2p"].port();
         node.panics.spawn_vital(
             "router",
@@ -218,8 +248,8 @@ impl Plan {
             switch,
             router,
             supervisor,
-            #[cfg(feature = "testkit")]
             registry,
+            revocations,
             stop: Arc::default(),
         };
         let (ended, end) = watch::channel(None);

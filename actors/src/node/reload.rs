@@ -2,21 +2,43 @@
 
 use amesh_protocol::tls::Endpoint;
 
-use super::handle::{Handle, Stopped};
+use super::{
+    handle::{Handle, Stopped},
+    parts::NodeParts,
+    revocations::Spread,
+};
 use crate::{
     amop::{ToClient, ToRouter},
     api::settings::{AbefPort, IpList, Port, Settings, Tuning},
+    state::ApplyRules,
     supervisor::Reloaded,
 };
 
 impl Handle {
-    /// Applies the peers, lists and certificates of `new`, and closes whoever they no longer allow.
-    /// Returns the names of the other settings that differ, which stay as they are.
+    /// Applies the peers, lists, access rules and certificates of `new`, and closes whoever they no
+    /// longer allow. Returns the names of the other settings that differ, which stay as they are.
     pub async fn reload(&self, new: Settings) -> Result<Vec<String>, Stopped> {
-        let (merged, need_restart) = merge(&self.parts.node.settings(), new);
-        self.parts.node.replace_settings(merged);
-        self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Recheck));
-        self.parts.supervisor.send(Reloaded).await.map_err(|_| Stopped)?;
+        let NodeParts { node, router, registry, supervisor, revocations, .. } = &self.parts;
+        let mut need_restart = node.update_settings(|settings| {
+            let need_restart;
+            (*settings, need_restart) = merge(settings, new);
+            need_restart
+        });
+        let (settings, own) = (node.settings(), node.settings().p2p.tls.identity());
+        if own.name != node.identity().name {
+            need_restart.push("the node's name".to_owned());
+        }
+        router.do_send(ToRouter::TellClients(|| ToClient::Recheck));
+        revocations.do_send(Spread);
+        let applied = (
+            router.send(ToRouter::ApplyRules),
+            registry.send(ApplyRules),
+            supervisor.send(Reloaded),
+        );
+        tokio::try_join!(applied.0, applied.1, applied.2).map_err(|_| Stopped)?;
+        let (serial, rules) = (&own.serial, settings.access.as_slice().len());
+        let message = format!("reloaded, with the certificate {serial} and {rules} access rule(s)");
+        node.audit.write_own(log::Level::Info, "reload", &own, &message);
         Ok(need_restart)
     }
 }
@@ -33,6 +55,7 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
         ("[sdk] listen", sdk_listen(old) != sdk_listen(&new)),
         ("[abef] listen", abef_listen(old) != abef_listen(&new)),
         ("[abef] TLS", abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(a, b)| a != b)),
+        ("[store] path", old.store != new.store),
         ("[fisco]", old.fisco != new.fisco),
         ("[topics]", old.high_topics != new.high_topics || old.bulk_topics != new.bulk_topics),
     ] {
@@ -64,8 +87,12 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
         (Some(old), Some(new)) => Some(held.merge_abef(old, new)),
         (old, _) => old.clone(),
     };
-    let merged =
-        Settings { p2p, sdk, abef, peers: new.peers, nodes, chain_id: new.chain_id, ..old.clone() };
+    let (peers, access, chain_id) = (new.peers, new.access, new.chain_id);
+    let mut merged = Settings { p2p, sdk, abef, peers, nodes, access, chain_id, ..old.clone() };
+    for list in new.revocations.iter() {
+        merged.revocations.insert(list.clone());
+    }
+    merged.apply_revocations();
     (merged, held.0)
 }
 

@@ -75,10 +75,11 @@ impl Running {
         Ending(self.ended, outcome)
     }
 
-    /// Logs the losses and evictions that came too soon after others to have a line of their own.
+    /// Logs the losses, audit events and evictions that came too soon after others to have a line of their own.
     fn log_losses(&self) {
         self.parts.node.losses.flush_log();
-        let count = self.parts.node.closes.counter.take_unlogged_of(EVICTED);
+        self.parts.node.audit.flush();
+        let count = self.parts.node.closes.take_unlogged_of(EVICTED);
         if count > 0 {
             log::warn!(
                 "{} closed {count} more stalled handshake(s) at max_handshakes",

@@ -202,7 +202,7 @@ impl ChannelActor {
                 "{} peer {} at {} is slow: it takes {} at less than min_rate, and will miss \
                  multicasts once its resend_cache is full",
                 self.peer.context(),
-                self.peer.id().short(),
+                self.peer.identity(),
                 self.peer.address(),
                 self.outbox.params.name
             );

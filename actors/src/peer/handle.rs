@@ -19,6 +19,7 @@ use amesh_protocol::{
     envelope::{Envelope, Kind, Outgoing, REFUSED_KEY},
     identity::NodeId,
     link::{Flow, reserved},
+    name::Identity,
     state::{Key, Replica},
 };
 use bytes::Bytes;
@@ -35,6 +36,7 @@ use crate::{
         status::{ChannelStatus, Dialect, LinkState, PeerStatus},
     },
     context::NodeContext,
+    runtime::Party,
 };
 
 /// Another node, from when it joins until it leaves. Clones are cheap.
@@ -54,7 +56,7 @@ struct PeerInner {
 
 /// What stays the same while a peer's session lasts.
 pub(crate) struct PeerParts {
-    pub id: NodeId,
+    pub identity: Identity,
     pub dialect: Dialect,
     pub number: PeerId,
     /// When its process started, if it says.
@@ -69,6 +71,7 @@ pub(crate) struct PeerParts {
 #[derive(Clone)]
 struct LatestLink {
     address: SocketAddr,
+    serial: Arc<str>,
     is_outbound: bool,
     is_persistent: bool,
     has_left: bool,
@@ -79,7 +82,12 @@ struct LatestLink {
 impl Peer {
     /// The public key of its certificate.
     pub fn id(&self) -> NodeId {
-        self.0.parts.id
+        self.0.parts.identity.id
+    }
+
+    /// The name of its certificate: the common names below the root, joined by `/`.
+    pub fn name(&self) -> &str {
+        self.0.parts.identity.name.as_str()
     }
 
     /// The far end of its latest link.
@@ -112,6 +120,7 @@ impl Peer {
         let (link, gauges) = (self.0.link.lock().clone(), &self.0.parts.gauges);
         PeerStatus {
             node_id: Some(self.id()),
+            name: Some(self.name().to_owned()),
             address: link.address.to_string(),
             state: match (self.is_connected(), link.has_left) {
                 (true, _) => LinkState::Up,
@@ -234,6 +243,7 @@ impl Peer {
     pub(crate) fn new(parts: PeerParts, address: SocketAddr) -> Self {
         let link = LatestLink {
             address,
+            serial: parts.identity.serial.clone(),
             is_outbound: false,
             is_persistent: false,
             has_left: false,
@@ -249,19 +259,20 @@ impl Peer {
     }
 
     fn end_session(&self, reason: CloseReason, redial: bool) {
-        let PeerParts { id, number, supervisor, .. } = &self.0.parts;
-        supervisor.do_send(StopPeer { id: *id, number: *number, reason, redial });
+        let PeerParts { number, supervisor, .. } = &self.0.parts;
+        supervisor.do_send(StopPeer { id: self.id(), number: *number, reason, redial });
     }
 
     pub(crate) fn set_link_up(
         &self,
         address: SocketAddr,
+        serial: Arc<str>,
         is_outbound: bool,
         reconnects: u64,
         last_close: Option<CloseReason>,
     ) {
         let mut link = self.0.link.lock();
-        *link = LatestLink { address, is_outbound, reconnects, last_close, ..*link };
+        *link = LatestLink { address, serial, is_outbound, reconnects, last_close, ..*link };
         self.gauges().misses.store(0, Relaxed);
         self.gauges().up.store(true, SeqCst);
     }
@@ -281,6 +292,17 @@ impl Peer {
 
     pub(crate) fn has_left(&self) -> bool {
         self.0.link.lock().has_left
+    }
+
+    /// As of its first link. Only the serial number can differ on a later one.
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.0.parts.identity
+    }
+
+    pub(crate) fn party(&self) -> Party {
+        let link = self.0.link.lock();
+        let identity = Identity { serial: link.serial.clone(), ..self.identity().clone() };
+        Party::new("p2p", link.address).verified(Some(identity))
     }
 
     pub(crate) fn number(&self) -> PeerId {
@@ -411,7 +433,7 @@ impl Eq for Peer {}
 
 impl fmt::Debug for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Peer({} at {})", self.id().short(), self.address())
+        write!(f, "Peer({} at {})", self.identity(), self.address())
     }
 }
 

@@ -1,18 +1,18 @@
-//! Counts and logs lost messages and closed connections.
+//! Counts and logs lost messages.
 
 use std::fmt;
 
-use amesh_protocol::{close::CloseReason, identity::NodeId};
+use amesh_protocol::name::Identity;
 
 use super::counters::Counter;
 
 /// What each of a node's log lines starts with, since one process may run several.
-#[derive(Clone, Copy)]
-pub(crate) struct LogPrefix(pub NodeId);
+#[derive(Clone)]
+pub(crate) struct LogPrefix(pub Identity);
 
 impl fmt::Display for LogPrefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "[{}]", self.0.short())
+        write!(f, "[{} {}]", self.0.name, self.0.id.short())
     }
 }
 
@@ -45,27 +45,5 @@ impl Losses {
 
     fn log(&self, cause: &str, count: u64) {
         log::warn!("{} {count} accepted message(s) not delivered: {cause}", self.prefix);
-    }
-}
-
-/// Closed and refused connections, by reason.
-pub(crate) struct Closes {
-    pub counter: Counter,
-    prefix: LogPrefix,
-}
-
-impl Closes {
-    pub fn new(prefix: LogPrefix) -> Self {
-        Self { counter: Counter::default(), prefix }
-    }
-
-    /// A flood of refusals makes few lines.
-    pub fn report_refusal(&self, who: impl fmt::Display, reason: &CloseReason) {
-        let prefix = self.prefix;
-        match self.counter.add(reason.label(), 1) {
-            Some(1) => log::warn!("{prefix} refused {who}: {reason}"),
-            Some(count) => log::warn!("{prefix} refused {who} and {} like it: {reason}", count - 1),
-            None => log::debug!("{prefix} refused {who}: {reason}"),
-        }
     }
 }

@@ -31,7 +31,7 @@ pub enum StateError {
 #[rtype(result = "Result<(), StateError>")]
 pub(crate) struct SetEntry(pub Change);
 
-/// From the router: changes to the topics, or with `replace` all the topics that there are.
+/// Changes to the node's own entries. With `replace`, they have all the topics that there are.
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(crate) struct Publish {
@@ -48,3 +48,13 @@ pub(crate) struct PeerState {
     /// Whether that is all that the peer has announced.
     pub is_current: bool,
 }
+
+/// From the node: apply the access rules of the present settings.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct ApplyRules;
+
+/// From a sync worker: the peer has a revocation list that it did not have.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct ListsChanged(pub Peer);

@@ -5,6 +5,6 @@ mod registry;
 mod sync;
 
 pub use messages::StateError;
-pub(crate) use messages::{PeerState, Publish, SetEntry};
+pub(crate) use messages::{ApplyRules, ListsChanged, PeerState, Publish, SetEntry};
 pub(crate) use registry::Registry;
 pub(crate) use sync::Listeners;

@@ -1,19 +1,24 @@
 //! The topic registry: it holds this node's state, announces it, and answers peers' queries.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use actix::prelude::*;
 use amesh_protocol::{
+    access::{Action, Rights, Rules},
     amop::PeerId,
     close::CloseReason,
     envelope::Envelope,
     link::reserved,
-    state::{Change, Key, MAX_ENTRY, MAX_KEY, OwnState, SyncMessage, Version},
+    state::{Answer, Change, Key, MAX_ENTRY, MAX_KEY, OwnState, Search, SyncMessage, Version},
 };
 use bytes::Bytes;
 
 use super::{
-    messages::{MAX_APPLICATION_BYTES, Publish, SetEntry, StateError},
+    messages::{ApplyRules, MAX_APPLICATION_BYTES, Publish, SetEntry, StateError},
     sync::{Listeners, SyncWorker, ToWorker},
 };
 #[cfg(feature = "testkit")]
@@ -26,9 +31,14 @@ use crate::{
 
 /// Counted for each of the application's entries, which bounds their number too.
 const ENTRY_OVERHEAD: usize = 256;
+/// The pause between two steps of a search past entries that are hidden from a peer.
+const SEARCH_PAUSE: Duration = Duration::from_millis(1);
 
 struct Follower {
     peer: Peer,
+    rights: Rights,
+    /// Its query, while that is being worked on.
+    search: Option<Search>,
     worker: Addr<SyncWorker>,
     /// Our version when we last answered it.
     answered: Option<Version>,
@@ -39,6 +49,10 @@ struct Follower {
 pub(crate) struct Registry {
     node: Arc<NodeContext>,
     state: OwnState,
+    rules: Rules,
+    /// The followers that have a search, which take turns.
+    searching: VecDeque<PeerId>,
+    is_timer_set: bool,
     application_bytes: usize,
     followers: BTreeMap<PeerId, Follower>,
     listeners: Listeners,
@@ -57,11 +71,19 @@ impl Actor for Registry {
 impl Handler<ReactorEvent> for Registry {
     type Result = ();
 
-    fn handle(&mut self, event: ReactorEvent, _: &mut Context<Self>) {
+    fn handle(&mut self, event: ReactorEvent, context: &mut Context<Self>) {
         self.guarded(|this| match event {
             ReactorEvent::Joined(peer) => {
                 let worker = SyncWorker::start(peer.clone(), this.listeners.clone());
-                let mut follower = Follower { peer, worker, answered: None, is_behind: false };
+                let rights = Rights::new(&this.rules, &peer.party().principal());
+                let mut follower = Follower {
+                    peer,
+                    rights,
+                    search: None,
+                    worker,
+                    answered: None,
+                    is_behind: false,
+                };
                 follower.announce(&this.state);
                 this.followers.insert(follower.peer.number(), follower);
             }
@@ -83,6 +105,22 @@ impl Handler<ReactorEvent> for Registry {
             }
             ReactorEvent::Undelivered { .. } | ReactorEvent::StateChanged { .. } => {}
         });
+        self.schedule_searches(context);
+    }
+}
+
+impl Handler<ApplyRules> for Registry {
+    type Result = ();
+
+    fn handle(&mut self, _: ApplyRules, _: &mut Context<Self>) {
+        let rules = self.node.settings().access.clone();
+        if rules != self.rules {
+            for follower in self.followers.values_mut() {
+                follower.rights = Rights::new(&rules, &follower.peer.party().principal());
+            }
+            self.rules = rules;
+            self.start_epoch();
+        }
     }
 }
 
@@ -144,15 +182,54 @@ impl Handler<Crash> for Registry {
 impl Registry {
     pub fn new(node: Arc<NodeContext>, listeners: Listeners) -> Self {
         let state = OwnState::new(node.epoch);
-        Self { node, state, application_bytes: 0, followers: BTreeMap::new(), listeners }
+        let rules = node.settings().access.clone();
+        Self {
+            node,
+            state,
+            rules,
+            searching: VecDeque::new(),
+            is_timer_set: false,
+            application_bytes: 0,
+            followers: BTreeMap::new(),
+            listeners,
+        }
     }
 
     /// After a panic the entries are kept and their history is not, so every peer reads them anew.
     fn guarded(&mut self, step: impl FnOnce(&mut Self)) {
         let node = self.node.clone();
         if node.panics.guard("registry", || step(self)).is_none() {
-            self.state.start_epoch(node.rng().u64(..));
-            self.announce_to_all();
+            self.start_epoch();
+        }
+    }
+
+    fn start_epoch(&mut self) {
+        self.state.start_epoch(self.node.rng().u64(..));
+        self.announce_to_all();
+    }
+
+    fn schedule_searches(&mut self, context: &mut Context<Self>) {
+        if self.searching.is_empty() || std::mem::replace(&mut self.is_timer_set, true) {
+            return;
+        }
+        context.run_later(SEARCH_PAUSE, |this, context| {
+            this.is_timer_set = false;
+            this.guarded(Self::continue_a_search);
+            this.schedule_searches(context);
+        });
+    }
+
+    fn continue_a_search(&mut self) {
+        if let Some(peer) = self.searching.pop_front()
+            && let Some(follower) = self.followers.get_mut(&peer)
+            && let Some(search) = follower.search.take()
+        {
+            let answer = self.state.resume(search, |key, value| follower.may_see(key, value));
+            if !follower.reply(answer) {
+                return self.searching.push_back(peer);
+            }
+            // The reply may be of an older version than the peer has been told of meanwhile.
+            follower.announce(&self.state);
         }
     }
 
@@ -177,15 +254,15 @@ impl Registry {
     fn receive(&mut self, peer: &Peer, envelope: &Envelope, credit: &Credit) {
         let Some(follower) = self.followers.get_mut(&peer.number()) else { return };
         match SyncMessage::parse(&envelope.body) {
+            // The reply to the earlier query is followed by an announcement, so the peer asks again.
+            Ok(SyncMessage::Query(_)) if follower.search.is_some() => {}
             Ok(SyncMessage::Query(query)) => {
                 follower.answered = Some(self.state.version());
                 follower.is_behind = false;
-                // If this is refused, the peer asks again after our next announcement.
-                let _ = peer.post(
-                    reserved::SYNC,
-                    self.state.answer(query).to_envelope(),
-                    QueueLimit::WindowPlusCache,
-                );
+                let answer = self.state.answer_visible(query, |key, it| follower.may_see(key, it));
+                if !follower.reply(answer) {
+                    self.searching.push_back(peer.number());
+                }
             }
             Ok(message) => follower.worker.do_send(ToWorker { message, credit: credit.clone() }),
             Err(error) => peer.expel(CloseReason::protocol(error)),
@@ -194,6 +271,27 @@ impl Registry {
 }
 
 impl Follower {
+    /// A peer needs our subscribers' topics only to send to them.
+    fn may_see(&self, key: &Bytes, value: Option<&Bytes>) -> bool {
+        Key::topic_of(key, value).is_none_or(|topic| self.rights.allows(Action::Publish, topic))
+    }
+
+    /// Returns false if the answer is unfinished, and has been kept.
+    fn reply(&mut self, answer: Answer) -> bool {
+        match answer {
+            // If this is refused, the peer asks again after our next announcement.
+            Answer::Ready(reply) => {
+                _ = self.peer.post(
+                    reserved::SYNC,
+                    reply.to_envelope(),
+                    QueueLimit::WindowPlusCache,
+                );
+            }
+            Answer::Unfinished(search) => self.search = Some(search),
+        }
+        self.search.is_none()
+    }
+
     fn announce(&mut self, state: &OwnState) {
         let envelope = SyncMessage::Announce(state.version()).to_envelope();
         let is_told = self.peer.is_connected()

@@ -14,7 +14,7 @@ use amesh_protocol::{
     state::{Change, Key, SyncMessage},
 };
 
-use super::messages::PeerState;
+use super::messages::{ListsChanged, PeerState};
 #[cfg(feature = "testkit")]
 use crate::runtime::Crash;
 use crate::{
@@ -35,12 +35,14 @@ pub(crate) struct ToWorker {
 #[derive(Clone)]
 pub(crate) struct Listeners {
     pub router: Recipient<PeerState>,
+    pub revocations: Recipient<ListsChanged>,
     pub applications: Vec<Recipient<ReactorEvent>>,
 }
 
 pub(crate) struct SyncWorker {
     peer: Peer,
     router: Recipient<PeerState>,
+    revocations: Recipient<ListsChanged>,
     /// Each with whether it has a notice that it has not read yet.
     applications: Vec<(Recipient<ReactorEvent>, Arc<AtomicBool>)>,
     /// When the open question was asked. There is never more than one.
@@ -73,7 +75,10 @@ impl Handler<Crash> for SyncWorker {
 }
 
 impl SyncWorker {
-    pub fn start(peer: Peer, Listeners { router, applications }: Listeners) -> Addr<Self> {
+    pub fn start(
+        peer: Peer,
+        Listeners { router, revocations, applications }: Listeners,
+    ) -> Addr<Self> {
         let (context, node) = (Context::new(), peer.context().clone());
         let address = context.address();
         let applications =
@@ -81,7 +86,7 @@ impl SyncWorker {
         node.panics.spawn_vital(
             "sync",
             context,
-            Self { peer, router, applications, asked_at: None, has_warned: false },
+            Self { peer, router, revocations, applications, asked_at: None, has_warned: false },
         );
         address
     }
@@ -108,7 +113,7 @@ impl SyncWorker {
                 if let Some(overflow) = replica.overflow()
                     && !std::mem::replace(&mut self.has_warned, true)
                 {
-                    log::warn!("{node} peer {}: {overflow}", self.peer.id().short());
+                    log::warn!("{node} peer {}: {overflow}", self.peer.identity());
                 }
                 let is_current = replica.is_current();
                 drop(replica);
@@ -144,6 +149,9 @@ impl SyncWorker {
                     });
                 }
             }
+        }
+        if changes.iter().any(|(key, _)| matches!(Key::parse(key), Some(Key::RevocationList(_)))) {
+            self.revocations.do_send(ListsChanged(self.peer.clone()));
         }
         self.router.do_send(PeerState { peer: self.peer.clone(), changes, is_current });
     }

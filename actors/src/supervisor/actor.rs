@@ -6,6 +6,7 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
+    name::Name,
 };
 
 use super::{
@@ -16,9 +17,9 @@ use crate::{
     api::status::PeerStatus,
     context::NodeContext,
     link::SupervisorHandle,
-    net::Network,
+    net::{Network, tls},
     peer::{Peer, PeerTable, Registration, StopPeer, ToLink},
-    runtime::ExpiryTimer,
+    runtime::{Event, ExpiryTimer},
 };
 #[cfg(feature = "testkit")]
 use crate::{peer::ToChannel, runtime::Crash};
@@ -44,6 +45,8 @@ pub(super) struct Member {
     /// The attempt whose hello awaits its reply.
     pub pending_dial: Option<u64>,
     pub session: Option<PeerSession>,
+    /// As of its latest session.
+    pub name: Option<Name>,
     pub links: u64,
     pub last_close: Option<CloseReason>,
 }
@@ -107,7 +110,14 @@ impl Supervisor {
             return;
         };
         let allowed = self.check_allowed(&session.remote, session.peer.is_outbound());
-        let verdict = allowed.and_then(|()| self.check_chain(&session.remote));
+        let verdict =
+            allowed.and_then(|()| self.check_chain(&session.remote)).and_then(|verified| {
+                tls::check_same_name(session.peer.identity(), &verified.identity)?;
+                Ok(verified.expiry)
+            });
+        if let Err(reason) = &verdict {
+            self.node.audit.record(&session.peer.party(), Event::Refusal(reason));
+        }
         let link = session.link.as_ref().map(|link| link.mailbox.clone());
         if let Some(session) = &mut self.member(id).session {
             // A link that is being closed needs no second look.
@@ -136,7 +146,7 @@ impl Supervisor {
                 "{} peer {} is outside allow_ips, but will be redialled because {address} is in \
                  peers; to keep it out, add {id} to deny_nodes or remove it from peers",
                 self.node,
-                id.short()
+                session.peer.identity()
             );
         }
     }
@@ -241,6 +251,7 @@ impl Handler<ListPeers> for Supervisor {
                 (Some(close), Some(failure)) => Some(format!("{close}; then {failure}")),
                 (close, failure) => close.as_ref().or(failure).map(CloseReason::to_string),
             };
+            entry.name = member.name.as_ref().map(Name::to_string);
             entry.reconnects = member.links.saturating_sub(1);
             if let Some((address, _)) = target {
                 (entry.address, entry.persistent) = (address.clone(), true);

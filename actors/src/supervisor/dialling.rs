@@ -237,9 +237,11 @@ impl Supervisor {
 
     fn log_failure(&self, address: &str, count: u64, reason: &CloseReason) {
         let (node, target) = (&self.node, &self.targets[address]);
-        if let Some(id) = self.node_at(target).filter(|&id| self.is_linked(id)) {
+        if let Some(peer) = self.node_at(target).and_then(|id| self.peer(id))
+            && peer.is_connected()
+        {
             let level = if count == 1 { log::Level::Info } else { log::Level::Debug };
-            let peer = id.short();
+            let peer = peer.identity();
             log::log!(
                 level,
                 "{node} cannot dial {address}, but peer {peer} is linked from there: {reason}"

@@ -7,6 +7,7 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
     link::{ChannelOffer, Hello, Resume, Timing, VERSION},
+    tls::Verified,
 };
 
 use super::actor::{Member, Supervisor};
@@ -54,12 +55,18 @@ impl Handler<Login> for Supervisor {
         // A reload may have come since the TLS handshake.
         let verdict = self.check_allowed(&login.remote, login.attempt.is_some());
         let verdict = verdict.and_then(|()| self.check_chain(&login.remote));
-        let expiry = match verdict.and_then(|expiry| self.check_duplicate(&login).map(|()| expiry))
-        {
-            Ok(expiry) => expiry,
+        let verified = match verdict.and_then(|it| self.check_duplicate(&login).map(|()| it)) {
+            Ok(verified) => verified,
             Err(reason) => return AtomicResponse::new(Box::pin(fut::ready(Err(reason)))),
         };
         let id = login.remote.id;
+        // Rules and senders go by the name, so under a new one it must join afresh.
+        let renamed =
+            self.peer(id).map(|it| tls::check_same_name(it.identity(), &verified.identity));
+        if let Some(Err(reason)) = renamed {
+            self.give_up(id, reason.clone(), context);
+            return AtomicResponse::new(Box::pin(fut::ready(Err(reason))));
+        }
         let is_stale = self
             .member(id)
             .session
@@ -70,7 +77,7 @@ impl Handler<Login> for Supervisor {
         AtomicResponse::new(Box::pin(ended.map(move |_, this: &mut Self, context| {
             let packet_size = this.node.tuning.packet_size.min(login.hello.packet_size as usize);
             let their_period = login.hello.timing.map(|timing| timing.heartbeat_period);
-            let guard = this.link_up(login, expiry, context);
+            let guard = this.link_up(login, verified, context);
             Ok(Admission { guard, hello: this.hello(id), packet_size, their_period })
         })))
     }
@@ -82,6 +89,7 @@ impl Supervisor {
             token: self.rng.u64(..),
             pending_dial: None,
             session: None,
+            name: None,
             links: 0,
             last_close: None,
         })
@@ -99,9 +107,8 @@ impl Supervisor {
         self.check_id(remote.id)
     }
 
-    /// Returns when its certificate expires.
-    pub(super) fn check_chain(&self, remote: &Remote) -> Result<u64, CloseReason> {
-        Ok(tls::recheck(&self.node.settings().p2p.tls, &remote.chain)?.expiry)
+    pub(super) fn check_chain(&self, remote: &Remote) -> Result<Verified, CloseReason> {
+        tls::recheck(&self.node.settings().p2p.tls, &remote.chain)
     }
 
     fn check_id(&self, id: NodeId) -> Result<(), CloseReason> {

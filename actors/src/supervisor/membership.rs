@@ -1,6 +1,6 @@
 //! A peer's session: it joins, loses and regains links, and leaves.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use amesh_protocol::{
@@ -8,6 +8,8 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
     link::{Hello, reserved},
+    name::Identity,
+    tls::Verified,
 };
 use futures_util::future::join_all;
 
@@ -17,12 +19,12 @@ use super::{
 };
 use crate::{
     api::status::Dialect,
-    link::{LinkGuard, Login, Remote},
+    link::{LinkGuard, Login},
     peer::{
         ChannelActor, ChannelParams, Gauges, Outbox, Peer, PeerParts, ReactorEvent, ToChannel,
         ToLink,
     },
-    runtime::{ExpiryTimer, LiveCount, now},
+    runtime::{Event, ExpiryTimer, LiveCount, now},
 };
 
 /// How long before the end of `peer_wait` a peer is dialled for the last time. The peer's own wait
@@ -52,7 +54,7 @@ impl Supervisor {
     pub(super) fn link_up(
         &mut self,
         login: Login,
-        expiry: u64,
+        Verified { identity, expiry }: Verified,
         context: &mut Context<Self>,
     ) -> LinkGuard {
         let Login { remote, hello, dialect, attempt, link: mailbox } = login;
@@ -66,7 +68,7 @@ impl Supervisor {
                 }
                 (peer, untaken)
             }
-            None => self.new_peer(&remote, &hello, dialect, context),
+            None => self.new_peer(identity.clone(), address, &hello, dialect, context),
         };
         let member = self.member(id);
         let (token, link) =
@@ -84,12 +86,13 @@ impl Supervisor {
         });
         member.pending_dial = None;
         member.links += 1;
-        peer.set_link_up(address, attempt.is_some(), member.links - 1, member.last_close.clone());
+        member.name = Some(identity.name);
+        let (reconnects, last_close) = (member.links - 1, member.last_close.clone());
+        peer.set_link_up(address, identity.serial, attempt.is_some(), reconnects, last_close);
         self.pause_targets(id, is_resumed, context);
         self.schedule_expiry_check(context);
 
-        let verb = if is_resumed { "resumed" } else { "joined" };
-        log::info!("{} peer {} {verb} at {address}", self.node, id.short());
+        self.report_login(&peer, is_resumed);
         self.table.write().insert(id, peer.clone());
         let event = if is_resumed { ReactorEvent::Resumed } else { ReactorEvent::Joined };
         for reactor in self.reactors.iter().filter(|reactor| reactor.is_built_in || !is_resumed) {
@@ -100,6 +103,15 @@ impl Supervisor {
             outbox.actor.do_send(ToChannel::Attach { link: mailbox.clone(), position });
         }
         LinkGuard::new(peer, number, context.address().recipient())
+    }
+
+    fn report_login(&self, peer: &Peer, is_resumed: bool) {
+        let (audit, party, table) = (&self.node.audit, peer.party(), self.table.read());
+        audit.record(&party, Event::Login(if is_resumed { "resumed" } else { "joined" }));
+        let mut all = table.values().map(Peer::identity).chain([self.node.identity()]);
+        if let Some(other) = all.find(|it| it.name == peer.identity().name && it.id != peer.id()) {
+            audit.record(&party, Event::SharedName(other.id));
+        }
     }
 
     /// Waits for the peer to come back, unless its session cannot be resumed.
@@ -113,7 +125,12 @@ impl Supervisor {
         if reason.is_final() || peer.dialect() != Dialect::Native {
             return self.give_up(id, reason, context);
         }
-        log::warn!("{} link to {} at {} lost: {reason}", self.node, id.short(), peer.address());
+        log::warn!(
+            "{} link to {} at {} lost: {reason}",
+            self.node,
+            peer.identity(),
+            peer.address()
+        );
         self.link_down(id, &reason, context);
         // Through the mailbox, because a timer can fire in the middle of a login.
         let expiry = WaitExpired { peer, links: self.member(id).links };
@@ -153,7 +170,7 @@ impl Supervisor {
         if let Some(session) = &session {
             let level =
                 if reason.cause() == Cause::Shutdown { log::Level::Info } else { log::Level::Warn };
-            log::log!(level, "{} peer {} left: {reason}", self.node, id.short());
+            log::log!(level, "{} peer {} left: {reason}", self.node, session.peer.identity());
             for &timer in &session.wait {
                 context.cancel_future(timer);
             }
@@ -189,7 +206,7 @@ impl Supervisor {
             outbox.actor.do_send(ToChannel::Detach);
         }
         member.last_close = Some(reason.clone());
-        self.node.closes.counter.add(reason.label(), 1);
+        self.node.closes.add(reason.label(), 1);
         self.resume_targets(id, reason, context);
         Some(link)
     }
@@ -197,7 +214,8 @@ impl Supervisor {
     /// Starts an actor for each flow of the channels that both nodes have.
     fn new_peer(
         &self,
-        remote: &Remote,
+        identity: Identity,
+        address: SocketAddr,
         hello: &Hello,
         dialect: Dialect,
         context: &Context<Self>,
@@ -230,7 +248,7 @@ impl Supervisor {
             }
         }
         let parts = PeerParts {
-            id: remote.id,
+            identity,
             dialect,
             number: PeerId(node.next_number()),
             started: hello.timing.and_then(|timing| now().checked_sub(timing.uptime)),
@@ -239,7 +257,7 @@ impl Supervisor {
             outboxes: channels.iter().map(|(outbox, ..)| outbox.clone()).collect(),
             gauges,
         };
-        let peer = Peer::new(parts, remote.address);
+        let peer = Peer::new(parts, address);
         let untaken = LiveCount::default();
         for (outbox, context, reactor) in channels {
             let owner = peer.clone();

@@ -1,7 +1,7 @@
 //! Turns a 0xABEF client's envelopes into commands for the router, and deliveries into envelopes.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fmt,
     time::{Duration, Instant},
 };
@@ -9,8 +9,8 @@ use std::{
 use bytes::Bytes;
 
 use crate::{
-    amop::{Command, Delivery, Message, Outcome, Reply, Tag, result},
-    envelope::{Envelope, Kind},
+    amop::{Command, Delivery, Message, Outcome, Reply, Sender, Tag, TopicList, result},
+    envelope::{Attachments, Envelope, Kind, REFUSED_KEY},
     sdk::{ControlError, parse_topics},
     topic::{self, Role, Topic},
 };
@@ -25,6 +25,12 @@ pub mod key {
     pub const SUBSCRIBE: &str = "subscribe";
     /// On a response: why it failed, as a decimal number.
     pub const RESULT: &str = "result";
+    /// On a message from the node: the name of the sender's node.
+    pub const FROM_NODE: &str = "from-node";
+    /// The ID of the sender's node.
+    pub const FROM_NODE_ID: &str = "from-node-id";
+    /// The name of the client that sent it, if that is known.
+    pub const FROM_CLIENT: &str = "from-client";
 }
 
 const MAX_NODE_ID_LEN: usize = 255;
@@ -86,7 +92,10 @@ pub fn subscription(envelope: &Envelope, limit: usize) -> Result<Option<Vec<Byte
 
 /// The response to a client's request `session`. Only a failure has a `result`.
 pub fn response(session: u64, result: i32, payload: Bytes) -> Envelope {
-    let response = Envelope { session, ..Envelope::new(Kind::Response, payload) };
+    with_result(Envelope { session, ..Envelope::new(Kind::Response, payload) }, result)
+}
+
+fn with_result(response: Envelope, result: i32) -> Envelope {
     if result == result::OK {
         return response;
     }
@@ -103,12 +112,17 @@ pub struct Bridge {
     requests: BTreeMap<u64, (Topic, Instant)>,
     /// The client's own messages that the router has yet to answer.
     unanswered: usize,
+    /// Those of its topics that a rule forbids.
+    forbidden: BTreeSet<Bytes>,
+    /// The latest sender, with its attachments.
+    sender: Option<(Sender, Attachments)>,
 }
 
 impl Bridge {
     /// A translator for payloads of up to `max_message` bytes.
     pub fn new(max_message: usize, request_timeout: Duration) -> Self {
-        Self { max_message, request_timeout, requests: BTreeMap::new(), unanswered: 0 }
+        let (requests, forbidden) = Default::default();
+        Self { max_message, request_timeout, requests, unanswered: 0, forbidden, sender: None }
     }
 
     /// Whether the router has yet to answer something that the client sent.
@@ -136,7 +150,8 @@ impl Bridge {
         };
         check_topic(name)?;
         let topic = Topic::new(name).map_err(Refusal::malformed)?;
-        let (tag, message) = (tag(envelope), Message::new(topic, envelope.body.clone()));
+        let (tag, message) =
+            (tag(envelope.session, envelope.kind), Message::new(topic, envelope.body.clone()));
         self.unanswered += 1;
         Ok(Some(match envelope.kind {
             _ if message.validate().is_err() => Command::Refuse {
@@ -147,6 +162,17 @@ impl Bridge {
             Kind::Request => Command::Request { tag, message },
             _ => Command::Publish { tag, message, id: None },
         }))
+    }
+
+    /// The command that has a request which only subscribes answered, once the router has its topics.
+    pub fn confirm_topics(&mut self, session: u64) -> Command {
+        self.unanswered += 1;
+        Command::Flush { tag: tag(session, Kind::Request) }
+    }
+
+    /// Forgets the denials of topics that the client no longer lists.
+    pub fn keep_topics(&mut self, topics: &TopicList) {
+        self.forbidden.retain(|name| topics.contains(name));
     }
 
     /// The command that fails the request `session`, which the client was to answer.
@@ -162,7 +188,7 @@ impl Bridge {
         delivery: Delivery,
         now: Instant,
     ) -> Result<Option<Envelope>, Refusal> {
-        let (kind, session, Message { topic, payload, .. }) = match delivery {
+        let (kind, session, Message { topic, payload, sender, .. }) = match delivery {
             Delivery::Multicast { number, message } => (Kind::OneWay, number, message),
             Delivery::Request { number, message } => {
                 self.remember(number, message.topic.clone(), now);
@@ -172,14 +198,32 @@ impl Bridge {
                 self.unanswered = self.unanswered.saturating_sub(1);
                 let result = result::encode(reply.outcome);
                 let Some(session) = request_session(&tag) else {
-                    // The router has counted the nodes that a partial delivery missed.
-                    if reply.outcome == Outcome::Partial {
+                    // The router has counted these already.
+                    if matches!(reply.outcome, Outcome::Partial | Outcome::Forbidden) {
                         return Ok(None);
                     }
                     return Err(Refusal { result, why: "no subscriber could take it".to_owned() });
                 };
-                let payload = reply.message.map(|message| message.payload).unwrap_or_default();
-                return Ok(Some(response(session, result, payload)));
+                let (payload, sender) = reply.message.map(|it| (it.payload, it.sender)).unzip();
+                let response = self.envelope(
+                    Kind::Response,
+                    session,
+                    sender.flatten(),
+                    payload.unwrap_or_default(),
+                );
+                return Ok(Some(with_result(response, result)));
+            }
+            Delivery::Access { topic, is_allowed } => {
+                if is_allowed {
+                    self.forbidden.remove(&topic);
+                } else {
+                    self.forbidden.insert(topic);
+                }
+                return Ok(None);
+            }
+            Delivery::Flushed { tag } => {
+                self.unanswered = self.unanswered.saturating_sub(1);
+                return Ok(request_session(&tag).map(|session| self.confirmation(session)));
             }
             Delivery::Receipt { .. } => {
                 self.unanswered = self.unanswered.saturating_sub(1);
@@ -189,7 +233,39 @@ impl Bridge {
                 return Ok(None);
             }
         };
-        Ok(Some(attach(Envelope { session, ..Envelope::new(kind, payload) }, key::TOPIC, &topic)))
+        Ok(Some(attach(self.envelope(kind, session, sender, payload), key::TOPIC, &topic)))
+    }
+
+    fn envelope(
+        &mut self,
+        kind: Kind,
+        session: u64,
+        sender: Option<Sender>,
+        body: Bytes,
+    ) -> Envelope {
+        let mut envelope = Envelope { session, ..Envelope::new(kind, body) };
+        let Some(sender) = sender else { return envelope };
+        if let Some((_, attachments)) = self.sender.as_ref().filter(|(last, _)| last.is(&sender)) {
+            envelope.attachments = attachments.clone();
+            return envelope;
+        }
+        envelope = attach(envelope, key::FROM_NODE, sender.node().as_str().as_bytes());
+        envelope = attach(envelope, key::FROM_NODE_ID, sender.node_id().to_string().as_bytes());
+        if let Some(client) = sender.client() {
+            envelope = attach(envelope, key::FROM_CLIENT, client.as_str().as_bytes());
+        }
+        self.sender = Some((sender, envelope.attachments.clone()));
+        envelope
+    }
+
+    /// The response to a subscription. The topics that are allowed stand either way.
+    fn confirmation(&self, session: u64) -> Envelope {
+        let Some(first) = self.forbidden.first() else {
+            return response(session, result::OK, Bytes::new());
+        };
+        let (count, first) = (self.forbidden.len(), first.escape_ascii());
+        let why = format!("access rules forbid {count} of the topics, first {first}");
+        attach(response(session, result::FORBIDDEN, Bytes::new()), REFUSED_KEY, why.as_bytes())
     }
 
     fn reply(&mut self, response: &Envelope) -> Result<Command, Refusal> {
@@ -221,10 +297,10 @@ impl Bridge {
 }
 
 /// The session ID, and then whether it is a request.
-fn tag(envelope: &Envelope) -> Tag {
+fn tag(session: u64, kind: Kind) -> Tag {
     let mut tag = [0; 32];
-    tag[..8].copy_from_slice(&envelope.session.to_be_bytes());
-    tag[8] = u8::from(envelope.kind == Kind::Request);
+    tag[..8].copy_from_slice(&session.to_be_bytes());
+    tag[8] = u8::from(kind == Kind::Request);
     Tag(tag)
 }
 
@@ -243,7 +319,7 @@ fn check_topic(name: &[u8]) -> Result<(), Refusal> {
 }
 
 fn attach(mut envelope: Envelope, key: &str, value: &[u8]) -> Envelope {
-    envelope.attachments.insert(key, value).expect("one short attachment fits");
+    envelope.attachments.insert(key, value).expect("a few short attachments fit");
     envelope
 }
 

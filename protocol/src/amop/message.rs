@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::ClientOrPeer;
+use super::{ClientOrPeer, Sender};
 use crate::topic::{self, Topic, TopicError};
 
 /// A multicast, a request or a reply. Clones share the payload.
@@ -16,8 +16,8 @@ pub struct Message {
     pub payload: Bytes,
     /// A port or link that cannot carry them delivers the payload alone.
     pub headers: Headers,
-    /// Who gave it to this node. The router sets it, so no port can be made to forge it.
-    pub sender: Option<ClientOrPeer>,
+    /// The router sets it, so no port can be made to forge it.
+    pub sender: Option<Sender>,
 }
 
 impl Message {
@@ -31,6 +31,12 @@ impl Message {
     #[inline]
     pub fn from_body(mut body: Bytes) -> Result<Self, TopicError> {
         Ok(Self::new(topic::take_topic(&mut body)?, body))
+    }
+
+    /// Who gave it to this node.
+    #[inline]
+    pub fn source(&self) -> Option<ClientOrPeer> {
+        self.sender.as_ref().map(Sender::source)
     }
 
     /// The length of its topic body.
@@ -85,6 +91,8 @@ pub enum Outcome {
     Refused,
     /// A multicast reached some of its subscribers, and a node had no room for it.
     Partial,
+    /// An access rule forbids it.
+    Forbidden,
     /// The subscriber answered with a code of its own.
     Application(i32),
 }

@@ -10,6 +10,7 @@ mod port;
 mod private;
 pub mod result;
 mod router;
+mod sender;
 mod topic_list;
 
 pub use id::{ClientId, ClientOrPeer, PeerId};
@@ -21,4 +22,5 @@ pub use router::{
     CLIENTS_WORTH_OF_REQUESTS, RouterConfig, RouterCore, RouterOutput, TooManyTopics, TopicSummary,
     Totals,
 };
+pub use sender::Sender;
 pub use topic_list::TopicList;

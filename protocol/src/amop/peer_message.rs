@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 
-use super::{Message, MessageId, Outcome, Reply, SubscriberId, VerdictCounts, result};
+use super::{
+    Message, MessageId, Outcome, Reply, SubscriberId, VerdictCounts, result, sender::CLIENT_KEY,
+};
 use crate::{
     compact::Malformed,
     envelope::{Envelope, Kind, Outgoing, REFUSED_KEY},
@@ -80,6 +82,9 @@ impl PeerMessage {
     #[inline(always)]
     pub fn encode(self) -> Outgoing {
         let mut envelope = Envelope::new(Kind::OneWay, Bytes::new());
+        if let Some(sender) = self.message().and_then(|message| message.sender.as_ref()) {
+            envelope.attachments = sender.attachments().clone();
+        }
         let mut attach = |key, value: &[u8]| {
             envelope.attachments.insert(key, value).expect("MAX_SUBSCRIBERS fit an envelope");
         };
@@ -121,6 +126,12 @@ impl PeerMessage {
             Some(Message { topic, payload, .. }) => Outgoing::with_topic(envelope, topic, payload),
             None => envelope.into(),
         }
+    }
+
+    /// The name of the client that the peer says sent `envelope`, or nothing.
+    #[inline]
+    pub fn claimed_client(envelope: &Envelope) -> &[u8] {
+        envelope.attachments.get(CLIENT_KEY).unwrap_or_default()
     }
 
     /// Reads an envelope from an AMOP channel. Attachments that it does not know are ignored.

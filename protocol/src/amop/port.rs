@@ -27,6 +27,8 @@ pub enum Command {
     Verdict { number: u64, topic: Bytes, has_passed: bool },
     /// Whether the client wants [`Delivery::Verification`].
     WatchVerification(bool),
+    /// Asks for a [`Delivery::Flushed`], which comes after all that earlier commands have caused.
+    Flush { tag: Tag },
 }
 
 /// From the router to a port.
@@ -47,6 +49,10 @@ pub enum Delivery {
     Check { number: u64, topic: Bytes, subscriber: SubscriberId },
     /// How the checks on a private topic stand, for the client's side of it.
     Verification { topic: Bytes, side: Side, counts: VerdictCounts },
+    /// An access rule has begun or ceased to forbid one of the client's topics. It stays listed.
+    Access { topic: Bytes, is_allowed: bool },
+    /// Answers a [`Command::Flush`].
+    Flushed { tag: Tag },
 }
 
 /// Where a port's codec puts what it makes. `T` is what the port writes to its client.
@@ -55,7 +61,9 @@ pub trait PortOutput<T> {
     fn send_to_router(&mut self, command: Command);
     /// Queues something for the client.
     fn send_to_client(&mut self, item: T);
-    /// Sets the name that the status shows for the client.
+    /// Whether a subscription can be forbidden.
+    fn has_access_rules(&self) -> bool;
+    /// Notes what the client calls itself.
     fn set_name(&mut self, name: &str);
     /// Logs a fault that the client's protocol has no answer for.
     fn warn(&mut self, fault: &str);
@@ -74,7 +82,7 @@ impl Command {
                 .map(|name| size_of::<Bytes>() + name.len())
                 .sum(),
             Self::Verdict { topic, .. } => topic.len(),
-            Self::Refuse { .. } | Self::WatchVerification(_) => 0,
+            Self::Refuse { .. } | Self::WatchVerification(_) | Self::Flush { .. } => 0,
         }
     }
 }

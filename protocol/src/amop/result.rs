@@ -16,6 +16,8 @@ pub const TIMEOUT: i32 = 102;
 pub const REFUSED: i32 = 103;
 /// [`Outcome::Partial`]. In a reply it is a subscriber's own code, so it is never read as that.
 pub const PARTIAL: i32 = 105;
+/// [`Outcome::Forbidden`].
+pub const FORBIDDEN: i32 = 106;
 
 /// The number of `outcome`.
 #[inline]
@@ -28,6 +30,7 @@ pub fn encode(outcome: Outcome) -> i32 {
         Outcome::Timeout => TIMEOUT,
         Outcome::Refused => REFUSED,
         Outcome::Partial => PARTIAL,
+        Outcome::Forbidden => FORBIDDEN,
         Outcome::Application(code) => code,
     }
 }
@@ -42,6 +45,7 @@ pub fn decode(number: i32) -> Outcome {
         SUBSCRIBER_LEFT => Outcome::SubscriberLeft,
         TIMEOUT => Outcome::Timeout,
         REFUSED => Outcome::Refused,
+        FORBIDDEN => Outcome::Forbidden,
         code => Outcome::Application(code),
     }
 }

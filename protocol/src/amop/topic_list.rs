@@ -26,7 +26,8 @@ impl TopicList {
         self.0.is_empty()
     }
 
-    pub(crate) fn contains(&self, name: &[u8]) -> bool {
+    /// Whether it has `name`.
+    pub fn contains(&self, name: &[u8]) -> bool {
         self.0.contains(name)
     }
 

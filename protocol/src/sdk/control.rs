@@ -17,6 +17,9 @@ use super::{
 /// How many characters of a client's `clientType` are kept.
 pub const MAX_CLIENT_TYPE_LEN: usize = 64;
 
+/// The extension by which our client asks to be told who sent each message.
+pub const SENDERS: &str = "senders";
+
 const HEARTBEAT_REQUEST: &[u8] = br#"{"heartBeat":0}"#;
 const HEARTBEAT_ANSWER: &[u8] = b"{\"heartBeat\":1}\n";
 
@@ -29,6 +32,8 @@ struct Handshake {
     minimum_support: Option<i64>,
     maximum_support: Option<i64>,
     client_type: Option<String>,
+    #[serde(default)]
+    amesh: Vec<String>,
 }
 
 /// Answers one connection's handshake, heartbeats and ledger calls.
@@ -37,12 +42,18 @@ pub struct Greeter {
     chain_id: u64,
     protocol: u8,
     client_type: Box<str>,
+    wants_senders: bool,
 }
 
 impl Greeter {
     /// A new connection, at protocol 1. The Go SDK checks `chain_id` against its own.
     pub fn new(chain_id: u64) -> Self {
-        Self { chain_id, protocol: OLDEST_PROTOCOL, client_type: Box::default() }
+        Self {
+            chain_id,
+            protocol: OLDEST_PROTOCOL,
+            client_type: Box::default(),
+            wants_senders: false,
+        }
     }
 
     /// The answer to `frame`, if it is a control frame that has one.
@@ -68,6 +79,12 @@ impl Greeter {
         &self.client_type
     }
 
+    /// Whether its handshake asked for [`SENDERS`].
+    #[inline]
+    pub fn wants_senders(&self) -> bool {
+        self.wants_senders
+    }
+
     /// A heartbeat answer to send unasked while the client's own frames are not being read.
     ///
     /// It keeps the client from its read timeout. Protocol 1 has no answer that Java can parse.
@@ -88,6 +105,7 @@ impl Greeter {
         let name = handshake.client_type.unwrap_or_default();
         self.client_type =
             name.chars().filter(|c| !c.is_control()).take(MAX_CLIENT_TYPE_LEN).collect();
+        self.wants_senders = handshake.amesh.iter().any(|extension| extension == SENDERS);
         let minimum = handshake.minimum_support.unwrap_or(1);
         let maximum = handshake.maximum_support.unwrap_or(1);
         self.protocol = (OLDEST_PROTOCOL..=NEWEST_PROTOCOL)
@@ -99,11 +117,19 @@ impl Greeter {
 
 /// A client's handshake, offering every protocol version.
 pub fn handshake_request(seq: Seq, client_type: &str) -> Frame {
-    let body = json!({
+    handshake_request_with(seq, client_type, &[])
+}
+
+/// The same, asking for extensions. A node that lacks one ignores it.
+pub fn handshake_request_with(seq: Seq, client_type: &str, extensions: &[&str]) -> Frame {
+    let mut body = json!({
         "clientType": client_type,
         "maximumSupport": NEWEST_PROTOCOL,
         "minimumSupport": OLDEST_PROTOCOL,
     });
+    if !extensions.is_empty() {
+        body["amesh"] = json!(extensions);
+    }
     Frame::new(Kind::HANDSHAKE, seq, body.to_string())
 }
 

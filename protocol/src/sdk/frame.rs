@@ -47,6 +47,11 @@ impl Kind {
     pub const GOODBYE: Self = Self(0x7002);
     /// Our extension: a topic body with the number of multicasts that the client has missed.
     pub const MISSED: Self = Self(0x7003);
+    /// Our extension: a topic body with no payload. With the result 106 an access rule forbids that
+    /// topic of the client's, and with 0 it does no longer.
+    pub const ACCESS: Self = Self(0x7004);
+    /// Our extension: who sent the messages and replies that follow.
+    pub const SENDER: Self = Self(0x7005);
 }
 
 /// The opaque tag that pairs an answer with its request.

@@ -6,14 +6,16 @@ mod error;
 mod frame;
 mod json;
 mod rpc;
+mod sender;
 mod server;
 mod split_frame;
 mod subscription;
 
 pub use check::{CheckRequest, Verdict, Verification};
-pub use control::{Greeter, handshake_request, heartbeat_request};
+pub use control::{Greeter, SENDERS, handshake_request, handshake_request_with, heartbeat_request};
 pub use error::ControlError;
 pub use frame::{Frame, FrameError, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq};
+pub use sender::parse_sender;
 pub use server::{AMESH_CLIENT_TYPE, Server};
 pub use split_frame::SplitFrame;
 pub use subscription::{parse_topics, subscribe_request};

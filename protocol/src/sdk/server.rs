@@ -6,10 +6,12 @@ use bytes::Bytes;
 
 use super::{
     CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, Verdict, Verification,
-    parse_topics,
+    parse_topics, sender::sender_body,
 };
 use crate::{
-    amop::{Command, Delivery, Message, Outcome, PortOutput, Reply, Tag, TopicList, result},
+    amop::{
+        Command, Delivery, Message, Outcome, PortOutput, Reply, Sender, Tag, TopicList, result,
+    },
     close::{Cause, CloseReason},
     private,
     topic::{self, Role, Topic},
@@ -41,6 +43,10 @@ pub struct Server {
     topics: TopicList,
     /// For each private topic, the topic on which a stock SDK takes challenges.
     challenge_topics: BTreeMap<Bytes, Topic>,
+    /// The last that the client was told of.
+    sender: Option<Sender>,
+    /// Our client takes the next heartbeat's answer to confirm its topics, so any denial goes first.
+    awaits_denials: bool,
 }
 
 impl Server {
@@ -53,6 +59,8 @@ impl Server {
             max_topics,
             topics: TopicList::default(),
             challenge_topics: BTreeMap::new(),
+            sender: None,
+            awaits_denials: false,
         }
     }
 
@@ -120,6 +128,9 @@ impl Server {
                 }
             }
             Kind::SUBSCRIBE => return self.replace_topics(&payload, output),
+            Kind::HEARTBEAT if std::mem::take(&mut self.awaits_denials) => {
+                output.send_to_router(Command::Flush { tag: Tag(seq.0) });
+            }
             _ => return self.control(&Frame { kind, seq, result, body: payload }, output),
         }
         Ok(())
@@ -127,7 +138,15 @@ impl Server {
 
     /// Translates a delivery from the router.
     #[inline(always)]
-    pub fn deliver(&self, delivery: Delivery, output: &mut impl PortOutput<SplitFrame>) {
+    pub fn deliver(&mut self, delivery: Delivery, output: &mut impl PortOutput<SplitFrame>) {
+        if self.greeter.wants_senders()
+            && let Some(sender) = delivery.message().and_then(|message| message.sender.as_ref())
+            && !self.sender.as_ref().is_some_and(|last| last.is(sender))
+        {
+            output
+                .send_to_client(Frame::new(Kind::SENDER, self.seq(0), sender_body(sender)).into());
+            self.sender = Some(sender.clone());
+        }
         let with_message = |kind, number, Message { topic, payload, .. }| SplitFrame {
             kind,
             seq: self.seq(number),
@@ -159,7 +178,18 @@ impl Server {
             }
             Delivery::Receipt { tag, topic } => answer(tag, result::OK, Some(topic), Bytes::new()),
             Delivery::Missed { topic, count } if self.is_amesh() => Self::missed(topic, count),
-            Delivery::Missed { .. } => return,
+            Delivery::Access { topic, is_allowed } if self.is_amesh() => SplitFrame {
+                kind: Kind::ACCESS,
+                seq: self.seq(0),
+                result: if is_allowed { result::OK } else { result::FORBIDDEN },
+                topic: Topic::new(&topic).ok(),
+                payload: Bytes::new(),
+            },
+            Delivery::Missed { .. } | Delivery::Access { .. } => return,
+            Delivery::Flushed { tag: Tag(seq) } => match self.keep_alive() {
+                Some(answer) => SplitFrame { seq: Seq(seq), ..answer },
+                None => return,
+            },
             Delivery::Check { number, topic, subscriber } => {
                 let (node_id, topic_for_cert) =
                     (self.token(number), text(&subscriber.alias(&topic)));
@@ -234,6 +264,8 @@ impl Server {
         let before = std::mem::replace(&mut self.topics, TopicList::new(names));
         self.update_challenge_topics(&before);
         if let Some(change) = self.topics.change_from(&before) {
+            self.awaits_denials =
+                self.is_amesh() && output.has_access_rules() && self.keep_alive().is_some();
             output.send_to_router(change);
         }
         Ok(())
@@ -334,6 +366,10 @@ mod tests {
 
         fn send_to_client(&mut self, frame: SplitFrame) {
             self.1.push(frame);
+        }
+
+        fn has_access_rules(&self) -> bool {
+            false
         }
 
         fn set_name(&mut self, _: &str) {}

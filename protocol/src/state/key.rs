@@ -13,6 +13,8 @@ pub enum Key<'a> {
     Followed(&'a [u8]),
     /// An entry of the application's own.
     Application(&'a [u8]),
+    /// The revocation list of the CA whose key has this hash.
+    RevocationList(&'a [u8]),
 }
 
 impl<'a> Key<'a> {
@@ -24,6 +26,16 @@ impl<'a> Key<'a> {
             Self::SubscriberId(subscriber) => joined(1, &subscriber.to_be_bytes()),
             Self::Followed(name) => joined(2, name),
             Self::Application(name) => joined(3, name),
+            Self::RevocationList(signer) => joined(4, signer),
+        }
+    }
+
+    /// The topic that an entry gives away, if it is about one.
+    pub fn topic_of(key: &'a [u8], value: Option<&'a Bytes>) -> Option<&'a [u8]> {
+        match Self::parse(key)? {
+            Self::Topic(name) => Some(name),
+            Self::SubscriberId(_) => Some(value?),
+            Self::Followed(_) | Self::Application(_) | Self::RevocationList(_) => None,
         }
     }
 
@@ -36,6 +48,7 @@ impl<'a> Key<'a> {
             }
             (2, name) => Some(Self::Followed(name)),
             (3, name) => Some(Self::Application(name)),
+            (4, signer) => Some(Self::RevocationList(signer)),
             _ => None,
         }
     }

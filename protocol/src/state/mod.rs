@@ -10,7 +10,7 @@ mod replica;
 
 use bytes::Bytes;
 pub use key::Key;
-pub use own::OwnState;
+pub use own::{Answer, OwnState, Search};
 pub use replica::{Replica, TooMuchState};
 use serde::{Deserialize, Serialize};
 

@@ -15,6 +15,31 @@ const JOURNAL_LEN: usize = 16 * 1024;
 const PAGE_BYTES: usize = 128 * 1024;
 /// Counted for each entry, so that tiny ones cannot make a page that is huge in memory.
 const ENTRY_OVERHEAD: usize = 16;
+/// The hidden entries that one step passes over.
+const MAX_HIDDEN: usize = 8 * 1024;
+
+/// Says whether a peer may know of a key.
+pub trait Visibility: Fn(&Bytes, Option<&Bytes>) -> bool {}
+
+impl<F: Fn(&Bytes, Option<&Bytes>) -> bool> Visibility for F {}
+
+/// What one step of work on a query gives.
+#[derive(Debug)]
+pub enum Answer {
+    /// The reply.
+    Ready(SyncMessage),
+    /// Only hidden entries so far. A page cannot end on one, since that would give its name away.
+    Unfinished(Search),
+}
+
+/// A query whose page is still being looked for.
+#[derive(Debug)]
+pub struct Search {
+    query: Query,
+    /// The reply has this version, so that the peer later fetches what changed behind the search.
+    began: Version,
+    after: Option<Bytes>,
+}
 
 /// A map, its version, and the keys of its latest changes.
 #[derive(Debug)]
@@ -61,16 +86,56 @@ impl OwnState {
         }
     }
 
-    /// The reply to `query`.
+    /// The reply to `query`, for a peer that may see everything.
     pub fn answer(&self, query: Query) -> SyncMessage {
-        let page = match &query {
-            Query::Since(since) => self.delta(*since).unwrap_or_else(|| self.page(None)),
-            Query::After(key) => self.page(key.as_ref()),
-        };
-        SyncMessage::Reply { query, latest: self.version, page }
+        match self.answer_visible(query, |_, _| true) {
+            Answer::Ready(reply) => reply,
+            Answer::Unfinished(_) => unreachable!("no entry is hidden"),
+        }
     }
 
-    fn delta(&self, since: Version) -> Option<Page> {
+    /// The reply to `query`, with only the keys for which `is_visible` holds. It is given their values,
+    /// if they have any. Call [`OwnState::start_epoch`] when its verdicts change.
+    pub fn answer_visible(&self, query: Query, is_visible: impl Visibility) -> Answer {
+        let after = match &query {
+            Query::Since(since) => match self.delta(*since, &is_visible) {
+                Some(page) => {
+                    return Answer::Ready(SyncMessage::Reply { query, latest: self.version, page });
+                }
+                None => None,
+            },
+            Query::After(key) => key.clone(),
+        };
+        self.resume(Search { query, began: self.version, after }, is_visible)
+    }
+
+    /// Goes on looking for the first entries of a page.
+    pub fn resume(&self, search: Search, is_visible: impl Visibility) -> Answer {
+        let start = search.after.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
+        let (mut entries, mut size, mut hidden, mut is_last) = (Vec::new(), 0, 0, true);
+        for (key, value) in self.entries.range::<Bytes, _>((start, Bound::Unbounded)) {
+            if size >= PAGE_BYTES || hidden >= MAX_HIDDEN && !entries.is_empty() {
+                is_last = false;
+                break;
+            }
+            if is_visible(key, Some(value)) {
+                size += ENTRY_OVERHEAD + key.len() + value.len();
+                entries.push((key.clone(), value.clone()));
+            } else if hidden < MAX_HIDDEN {
+                hidden += 1;
+            } else {
+                return Answer::Unfinished(Search { after: Some(key.clone()), ..search });
+            }
+        }
+        let (query, latest) = (search.query, search.began);
+        Answer::Ready(SyncMessage::Reply {
+            query,
+            latest,
+            page: Page::Entries { entries, is_last },
+        })
+    }
+
+    fn delta(&self, since: Version, is_visible: impl Visibility) -> Option<Page> {
         let behind = self.version.seq.checked_sub(since.seq)?;
         let first = self.journal.len().checked_sub(behind.try_into().ok()?)?;
         if since.epoch != self.version.epoch {
@@ -84,24 +149,11 @@ impl OwnState {
             }
             reached += 1;
             if seen.insert(key) {
-                let value = self.entries.get(key).cloned();
-                size += ENTRY_OVERHEAD + key.len() + value.as_ref().map_or(0, Bytes::len);
-                changes.push((key.clone(), value));
+                let value = self.entries.get(key);
+                size += ENTRY_OVERHEAD + key.len() + value.map_or(0, Bytes::len);
+                changes.extend(is_visible(key, value).then(|| (key.clone(), value.cloned())));
             }
         }
         Some(Page::Delta { changes, reached })
-    }
-
-    fn page(&self, after: Option<&Bytes>) -> Page {
-        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
-        let (mut entries, mut size) = (Vec::new(), 0);
-        for (key, value) in self.entries.range::<Bytes, _>((start, Bound::Unbounded)) {
-            if size >= PAGE_BYTES {
-                return Page::Entries { entries, is_last: false };
-            }
-            size += ENTRY_OVERHEAD + key.len() + value.len();
-            entries.push((key.clone(), value.clone()));
-        }
-        Page::Entries { entries, is_last: true }
     }
 }

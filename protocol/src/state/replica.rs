@@ -164,8 +164,11 @@ impl Replica {
         let size = |value: Option<&Bytes>| {
             value.map_or(0, |value| ENTRY_OVERHEAD + key.len() + value.len())
         };
-        // The application's entries must not be crowded out by topics, so only their bytes count.
-        let is_topic = !matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)));
+        // These entries must not be crowded out by topics, so only their bytes count.
+        let is_topic = !matches!(
+            Key::parse(key),
+            Some(Key::Followed(_) | Key::Application(_) | Key::RevocationList(_))
+        );
         let count = |value: Option<&Bytes>| usize::from(is_topic && value.is_some());
         let topics = self.topics - count(before) + count(value.as_ref());
         let bytes = self.bytes - size(before) + size(value.as_ref());

@@ -1,5 +1,7 @@
 //! A parsed X.509 certificate of version 1 or 3.
 
+use std::sync::OnceLock;
+
 use rustls::pki_types::CertificateDer;
 use x509_cert::{
     TbsCertificate, Version,
@@ -24,6 +26,7 @@ use super::{
 };
 use crate::{
     identity::{NodeId, NodeIdError},
+    name::{Identity, Name},
     text::printable,
 };
 
@@ -92,6 +95,7 @@ pub struct Certificate {
     public_key: PublicKey,
     subject: NormalName,
     issuer: NormalName,
+    is_self_signed: OnceLock<bool>,
 }
 
 /// Why bytes cannot be read as a certificate.
@@ -128,6 +132,7 @@ impl Certificate {
             subject: NormalName::new(fields.subject()),
             issuer: NormalName::new(fields.issuer()),
             fields,
+            is_self_signed: OnceLock::new(),
         })
     }
 
@@ -211,6 +216,19 @@ impl Certificate {
 
     pub(super) fn is_self_issued(&self) -> bool {
         self.names_as_issuer(self)
+    }
+
+    /// A root may have signed itself with a hash that cannot be checked. Its name is enough then.
+    pub(super) fn is_self_signed(&self) -> bool {
+        *self.is_self_signed.get_or_init(|| {
+            self.is_self_issued() && self.check_signature(self) != Err(TlsFailure::BadSignature)
+        })
+    }
+
+    /// Its holder, under the name of its path.
+    pub(super) fn identity(&self, name: Name) -> Identity {
+        let id = self.public_key.node_id().unwrap_or_else(|_| self.public_key.fingerprint().into());
+        Identity { name, id, serial: hex::encode(self.serial()).into() }
     }
 
     /// Whether the two have one name and one key, as a CA's certificates from two issuers do.

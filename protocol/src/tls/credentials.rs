@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Certificate, PrivateKey, RevocationList, trust::Trust};
+use super::{Certificate, PrivateKey, RevocationList, SharedList, SharedLists, trust::Trust};
 use crate::text::printable;
 
 /// A certificate chain with its key, the CAs to trust, and their revocation lists.
@@ -77,7 +77,8 @@ impl Credentials {
         if let Some(leaf) = roots.iter().find(|root| root.is_ca() == Some(false)) {
             return Err(Part::Ca.error(format_args!("{} is not a CA", leaf.fields().subject())));
         }
-        let trust = Trust { roots, own_issuers: chain[1..].to_vec(), crls: Vec::new() };
+        let (own_issuers, shared_lists) = (chain[1..].to_vec(), SharedLists::default());
+        let trust = Trust { roots, own_issuers, crls: Vec::new(), shared_lists };
         Ok(Self { chain, key, trust })
     }
 
@@ -115,6 +116,17 @@ impl Credentials {
     /// Whether a CA of the CA file or of our own chain signed `list`.
     pub fn knows_signer_of(&self, list: &RevocationList) -> bool {
         self.trust.known_cas().any(|ca| list.is_signed_by(ca))
+    }
+
+    /// `list` in the form that spreads, if a CA of the CA file or of our own chain signed it.
+    pub fn share(&self, list: &RevocationList) -> Option<SharedList> {
+        let signer = self.trust.known_cas().find(|ca| list.is_signed_by(ca))?;
+        Some(SharedList::new(list.clone(), signer.clone()))
+    }
+
+    /// The CA file.
+    pub fn roots(&self) -> &[Certificate] {
+        &self.trust.roots
     }
 
     /// Whether some CA is trusted by both, as far as the certificates in their files show.

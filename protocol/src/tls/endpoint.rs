@@ -11,12 +11,12 @@ use rustls::{
 };
 
 use super::{
-    Credentials, CredentialsError, KeyType, LINK_ALPN, Part, SDK_ALPN, TlsFailure,
+    Credentials, CredentialsError, KeyType, LINK_ALPN, Part, SDK_ALPN, SharedLists, TlsFailure,
     provider::{Groups, provider},
     secp256k1,
-    verifier::{Role, Verified, Verifier},
+    verifier::{CallerVerifier, Presented, Role, Verified, Verifier},
 };
-use crate::identity::NodeId;
+use crate::{identity::NodeId, name::Identity};
 
 type Versions = &'static [&'static SupportedProtocolVersion];
 
@@ -92,6 +92,15 @@ impl Endpoint {
     /// The config to answer `hello` with. Every hello gets one; the ALPN name that the handshake
     /// then reports tells amesh from anything else.
     pub fn server_config(&self, hello: &ClientHello<'_>) -> Arc<ServerConfig> {
+        self.server_config_noting(hello, Presented::default())
+    }
+
+    /// The same, for one handshake whose caller's certificate is noted in `presented`.
+    pub fn server_config_noting(
+        &self,
+        hello: &ClientHello<'_>,
+        presented: Presented,
+    ) -> Arc<ServerConfig> {
         let Inner { credentials, verifier, certified, alpn, .. } = &*self.0;
         let is_amesh = hello.alpn().is_some_and(|mut names| names.any(|name| Some(name) == *alpn));
         let offered = hello.named_groups().unwrap_or_default();
@@ -107,7 +116,10 @@ impl Endpoint {
         let mut config = ServerConfig::builder_with_provider(provider(groups))
             .with_protocol_versions(versions)
             .expect(SUITED)
-            .with_client_cert_verifier(verifier.clone())
+            .with_client_cert_verifier(Arc::new(CallerVerifier {
+                verifier: verifier.clone(),
+                presented,
+            }))
             .with_cert_resolver(certified.clone());
         config.alpn_protocols.extend(alpn.filter(|_| is_amesh).map(Vec::from));
         config.ignore_client_order = true;
@@ -158,6 +170,19 @@ impl Endpoint {
             }
         }
         Self::new(credentials, self.0.verifier.role, self.0.alpn, self.0.dial_groups)
+    }
+
+    /// The same endpoint, with `lists` in place of the shared lists that it had.
+    pub fn with_shared_lists(&self, lists: &SharedLists) -> Self {
+        let mut credentials = self.0.credentials.clone();
+        credentials.trust.shared_lists = lists.clone();
+        Self::new(credentials, self.0.verifier.role, self.0.alpn, self.0.dial_groups)
+    }
+
+    /// Who we are to another end with our CA file.
+    pub fn identity(&self) -> Identity {
+        let Verifier { trust, own, .. } = &*self.0.verifier;
+        trust.identify_unverified(own, &trust.own_issuers)
     }
 
     /// When the path from our certificate to the CA file expires, in Unix seconds. Spare

@@ -17,6 +17,7 @@ mod purpose;
 mod revocation;
 mod secp256k1;
 mod sequence;
+mod shared_lists;
 mod trust;
 mod verifier;
 
@@ -30,7 +31,8 @@ pub use key::{KeyType, PrivateKey, PublicKey};
 pub use purpose::Purpose;
 pub use revocation::RevocationList;
 use rustls::pki_types::ServerName;
-pub use verifier::Verified;
+pub use shared_lists::{SharedList, SharedLists};
+pub use verifier::{Presented, Verified};
 
 /// The ALPN name of the native link between nodes.
 pub const LINK_ALPN: &[u8] = b"amesh/1";

@@ -4,8 +4,10 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use x509_cert::{
     der::{self, Decode},
+    ext::Extension,
     name::Name,
     serial_number::SerialNumber,
+    time::Time,
 };
 
 use super::{
@@ -17,6 +19,8 @@ use super::{
 
 const INTEGER: u8 = 0x02;
 const SEQUENCE: u8 = 0x30;
+const TIMES: [u8; 2] = [0x17, 0x18];
+const EXTENSIONS: u8 = 0xa0;
 
 /// The certificates and keys that one CA has withdrawn.
 ///
@@ -28,6 +32,8 @@ pub struct RevocationList {
     issuer: Name,
     normal_issuer: NormalName,
     serials: Arc<BTreeSet<Vec<u8>>>,
+    issued: u64,
+    is_complete: bool,
     /// The CA that signed it, if we hold its certificate.
     signer: Option<Certificate>,
 }
@@ -43,8 +49,17 @@ impl RevocationList {
     }
 
     /// By hand, because `openssl ca` writes version 1 by default and the libraries read only 2.
-    fn parse(der: Vec<u8>) -> der::Result<Self> {
+    pub(super) fn parse(der: Vec<u8>) -> der::Result<Self> {
         let fields = members(Signed::parse(&der)?.body)?;
+        let time = fields.iter().find(|field| TIMES.contains(&field[0]));
+        let time = time.and_then(|time| Time::from_der(time).ok());
+        let issued = time.map_or(0, |time| time.to_unix_duration().as_secs());
+        // The extensions that make a list a delta or a partition are critical.
+        let is_complete = fields.iter().filter(|field| field[0] == EXTENSIONS).all(|field| {
+            let all = der::asn1::AnyRef::from_der(field);
+            let all = all.and_then(|it| Vec::<Extension>::from_der(it.value()));
+            all.is_ok_and(|all| all.iter().all(|extension| !extension.critical))
+        });
         // Among the fields, only the algorithm, the issuer and the entries are sequences.
         let mut sequences = fields.into_iter().filter(|field| field[0] == SEQUENCE).skip(1);
         let issuer = Name::from_der(sequences.next().ok_or(der::ErrorKind::Failed)?)?;
@@ -55,7 +70,8 @@ impl RevocationList {
             serials.insert(serial.as_bytes().to_vec());
         }
         let normal_issuer = NormalName::new(&issuer);
-        Ok(Self { der: der.into(), issuer, normal_issuer, serials: serials.into(), signer: None })
+        let (der, serials) = (der.into(), serials.into());
+        Ok(Self { der, issuer, normal_issuer, serials, issued, is_complete, signer: None })
     }
 
     /// The entry that revokes every certificate of `key`: `K`, and 19 bytes of the key's hash.
@@ -74,6 +90,24 @@ impl RevocationList {
     /// The CA that the list names.
     pub fn issuer(&self) -> &Name {
         &self.issuer
+    }
+
+    /// When it was issued, in Unix seconds.
+    pub fn issued(&self) -> u64 {
+        self.issued
+    }
+
+    /// Whether it has all that its CA has revoked, and is not a delta or a part.
+    pub fn is_complete(&self) -> bool {
+        self.is_complete
+    }
+
+    pub(super) fn der(&self) -> &[u8] {
+        &self.der
+    }
+
+    pub(super) fn has_serial(&self, serial: &[u8]) -> bool {
+        self.serials.contains(serial)
     }
 
     /// Whether the key of `authority` signed it, under whatever name.
@@ -144,7 +178,7 @@ impl RevocationList {
     }
 
     /// The serial numbers and key entries on the list.
-    pub fn serials(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn serials(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         self.serials.iter().map(Vec::as_slice)
     }
 

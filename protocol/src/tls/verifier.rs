@@ -1,5 +1,7 @@
 //! Each port's rules for the other side's certificate, in the shape that rustls asks for.
 
+use std::sync::{Arc, OnceLock};
+
 use rustls::{
     DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -9,10 +11,11 @@ use rustls::{
 use x509_cert::der::oid::db::rfc4519::{ORGANIZATION_NAME, ORGANIZATIONAL_UNIT_NAME};
 
 use super::{
-    Certificate, PublicKey, Purpose, TlsFailure, name,
+    Certificate, Purpose, TlsFailure, name,
     provider::{Algorithms, SCHEMES, Scheme},
     trust::{Path, Trust},
 };
+use crate::name::{Identity, Name};
 
 /// More certificates than any real chain has.
 const MAX_CHAIN: usize = 10;
@@ -31,10 +34,22 @@ pub enum Role {
 /// What an accepted chain proves.
 #[derive(Clone, PartialEq, Eq, Debug)]
 pub struct Verified {
-    /// The other side's key.
-    pub key: PublicKey,
+    /// Who the other side is.
+    pub identity: Identity,
     /// The last second in which the path is valid, in Unix time.
     pub expiry: u64,
+}
+
+/// The certificate that a caller sent in one handshake. Only if the handshake succeeds has the
+/// caller shown that it holds the key.
+#[derive(Clone, Debug, Default)]
+pub struct Presented(Arc<OnceLock<Identity>>);
+
+impl Presented {
+    /// Who it names, if one was sent and could be read.
+    pub fn identity(&self) -> Option<&Identity> {
+        self.0.get()
+    }
 }
 
 #[derive(Debug)]
@@ -68,7 +83,7 @@ impl Verifier {
         if self.role == (Role::ClientPort { check_issuer: true }) && !self.has_our_issuer(&path) {
             return Err(TlsFailure::WrongIssuer);
         }
-        Ok(Verified { key: leaf.public_key().clone(), expiry: path.expiry() })
+        Ok(Verified { identity: self.trust.identify(&path), expiry: path.expiry() })
     }
 
     /// Checks our own chain, as another end with our CA file would.
@@ -181,7 +196,32 @@ impl ServerCertVerifier for Verifier {
     handshake_methods!();
 }
 
-impl ClientCertVerifier for Verifier {
+/// Checks one caller, and notes its certificate, which rustls would forget if it is refused.
+#[derive(Debug)]
+pub struct CallerVerifier {
+    pub verifier: Arc<Verifier>,
+    pub presented: Presented,
+}
+
+impl CallerVerifier {
+    /// The path is looked for again only if it is known to exist, so a stranger costs no more.
+    fn claim(
+        &self,
+        leaf: &CertificateDer<'_>,
+        others: &[CertificateDer<'_>],
+        failure: &TlsFailure,
+    ) -> Option<Identity> {
+        let leaf = parse(leaf).ok()?;
+        Some(if matches!(failure, TlsFailure::Revoked | TlsFailure::WrongIssuer) {
+            let others: Vec<_> = others.iter().flat_map(parse).collect();
+            self.verifier.trust.identify_unverified(&leaf, &others)
+        } else {
+            leaf.identity(Name::from_parts([leaf.holder()]))
+        })
+    }
+}
+
+impl ClientCertVerifier for CallerVerifier {
     /// None, as in FISCO: a client that matched none would send no certificate, hiding the cause.
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
@@ -193,8 +233,15 @@ impl ClientCertVerifier for Verifier {
         others: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify(leaf, others, now.as_secs())?;
-        Ok(ClientCertVerified::assertion())
+        let verdict = self.verifier.verify(leaf, others, now.as_secs());
+        let identity = match &verdict {
+            Ok(verified) => Some(verified.identity.clone()),
+            Err(failure) => self.claim(leaf, others, failure),
+        };
+        if let Some(identity) = identity {
+            self.presented.0.get_or_init(|| identity);
+        }
+        verdict.map(|_| ClientCertVerified::assertion()).map_err(Error::from)
     }
 
     handshake_methods!();

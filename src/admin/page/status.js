@@ -1,6 +1,6 @@
 // Asks the node for its status every second, and draws it.
 
-import { health, mesh } from "./mesh.js";
+import { health, mesh, peerName, troubleFirst } from "./mesh.js";
 import { bytes, count, duration, html, micros, plural, shortId, svg, table, update } from "./render.js";
 
 const POLL_MS = 1000;
@@ -18,6 +18,8 @@ const below = (...text) => html("small", {}, text);
 const heading = (title, note) => html("h2", {}, title, note != null && faint(note));
 const someOf = (rows, total) => (rows.length < total ? `first ${count(rows.length)} of ${count(total)}` : count(total));
 const orDash = (value, format) => (value ? format(value) : faint("–"));
+const named = (name, id, otherwise) =>
+  id ? [name && html("bdi", {}, `${name} `), html("code.faint", { title: id }, shortId(id))] : faint(otherwise);
 const daysUntil = (unixSeconds) => (unixSeconds - Date.now() / 1000) / 86400;
 
 let previous = null;
@@ -78,8 +80,8 @@ function peers({ peers }) {
     below(peer.dialect === "fisco" ? html("abbr", { title: FISCO_LACKS }, "FISCO") : peer.dialect, peer.outbound ? ", dialled" : ", accepted");
   return [
     heading("Peers", count(peers.length)),
-    table(peers, "No peers. List other nodes under [p2p] in the config, and send SIGHUP.", [
-      ["Node", (peer) => [html("code", { title: peer.node_id ?? "Not reached yet" }, shortId(peer.node_id)), below(peer.address)]],
+    table(troubleFirst(peers), "No peers. List other nodes under [p2p] in the config, and send SIGHUP.", [
+      ["Node", (peer) => [named(peer.name, peer.node_id, "not reached yet"), below(peer.address)]],
       ["Link", (peer) => [html(`span.state.${health(peer).tone}`, {}, health(peer).label), dialect(peer)]],
       ["Round trip", (peer) => orDash(peer.state === "up" && peer.rtt_micros, micros), "number"],
       ["Sent", (peer) => traffic(peer.sendRate, peer.bytes_sent), "number"],
@@ -112,7 +114,10 @@ const topics = (status) => [
 const clients = (status) => [
   heading("Clients", someOf(status.clients, status.client_count)),
   table(status.clients, "No client is connected.", [
-    ["Name", (client) => [faint(`${client.id} `), html("bdi", {}, client.name)], "prose"],
+    ["Name", (client) => [
+      named(client.certificate_name, client.key_id, "no certificate"),
+      below(`number ${client.id}`, client.name && [", calls itself ", html("bdi", {}, client.name)]),
+    ], "prose"],
     ["Port", (client) => client.port],
     ["From", (client) => client.address],
     ["Topics", (client) => orDash(client.topics, count), "number"],
@@ -138,7 +143,7 @@ function listeners(status) {
 }
 
 function trouble(status) {
-  const kinds = { Undelivered: status.undelivered, "Error to a client": status.failures, "Actor restart": status.restarts, "Connection closed": status.closes };
+  const kinds = { Undelivered: status.undelivered, "Error to a client": status.failures, "Denied by a rule": status.denials, "Actor restart": status.restarts, "Connection closed": status.closes };
   const rows = Object.entries(kinds).flatMap(([kind, causes]) => Object.entries(causes).map(([cause, times]) => ({ kind, cause, times })));
   return [
     heading("Since the start"),
@@ -150,12 +155,25 @@ function trouble(status) {
   ];
 }
 
-const alerts = (status) =>
+/** One line for each state that links should not be in. It names the first few. */
+function linkAlerts({ peers }) {
+  const MAX_NAMED = 8;
+  const states = [["down", "bad", "Down"], ["waiting", "warn", "Waiting, with messages kept for their return"]];
+  return states.map(([state, tone, title]) => {
+    const names = troubleFirst(peers).filter((peer) => peer.state === state).map(peerName);
+    const more = names.length > MAX_NAMED ? ` and ${count(names.length - MAX_NAMED)} more` : "";
+    return names.length > 0 && html(`p.alert.${tone}`, {}, `${title}: `, html("bdi", {}, names.slice(0, MAX_NAMED).join(", ")), more);
+  });
+}
+
+const expiryAlerts = (status) =>
   Object.entries(status.certificate_expiry).map(([name, at]) => {
     const days = daysUntil(at);
     const when = days < 0 ? "has expired" : `expires in ${duration(days * 86400)}`;
     return days < EXPIRY_WARNING_DAYS && html(`p.alert.${days < 0 ? "bad" : "warn"}`, {}, `The ${name} certificate ${when}. Renew it and send SIGHUP.`);
   });
+
+const alerts = (status) => [linkAlerts(status), expiryAlerts(status)];
 
 function verdict({ draining, peers }) {
   if (draining) return ["warn", "Draining"];
@@ -168,8 +186,8 @@ function verdict({ draining, peers }) {
 const showVerdict = (tone, text) => update(part("verdict"), html(`span.state.tag.${tone}`, {}, text));
 
 function draw(status) {
-  document.title = `${shortId(status.node_id)} · amesh`;
-  update(part("identity"), html("code", { title: "This node's ID" }, status.node_id), faint(`v${status.version} · up ${duration(status.uptime_seconds)}`));
+  document.title = `${status.name} · amesh`;
+  update(part("identity"), html("strong", {}, html("bdi", {}, status.name)), html("code", { title: "This node's ID" }, status.node_id), faint(`v${status.version} · up ${duration(status.uptime_seconds)}`));
   showVerdict(...verdict(status));
   for (const [id, view] of Object.entries({ alerts, mesh, rates, peers, topics, clients, listeners, trouble })) {
     update(part(id), view(status));

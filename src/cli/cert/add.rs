@@ -1,20 +1,14 @@
 //! New members whose keys are made beside the CA.
 
-use std::{
-    collections::BTreeSet,
-    fs,
-    net::SocketAddr,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
-use amesh_protocol::text;
 use clap::{ValueHint, value_parser};
 
 use super::folders::{NetworkDir, folder_name};
 use crate::{
     cli::init::{DEFAULT_BASE_PORT, Validity},
     config::values::check_peer,
-    pki::{NewFiles, PkiError, Place, Role, read},
+    pki::{NewFiles, PkiError, Place, Record, Role, known_addresses},
 };
 
 /// Write the folder of one more node, which dials the existing ones
@@ -67,12 +61,18 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     let listed: Vec<_> = peers.iter().copied().chain(own).collect();
     let mut files = NewFiles::default();
     let node = network.add_node(&mut files, &name, &place, &listed, args.validity.days)?;
+    let warning = Record::read(&network)?.name_warning(&name, &node.key);
     files.create()?;
     let hint = match peers.len() {
         0 => "No other node's address is known here: add them to its `peers`.".into(),
         known => format!("It dials the {known} known so far, which need no change."),
     };
-    Ok(format!("{}  {}  {}\n{hint}\n", node.config.display(), node.id.short(), node.address))
+    Ok(format!(
+        "{warning}{}  {}  {}\n{hint}\n",
+        node.config.display(),
+        node.id.short(),
+        node.address
+    ))
 }
 
 pub fn client(ClientArgs { network, folder, validity }: ClientArgs) -> Result<String, PkiError> {
@@ -86,25 +86,4 @@ pub fn client(ClientArgs { network, folder, validity }: ClientArgs) -> Result<St
     )?;
     files.create()?;
     Ok(format!("wrote ca.crt, sdk.crt and sdk.key in {}\n", folder.display()))
-}
-
-/// The peer addresses in the configs under `dir`. Their keys may be gone, so they are not loaded.
-fn known_addresses(dir: &Path) -> Result<BTreeSet<String>, PkiError> {
-    let mut addresses = BTreeSet::new();
-    for entry in fs::read_dir(dir).map_err(|why| PkiError::at(dir, why))? {
-        let path = entry.map_err(|why| PkiError::at(dir, why))?.path().join("config.toml");
-        if !path.exists() {
-            continue;
-        }
-        let config = read(&path, |bytes| text::decode(bytes).parse::<toml::Table>())?;
-        let get = |key| config.get("p2p").and_then(|p2p| p2p.get(key));
-        let peers = get("peers").and_then(toml::Value::as_array).into_iter().flatten();
-        let is_wildcard =
-            |text: &str| text.parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
-        let texts = peers.chain(get("listen")).filter_map(toml::Value::as_str);
-        addresses.extend(
-            texts.filter(|text| !is_wildcard(text) && check_peer(text).is_ok()).map(String::from),
-        );
-    }
-    Ok(addresses)
 }

@@ -8,7 +8,7 @@ use crate::pki::{Network, PkiError};
 
 #[derive(Debug, clap::Args)]
 pub struct NetworkDir {
-    /// The folder that `amesh init` wrote, with the CAs in its ca/
+    /// The folder that `amesh init` or `amesh join request` wrote, with the CAs in its ca/
     #[arg(value_name = "NETWORK", value_hint = ValueHint::DirPath)]
     pub dir: PathBuf,
 }

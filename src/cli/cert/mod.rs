@@ -9,6 +9,7 @@ mod show;
 
 use clap::Subcommand;
 
+pub(super) use self::folders::folder_name;
 use super::{Failure, print};
 
 /// Add members to a network, and renew, revoke, list or show certificates

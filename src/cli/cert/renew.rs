@@ -29,7 +29,7 @@ pub struct RenewArgs {
 pub struct RevokeArgs {
     #[command(flatten)]
     network: NetworkDir,
-    /// The certificates to revoke
+    /// The certificates to revoke, as files or by name
     #[arg(required = true, value_hint = ValueHint::FilePath)]
     certificates: Vec<PathBuf>,
 }
@@ -52,7 +52,7 @@ pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
         if issued::holds(network.dir(), path) {
             return Err(PkiError::at(path, "it is the CA's record; copy it, and renew the copy"));
         }
-        let (authority, subject) = (network.authority(role), old.fields().subject().clone());
+        let (authority, subject) = (network.authority(role)?, old.fields().subject().clone());
         let new = authority.issue(role, subject, old.public_key(), args.validity.days)?;
         issued::add(&mut copies, network.dir(), &old);
         issued::add(&mut copies, network.dir(), &new);
@@ -72,8 +72,12 @@ pub fn revoke(args: RevokeArgs) -> Result<String, PkiError> {
     let mut record = Record::read(&network)?;
     let mut keys = Vec::new();
     for path in &args.certificates {
-        let (certificate, role) = member(&network, path)?;
-        let authority = network.authority(role);
+        let (certificate, role) = match path.to_str().filter(|_| !path.exists() || path.is_dir()) {
+            Some(name) => named(&record, name)?,
+            None => None,
+        }
+        .map_or_else(|| member(&network, path), Ok)?;
+        let authority = network.authority(role)?;
         // Only the list of a root shuts out a key under other CAs.
         if !authority.is_root() && !certificate.is_issued_by(authority.certificate()) {
             return Err(PkiError::at(path, "it is from an earlier CA, which alone can revoke it"));
@@ -84,19 +88,38 @@ pub fn revoke(args: RevokeArgs) -> Result<String, PkiError> {
     let (mut count, mut warning) = (0, "");
     for certificate in record.certificates().filter(|it| keys.contains(it.public_key())) {
         count += 1;
-        let ca = Role::of(certificate).map(|role| network.authority(role).certificate());
+        let ca = Role::of(certificate)
+            .and_then(|role| Some(network.authority(role).ok()?.certificate()));
         if !ca.is_some_and(|ca| certificate.is_issued_by(ca)) {
             warning = "warning: a certificate is from an earlier CA, so only its key is listed; \
                        release 0.1 and other software admit it until that CA leaves their CA file\n";
         }
     }
     let file = record.revoke(&keys)?;
+    let next = match network.authority(Role::Node) {
+        Ok(_) => "Copy it into the folder of any one node, and send that node SIGHUP",
+        Err(_) => "Send SIGHUP to the node in this folder",
+    };
     Ok(format!(
         "{warning}wrote {}, which shuts out the key(s) of {count} certificate(s)\n\
-         Copy it to every node, name it as `crl` under [p2p] and [sdk], and send SIGHUP.\n\
-         Copy it into each client's folder too, so that none trusts a revoked SDK port.\n",
+         {next}. It tells the others.\n\
+         If an SDK port is on it, copy it into each client's folder too.\n",
         file.display()
     ))
+}
+
+/// The certificate of the one key that has `name`. Revoked keys count only if there is no other.
+fn named(record: &Record<'_>, name: &str) -> Result<Option<(Certificate, Role)>, PkiError> {
+    let all = record.certificates().filter(|it| it.holder() == name);
+    let (revoked, valid): (Vec<_>, Vec<_>) = all.partition(|it| record.is_revoked(it.public_key()));
+    if valid.iter().any(|it| it.public_key() != valid[0].public_key()) {
+        return Err(PkiError::new(format!(
+            "several keys have the name {name:?}; give the certificate's file, or its copy \
+             {}/SERIAL.crt as `amesh cert list` shows it",
+            issued::ISSUED
+        )));
+    }
+    Ok(valid.into_iter().chain(revoked).find_map(|it| Some((it.clone(), Role::of(it)?))))
 }
 
 /// The certificate at `path` with its role, if `network` issued it.

@@ -83,7 +83,7 @@ pub fn request(
 
 pub fn sign(SignArgs { network, request, role, validity }: SignArgs) -> Result<String, PkiError> {
     let network = network.load()?;
-    let authority = network.authority(role);
+    let authority = network.authority(role)?;
     let (subject, key) = read(&request, issue::read_request)?;
     let record = Record::read(&network)?;
     if record.is_revoked(&key) {
@@ -95,14 +95,35 @@ pub fn sign(SignArgs { network, request, role, validity }: SignArgs) -> Result<S
 
     let certificate = request.with_extension("crt");
     let ca = request.parent().unwrap_or(Path::new("")).join(role.ca_file());
+    let is_other = |path: &Path| {
+        path.exists()
+            && !std::fs::read_to_string(path).is_ok_and(|there| there == authority.ca_pem())
+    };
+    // A node and a client both call their CA file ca.crt, and their requests may share a folder.
+    let (ca, rename) = match is_other(&ca) {
+        true => {
+            let other = if role == Role::Node { "node-ca.crt" } else { "sdk-ca.crt" };
+            (ca.with_file_name(other), format!(", which the member saves as {}", role.ca_file()))
+        }
+        false => (ca, String::new()),
+    };
+    let warning = if role == Role::Node {
+        record.name_warning(&issued.holder(), &key)
+    } else {
+        String::new()
+    };
     let mut files = NewFiles::default();
     issued::add(&mut files, network.dir(), &issued);
     files.add(certificate.clone(), authority.chain_pem(&issued));
     // Several requests may be answered in one folder.
-    if !std::fs::read_to_string(&ca).is_ok_and(|there| there == authority.ca_pem()) {
+    if !ca.exists() || is_other(&ca) {
         files.add(ca.clone(), authority.ca_pem());
     }
     files.create()?;
     let shown = show::describe(&issued);
-    Ok(format!("{shown}\nSend back {} and {}\n", certificate.display(), ca.display()))
+    Ok(format!(
+        "{warning}{shown}\nSend back {} and {}{rename}\n",
+        certificate.display(),
+        ca.display()
+    ))
 }

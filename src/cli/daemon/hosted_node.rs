@@ -11,7 +11,7 @@ use std::{
 use log::{LevelFilter, error, info, warn};
 
 use super::expiry;
-use crate::{Config, Node, StartError, admin::AdminPort, cli::Failure};
+use crate::{Config, Node, StartError, admin::AdminPort, cli::Failure, config::LogFormat};
 
 pub(super) struct HostedNode {
     file: PathBuf,
@@ -19,6 +19,7 @@ pub(super) struct HostedNode {
     /// As configured at the start, to detect that a reload changes it.
     admin: Option<SocketAddr>,
     log_level: Cell<Option<LevelFilter>>,
+    log_format: Cell<LogFormat>,
 }
 
 impl HostedNode {
@@ -37,9 +38,16 @@ impl HostedNode {
             StartError::Listen { port, address, source, .. } => {
                 cannot_listen(&config, port, address, &source)
             }
+            damaged @ StartError::Store { .. } => Failure::usage(damaged),
             other => Failure::other(format!("{}: {other}", file.display())),
         })?;
-        let hosted = Self { file, node, admin: config.admin, log_level: config.log_level.into() };
+        let hosted = Self {
+            file,
+            node,
+            admin: config.admin,
+            log_level: config.log_level.into(),
+            log_format: config.log_format.into(),
+        };
         hosted.log_listeners(admin_port.as_ref().map(AdminPort::address));
         if let Some(port) = admin_port {
             hosted
@@ -72,7 +80,13 @@ impl HostedNode {
             admin.map(|address| format!("admin http://{address}/")),
         ];
         let listeners: Vec<_> = listeners.into_iter().flatten().collect();
-        info!("{} is node {}: {}", self.file.display(), self.node.id(), listeners.join(", "));
+        info!(
+            "{} is node {} ({}): {}",
+            self.file.display(),
+            self.node.id(),
+            self.name(),
+            listeners.join(", ")
+        );
     }
 
     pub(super) fn file(&self) -> &Path {
@@ -84,10 +98,19 @@ impl HostedNode {
         self.log_level.get()
     }
 
+    pub(super) fn log_format(&self) -> LogFormat {
+        self.log_format.get()
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.node.name()
+    }
+
     /// Applies the file as it is now, if all of it loads. Returns the keys that need a restart.
     pub(super) async fn reload(&self) -> Result<Vec<String>, Failure> {
         let config = Config::load(&self.file).map_err(Failure::usage)?;
         log_notices(&self.file, &config.notices);
+        self.log_format.set(config.log_format);
         let (admin, log_level) = (config.admin, config.log_level);
         let mut unapplied = self.node.reload(config).await.map_err(Failure::other)?;
         self.log_level.set(log_level);

@@ -14,11 +14,11 @@ use self::{
     os::{Notice, ReloadSignal, StopSignal},
 };
 use super::{Failure, block_on, init_logging, set_log_level, signals};
-use crate::Config;
+use crate::{Config, config::LogFormat, stderr};
 
 pub(super) const HELP: &str = "\
 Signals:
-  SIGHUP           reload peers, allow and deny lists, certificates and the log level
+  SIGHUP           reload peers, access rules, allow and deny lists, certificates and [log]
   SIGTERM, Ctrl-C  finish what is in flight, tell the peers and exit; a second one cuts that short
 
 The log goes to stderr. RUST_LOG overrides its level.";
@@ -31,6 +31,7 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
 
         let configs: Result<Vec<_>, _> = files.iter().map(Config::load).collect();
         let configs = configs.map_err(Failure::usage)?;
+        set_log_format(configs.iter().map(|config| config.log_format));
         init_logging(log_level(configs.iter().map(|config| config.log_level)));
         raise_descriptor_limit(&configs);
 
@@ -61,6 +62,11 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
 /// One process has one log, so it takes the most verbose level of any node.
 fn log_level(levels: impl Iterator<Item = Option<LevelFilter>>) -> LevelFilter {
     levels.map(|level| level.unwrap_or(LevelFilter::Info)).max().unwrap_or(LevelFilter::Info)
+}
+
+/// It is JSON if any node asks for that.
+fn set_log_format(formats: impl Iterator<Item = LogFormat>) {
+    stderr::set_json(formats.max() == Some(LogFormat::Json));
 }
 
 /// The usual soft limit, 1,024, is far below the number of clients that a node admits.
@@ -95,6 +101,7 @@ async fn reload_all(nodes: &[HostedNode]) {
     os::notify(Notice::Reloading);
     let outcomes = join_all(nodes.iter().map(HostedNode::reload)).await;
     set_log_level(log_level(nodes.iter().map(HostedNode::log_level)));
+    set_log_format(nodes.iter().map(HostedNode::log_format));
     let mut summary = "Running";
     for (node, outcome) in nodes.iter().zip(outcomes) {
         let file = node.file().display();
@@ -104,7 +111,8 @@ async fn reload_all(nodes: &[HostedNode]) {
                 warn!("Reloaded {file}, except for what needs a restart: {}", unapplied.join(", "));
             }
             Err(failure) => {
-                error!("Reload failed, and nothing changed: {failure}");
+                let name = node.name();
+                error!(target: "amesh::audit", event = "reload_failed", node = name; "Reload failed, and nothing changed: {failure}");
                 summary = "Running; the last reload failed";
             }
         }

@@ -39,10 +39,10 @@ pub struct Mesh {
 
 impl Mesh {
     pub async fn start(configs: &[PathBuf]) -> Result<Self, Failure> {
-        let bank = DemoNode::start("bank", &configs[0], &[]).await?;
-        let shop = DemoNode::start("shop", &configs[1], &[bank.p2p]).await?;
+        let bank = DemoNode::start(&configs[0], &[]).await?;
+        let shop = DemoNode::start(&configs[1], &[bank.p2p]).await?;
         let proxy = Proxy::start(bank.p2p).await.map_err(Failure::other)?;
-        let port = DemoNode::start("port", &configs[2], &[proxy.address, shop.p2p]).await?;
+        let port = DemoNode::start(&configs[2], &[proxy.address, shop.p2p]).await?;
         let mesh = Self { nodes: [bank, shop, port], proxy };
         for site in [Site::Bank, Site::Shop, Site::Port] {
             mesh.wait_for_links(site, 2).await?;
@@ -76,7 +76,7 @@ impl Mesh {
         .await
     }
 
-    async fn wait_for(
+    pub async fn wait_for(
         &self,
         site: Site,
         condition: impl Fn(&Status) -> bool,
@@ -94,11 +94,13 @@ impl Mesh {
 }
 
 impl DemoNode {
-    async fn start(name: &str, file: &Path, peers: &[SocketAddr]) -> Result<Self, Failure> {
+    async fn start(file: &Path, peers: &[SocketAddr]) -> Result<Self, Failure> {
         let mut config = Config::load(file).map_err(Failure::other)?;
         config.settings.peers = peers.iter().map(SocketAddr::to_string).collect();
+        // Nothing is to be written while the folder is being removed.
+        config.settings.store = None;
         let node = Node::start(config).await.map_err(Failure::other)?;
-        let (id, p2p) = (node.id(), node.p2p_address());
+        let (name, id, p2p) = (node.name(), node.id(), node.p2p_address());
         let sdk = node.sdk_address().expect("every config that is written has an SDK port");
         say(format!("{name}  node {}  peers on {p2p}, applications on {sdk}", id.short()))?;
         Ok(Self { node, p2p, sdk, certificates: file.with_file_name("sdk") })

@@ -1,5 +1,6 @@
 //! `amesh demo`.
 
+mod folders;
 mod mesh;
 mod proxy;
 mod report;
@@ -14,7 +15,6 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::mesh::Mesh;
 use super::{Failure, block_on, print, signals};
-use crate::pki::{Plan, write_network};
 
 /// Only a scene that has gone wrong takes this long.
 const SCENE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -34,8 +34,7 @@ pub fn run(_: Args) -> Result<(), Failure> {
         let mut terminate = signal(SignalKind::terminate()).map_err(signals::cannot_catch)?;
         let folder = tempfile::Builder::new().prefix("amesh-demo-").tempdir();
         let folder = folder.map_err(|e| Failure::other(format!("no temporary folder: {e}")))?;
-        let nodes = write_network(folder.path(), &Plan::loopback(3, 0)).map_err(Failure::other)?;
-        let configs: Vec<_> = nodes.into_iter().map(|node| node.config).collect();
+        let configs = folders::write(folder.path()).map_err(Failure::other)?;
         // On another thread, so that a full stdout does not keep the signals from this one.
         let playing = tokio::task::spawn_blocking(move || block_on(play(&configs, start)));
         tokio::select! {
@@ -57,6 +56,7 @@ async fn play(configs: &[PathBuf], start: Instant) -> Result<(), Failure> {
     scene("Multicast: every subscriber gets the message", scenes::multicast(&mesh)).await?;
     scene("Nobody listens: the sender is told at once", scenes::no_subscriber(&mesh)).await?;
     scene("A private topic: only the key holder is served", scenes::private(&mesh)).await?;
+    scene("Access rules: each node decides who may use its topics", scenes::access(&mesh)).await?;
     scene("A cut link heals, and nothing is lost", scenes::cut_link(&mesh)).await?;
     mesh.stop().await;
     print(format!(

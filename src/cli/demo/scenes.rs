@@ -77,6 +77,39 @@ pub async fn private(mesh: &Mesh) -> Result<(), Failure> {
     check(refused.try_next().is_none(), true, "the impostor, on the same node, gets nothing")
 }
 
+pub async fn access(mesh: &Mesh) -> Result<(), Failure> {
+    say(r#"the bank's rule: only its own operator publishes "payments.>", and only to the shop"#)?;
+    let mut at_shop = mesh.client(Shop).await?.subscribe("payments.eur").await?;
+    let port = mesh.client(Port).await?;
+    let (mut at_port, mut notices) =
+        (port.subscribe("payments.eur").await?, port.subscribe("notices").await?);
+    mesh.wait_for_subscribers(Bank, "payments.eur", 1).await?;
+    mesh.wait_for_subscribers(Bank, "notices", 1).await?;
+    mesh.wait_for(Bank, |status| status.denials.contains_key("node_subscribe")).await?;
+    say("the shop and the port both subscribe, and the bank's node records one denial")?;
+
+    let bank = mesh.client(Bank).await?;
+    bank.publish("payments.eur", "1,200 to the shop").await?;
+    let payment = at_shop.next().await.ok_or(Error::Closed)?;
+    let from =
+        payment.sender().map(|it| format!("{} at {}", it.client().unwrap_or("?"), it.node()));
+    check(
+        from.unwrap_or_default(),
+        "operator at bank".into(),
+        "the shop gets it, from operator at bank",
+    )?;
+    // This one would come after it.
+    bank.publish("notices", "closed on Friday").await?;
+    next(&mut notices).await?;
+    check(at_port.try_next().is_none(), true, "the port gets nothing")?;
+    let outcome = describe(bank.subscribe("payments.eur").await);
+    check(
+        outcome,
+        Error::Forbidden.to_string(),
+        "even the bank's own client gets error 106 for subscribing",
+    )
+}
+
 pub async fn cut_link(mesh: &Mesh) -> Result<(), Failure> {
     let mut ledger = mesh.client(Port).await?.subscribe("ledger").await?;
     let publisher = mesh.client(Bank).await?.publisher("ledger")?;

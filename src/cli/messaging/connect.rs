@@ -16,7 +16,7 @@ use crate::{
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connect {
-    /// The node's folder, as `amesh init` wrote it
+    /// The node's folder, as `amesh init` or `amesh join` wrote it
     #[arg(short, long, value_name = "DIR", env = "AMESH_NODE")]
     #[arg(required_unless_present_any = ["address", "certs"])]
     node: Option<PathBuf>,
@@ -26,8 +26,8 @@ pub struct Connect {
     #[arg(short, long, value_name = "HOST:PORT", value_delimiter = ',')]
     address: Vec<String>,
 
-    /// A folder with ca.crt, sdk.crt and sdk.key, in place of the node's folder
-    #[arg(long, value_name = "DIR", requires = "address")]
+    /// A folder with ca.crt, sdk.crt and sdk.key, in place of sdk/ in the node's folder
+    #[arg(long, value_name = "DIR")]
     certs: Option<PathBuf>,
 
     /// How long to wait for the node, for a reply or for verification
@@ -47,7 +47,10 @@ impl Connect {
             }
         }
         let builder = match (&self.address[..], &self.node) {
-            ([], Some(node)) => Builder::node_folder(node),
+            ([], Some(node)) => match &self.certs {
+                Some(certs) => Builder::address(folder::sdk_address(node)?, certs),
+                None => Builder::node_folder(node),
+            },
             ([], None) => return Err(Failure::usage("give --node, or --address with --certs")),
             (addresses, node) => Builder::addresses(
                 addresses.iter().map(|address| address.trim()),

@@ -6,7 +6,11 @@ use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
 use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 
-use crate::cli::{Failure, printable, terminal::printable_json};
+use crate::{
+    NodeId,
+    cli::{Failure, printable, terminal::printable_json},
+    client::Sender,
+};
 
 /// Bytes gathered for one write to stdout.
 const BATCH: usize = 64 << 10;
@@ -32,6 +36,15 @@ struct Record<'a> {
     payload: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     payload_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    from: Option<Origin<'a>>,
+}
+
+#[derive(Serialize)]
+struct Origin<'a> {
+    node: &'a str,
+    node_id: NodeId,
+    client: Option<&'a str>,
 }
 
 /// Writes messages to stdout, from another thread, so that a slow reader stops no heartbeat.
@@ -49,9 +62,9 @@ impl Output {
     }
 
     /// Adds a message to what the next flush writes. `kind` is for `--json`.
-    pub fn push(&mut self, topic: &str, kind: &str, payload: &[u8]) {
+    pub fn push(&mut self, topic: &str, kind: &str, payload: &[u8], sender: Option<&Sender>) {
         if self.format.json {
-            push_json(&mut self.buffer, topic, kind, payload);
+            push_json(&mut self.buffer, topic, kind, payload, sender);
         } else if self.is_terminal {
             push_escaped(&mut self.buffer, payload);
         } else {
@@ -83,10 +96,18 @@ fn push_escaped(buffer: &mut Vec<u8>, payload: &[u8]) {
     }
 }
 
-fn push_json(buffer: &mut Vec<u8>, topic: &str, kind: &str, payload: &[u8]) {
+fn push_json(
+    buffer: &mut Vec<u8>,
+    topic: &str,
+    kind: &str,
+    payload: &[u8],
+    sender: Option<&Sender>,
+) {
     let text = str::from_utf8(payload).ok();
     let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
-    let record = Record { topic, kind, payload: text, payload_base64 };
+    let from =
+        sender.map(|it| Origin { node: it.node(), node_id: it.node_id(), client: it.client() });
+    let record = Record { topic, kind, payload: text, payload_base64, from };
     let json = serde_json::to_string(&record).expect("strings always serialise");
     buffer.extend_from_slice(printable_json(json).as_bytes());
 }
@@ -107,7 +128,7 @@ mod tests {
     fn json_carries_any_bytes_on_one_harmless_line() {
         for payload in [&b""[..], "价格\n\x7f\u{9b}\u{202e}\"".as_bytes(), b"\xff\x00\n"] {
             let mut line = Vec::new();
-            push_json(&mut line, "a\u{85}", "multicast", payload);
+            push_json(&mut line, "a\u{85}", "multicast", payload, None);
             let text = str::from_utf8(&line).unwrap();
             assert_eq!(printable(text), text);
             assert_eq!(parse_record(&line).unwrap(), payload);

@@ -68,6 +68,7 @@ impl Listening {
             failure = self.report_verification(subscription.verified()) => return Err(failure),
             never = self.report_outages(&client) => match never {},
             never = self.report_missed(subscription.watch_missed()) => match never {},
+            never = self.report_access(subscription.watch_forbidden(), &client) => match never {},
             outcome = self.serve(subscription, answer) => outcome?,
         };
         // The last replies may still be in the send queue. With no replies, the close is not needed.
@@ -88,7 +89,7 @@ impl Listening {
             let mut next = Some(self.wait(&mut subscription).await?);
             while let Some(message) = next {
                 let kind = if message.is_request() { "request" } else { "multicast" };
-                output.push(message.topic(), kind, message.payload());
+                output.push(message.topic(), kind, message.payload(), message.sender());
                 requests.extend(Some(message).filter(Message::is_request));
                 left -= 1;
                 next = if left > 0 && !output.is_full() { subscription.try_next() } else { None };
@@ -133,6 +134,24 @@ impl Listening {
             if messages > reported {
                 notice(&format!("missed {} message(s) on {}", messages - reported, self.topic));
                 reported = messages;
+            }
+        }
+        pending().await
+    }
+
+    async fn report_access(
+        &self,
+        mut changes: impl Stream<Item = bool> + Unpin,
+        client: &Client,
+    ) -> Infallible {
+        while let Some(is_forbidden) = changes.next().await {
+            if is_forbidden {
+                notice(&format!(
+                    "an access rule now forbids {}; nothing comes until it is lifted",
+                    self.topic
+                ));
+            } else if client.is_connected() {
+                notice(&format!("{} is allowed again", self.topic));
             }
         }
         pending().await

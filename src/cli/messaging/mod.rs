@@ -32,6 +32,7 @@ fn exit(error: &Error) -> Exit {
         | Error::Malformed
         | Error::Refused
         | Error::Partial
+        | Error::Forbidden
         | Error::KeyRefused => Exit::Refused,
         _ => Exit::Failure,
     }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     cli::{Failure, block_on},
-    client::{Error, Publisher},
+    client::{Error, Publisher, Reply},
 };
 
 /// How often `--wait` tries.
@@ -45,7 +45,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
         while let Some(message) = input.next().await? {
             number += 1;
             let reply = request(&publisher, message, retry_for).await;
-            output.push(publisher.topic(), "reply", &reply.map_err(|e| failure_of(number, e))?);
+            let reply = reply.map_err(|error| failure_of(number, error))?;
+            output.push(publisher.topic(), "reply", reply.payload(), reply.sender());
             output.flush().await?;
         }
         // Every request has its reply, so a failed close changes nothing.
@@ -59,10 +60,10 @@ async fn request(
     publisher: &Publisher,
     message: Bytes,
     retry_for: Duration,
-) -> Result<Bytes, Error> {
+) -> Result<Reply, Error> {
     let start = Instant::now();
     loop {
-        match publisher.request(message.clone()).await {
+        match publisher.start_request(message.clone()).await?.reply().await {
             Err(Error::NoSubscriber) if start.elapsed() < retry_for => {
                 time::sleep(RETRY_PERIOD).await
             }

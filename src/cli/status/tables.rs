@@ -1,17 +1,19 @@
 //! A status as plain tables.
 //!
-//! Names from clients and peers go in the last column, where their width misaligns nothing.
+//! Text that a client chose goes in the last column, where its width misaligns nothing.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amesh_actors::status::{
-    AmopStatus, ChannelStatus, Dialect, LinkState, PeerStatus, Status, VerificationStatus,
+    AmopStatus, ChannelStatus, Dialect, LinkState, PeerStatus, RevocationStatus, Status,
+    VerificationStatus,
 };
 use amesh_protocol::topic::PRIVATE_PREFIX;
 use indicatif::BinaryBytes;
 
 use crate::{
     NodeId,
+    calendar::date,
     cli::{
         daemon::expiry,
         table::{align, table},
@@ -48,7 +50,10 @@ fn summary(status: &Status, now: SystemTime) -> String {
         row("Multicasts", format!("{multicasts} from clients")),
         row("Deliveries", format!("{deliveries} to subscribers")),
     ];
-    // A node of the first release has no budget.
+    // A node of the first release has no name and no budget.
+    if !status.name.is_empty() {
+        rows.insert(0, row("Name", status.name.clone()));
+    }
     if status.memory_limit > 0 {
         rows.push(row(
             "Memory",
@@ -59,10 +64,13 @@ fn summary(status: &Status, now: SystemTime) -> String {
             ),
         ));
     }
+    for RevocationStatus { issuer, issued, entries, .. } in &status.revocation_lists {
+        rows.push(row("Revoked", format!("{entries} entries, by {issuer} on {}", date(*issued))));
+    }
     for peer in status.peers.iter().filter(|peer| peer.skipped > 0) {
         rows.push(row(
             "Warning",
-            format!("peer {} has missed {} multicasts", short_id(peer), peer.skipped),
+            format!("peer {} has missed {} multicasts", label(peer), peer.skipped),
         ));
     }
     for (listener, &at) in &status.certificate_expiry {
@@ -83,8 +91,13 @@ fn listeners(status: &Status) -> String {
     table(["LISTENER", "ADDRESS", "CERTIFICATE EXPIRES"], rows)
 }
 
+/// Those in trouble come first.
 fn peers(peers: &[PeerStatus]) -> String {
-    let rows = peers.iter().map(|peer| {
+    let mut sorted = Vec::from_iter(peers);
+    sorted.sort_by_key(|peer| {
+        (peer.state == LinkState::Up, peer.heartbeat_misses == 0 && !peer.slow, &peer.name)
+    });
+    let rows = sorted.into_iter().map(|peer| {
         let state = match (peer.state, peer.heartbeat_misses) {
             (LinkState::Up, misses @ 1..) => format!("up, {misses} missed"),
             (LinkState::Up, _) if peer.slow => "up, slow".to_owned(),
@@ -92,7 +105,7 @@ fn peers(peers: &[PeerStatus]) -> String {
         };
         let rtt = peer.rtt_micros.filter(|_| peer.state == LinkState::Up);
         [
-            short_id(peer),
+            label(peer),
             peer.address.clone(),
             state,
             or_dash(peer.dialect.map(|dialect| format!("{dialect:?}").to_lowercase())),
@@ -125,7 +138,7 @@ fn channels(peers: &[PeerStatus]) -> String {
     let rows = peers.iter().flat_map(|peer| {
         peer.channels.iter().filter(holds_bytes).map(|channel| {
             let (queued, kept) = (bytes(channel.queued_bytes), bytes(channel.resend_bytes));
-            [short_id(peer), queued, kept, channel.name.clone()]
+            [label(peer), queued, kept, channel.name.clone()]
         })
     });
     table(["PEER", "QUEUED", "KEPT FOR RESEND", "CHANNEL"], rows)
@@ -135,6 +148,7 @@ fn clients(amop: &AmopStatus) -> String {
     let rows = amop.clients.iter().map(|client| {
         [
             client.id.to_string(),
+            name_and_id(client.certificate_name.as_deref(), client.key_id),
             client.port.clone(),
             client.address.clone(),
             client.topics.to_string(),
@@ -142,7 +156,7 @@ fn clients(amop: &AmopStatus) -> String {
             client.name.clone(),
         ]
     });
-    table(["CLIENT", "PORT", "FROM", "TOPICS", "QUEUED", "NAME"], rows)
+    table(["CLIENT", "NAME", "PORT", "FROM", "TOPICS", "QUEUED", "CALLS ITSELF"], rows)
         + &rest(amop.clients.len(), amop.client_count, "clients")
 }
 
@@ -166,6 +180,7 @@ fn events(status: &Status) -> String {
     let kinds = [
         ("undelivered", &status.undelivered),
         ("error to a client", &status.amop.failures),
+        ("denied by a rule", &status.denials),
         ("actor restart", &status.restarts),
         ("connection closed", &status.closes),
     ];
@@ -184,8 +199,15 @@ fn rest(listed: usize, total: usize, things: &str) -> String {
     }
 }
 
-fn short_id(peer: &PeerStatus) -> String {
-    or_dash(peer.node_id.as_ref().map(NodeId::short))
+fn label(peer: &PeerStatus) -> String {
+    name_and_id(peer.name.as_deref(), peer.node_id)
+}
+
+fn name_and_id(name: Option<&str>, id: Option<NodeId>) -> String {
+    match (name, id) {
+        (Some(name), Some(id)) => format!("{name} ({})", id.short()),
+        _ => or_dash(id.as_ref().map(NodeId::short)),
+    }
 }
 
 fn bytes(count: u64) -> String {

@@ -2,7 +2,7 @@
 
 use amesh_protocol::{
     identity::NodeId,
-    sdk::{AMESH_CLIENT_TYPE, Kind, Seq, SplitFrame, handshake_request, result},
+    sdk::{AMESH_CLIENT_TYPE, Kind, SENDERS, Seq, SplitFrame, handshake_request_with, result},
 };
 
 use crate::client::{Error, outgoing::Outgoing};
@@ -17,7 +17,7 @@ pub(in crate::client) struct NodeInfo {
 }
 
 pub(super) fn login_request() -> Outgoing {
-    handshake_request(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE).into()
+    handshake_request_with(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE, &[SENDERS]).into()
 }
 
 /// Whether `frame` is the node's acceptance. A refusal is an error.

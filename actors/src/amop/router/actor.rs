@@ -23,7 +23,7 @@ use crate::{
     context::NodeContext,
     flow::Credit,
     peer::{Peer, ReactorEvent},
-    runtime::now,
+    runtime::{Event, now},
     state::{PeerState, Publish},
 };
 
@@ -60,7 +60,7 @@ impl Handler<FromClient> for Router {
                 return self.dispatch(Some(credit), context);
             }
             ClientEvent::Joined(info) => {
-                self.core.add_client(client, info.owner);
+                self.core.add_client(client, info.party.principal(), info.party.owner());
                 self.core.output.clients.add(client, info);
             }
             ClientEvent::Renamed { name, credit } => {
@@ -69,9 +69,10 @@ impl Handler<FromClient> for Router {
                 }
                 drop(credit);
             }
-            ClientEvent::Moved { address } => {
+            ClientEvent::Moved(party) => {
+                self.node.audit.record(&party, Event::Login("came back"));
                 if let Some(info) = self.core.output.clients.info_mut(client) {
-                    info.address = address;
+                    info.party = party;
                 }
             }
             ClientEvent::Left => self.client_left(client, context),
@@ -98,7 +99,7 @@ impl Handler<ReactorEvent> for Router {
                 return self.dispatch(Some(credit), context);
             }
             ReactorEvent::Joined(peer) => {
-                self.core.add_peer(peer.number(), peer.id(), peer.started());
+                self.core.add_peer(peer.number(), peer.identity().clone(), peer.started());
                 self.core.output.peers.add(peer);
             }
             ReactorEvent::Left(peer, ..) => {
@@ -107,7 +108,12 @@ impl Handler<ReactorEvent> for Router {
             }
             ReactorEvent::Undelivered { channel: reserved::FLOW, .. } => {}
             ReactorEvent::Undelivered { peer, messages, .. } => self.take_back(&peer, messages),
-            ReactorEvent::Resumed(_) | ReactorEvent::StateChanged { .. } => {}
+            ReactorEvent::Resumed(peer) => {
+                if let Some(entry) = self.core.output.peers.entries.get_mut(&peer.number()) {
+                    entry.party = peer.party();
+                }
+            }
+            ReactorEvent::StateChanged { .. } => {}
         }
         self.dispatch(None, context);
     }
@@ -149,6 +155,7 @@ impl Handler<ToRouter> for Router {
                 self.core.drain();
                 self.core.output.withdraw_topics();
             }
+            ToRouter::ApplyRules => self.apply_rules(),
             ToRouter::TellClients(message) => self.core.output.clients.tell_all(message),
             #[cfg(feature = "testkit")]
             ToRouter::Crash => drop(self.guarded::<()>(|_| panic!("a test asked for it"))),
@@ -203,10 +210,25 @@ impl Router {
             outgoing_limit: tuning.outgoing_limit,
             channels: bulk.chain(high).collect(),
             startup_log: (tuning.peer_wait, STARTUP_LOG_BYTES.min(node.memory.limit() / 32)),
+            rules: settings.access.clone(),
         };
         let dispatcher = Dispatcher::new(node.clone(), own.clone().recipient(), registry);
-        let core = RouterCore::new(node.id, config, node.rng(), dispatcher, now());
+        let core = RouterCore::new(node.identity().clone(), config, node.rng(), dispatcher, now());
         Self { node, core, is_tick_set: false }
+    }
+
+    fn apply_rules(&mut self) {
+        let rules = self.node.settings().access.clone();
+        if rules == *self.core.rules() {
+            return;
+        }
+        self.guarded(|core| core.set_rules(rules, now()));
+        let entries = self.core.output.peers.entries.values();
+        for peer in Vec::from_iter(entries.map(|entry| entry.peer.clone())) {
+            self.guarded(|core| {
+                core.review_peer(peer.number(), peer.replica().read().entries().iter(), now());
+            });
+        }
     }
 
     fn run_commands(&mut self, client: ClientId, commands: Vec<Command>) {
@@ -262,8 +284,13 @@ impl Router {
         self.core.output.source =
             (peer.dialect() != Dialect::Fisco).then_some(ClientOrPeer::Peer(id));
         for envelope in envelopes {
+            let Some(sender) = self.core.sender_at(id, PeerMessage::claimed_client(&envelope))
+            else {
+                self.node.losses.report("peer_left", 1);
+                continue;
+            };
             self.with_decoded(envelope, |core, message| {
-                core.peer_message(id, channel, message, now)
+                core.peer_message(sender, channel, message, now)
             });
             self.core.output.congestion.end_message();
         }
@@ -336,9 +363,9 @@ impl Router {
     fn tick(&mut self, context: &mut Context<Self>) {
         self.is_tick_set = false;
         self.guarded(|core| core.tick(now()));
-        for (topic, count) in self.core.output.peers.tick(TICK) {
+        for (peer, topic, count) in self.core.output.peers.tick(TICK) {
             if let Ok(topic) = Topic::new(&topic) {
-                self.core.peer_skipped(topic, count);
+                self.core.peer_skipped(peer, topic, count);
             }
         }
         self.dispatch(None, context);

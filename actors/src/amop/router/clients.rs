@@ -14,6 +14,7 @@ use amesh_protocol::{
 
 use super::{
     congestion::{Congestion, Holder},
+    keys::KeysByName,
     lists::{List, Lists},
 };
 use crate::{
@@ -24,7 +25,7 @@ use crate::{
     api::status::{ClientStatus, MAX_ROWS},
     context::NodeContext,
     flow::{BATCH_BYTES, Credit, Holds, Pressure},
-    runtime::now,
+    runtime::{Event, Party, now},
 };
 
 /// While a limit stays exceeded, the queues are compared this often, or after this much growth.
@@ -44,6 +45,7 @@ struct Entry {
 pub(super) struct Clients {
     node: Arc<NodeContext>,
     entries: foldhash::HashMap<ClientId, Entry>,
+    keys: KeysByName,
     lists: Lists<Delivery>,
     /// The clients whose lists are not empty. The list and its `copy_below` are filled in at the end.
     addressed: Vec<(List, usize, ClientId)>,
@@ -61,6 +63,7 @@ impl Clients {
         Self {
             node,
             entries,
+            keys: KeysByName::default(),
             lists,
             addressed: Vec::new(),
             last_len: 0,
@@ -70,8 +73,16 @@ impl Clients {
     }
 
     pub fn add(&mut self, client: ClientId, info: ClientInfo) {
+        self.node.audit.record(&info.party, Event::Login("logged in"));
+        if let Some(other) = info.party.identity.as_ref().and_then(|it| self.keys.add(it)) {
+            self.node.audit.record(&info.party, Event::SharedName(other));
+        }
         let (own, list, queue, holds) = Default::default();
         self.entries.insert(client, Entry { info, own, list, queue, holds });
+    }
+
+    pub fn party(&self, client: ClientId) -> Option<&Party> {
+        Some(&self.entries.get(&client)?.info.party)
     }
 
     pub fn info_mut(&mut self, client: ClientId) -> Option<&mut ClientInfo> {
@@ -79,7 +90,9 @@ impl Clients {
     }
 
     pub fn remove(&mut self, client: ClientId) {
-        self.entries.remove(&client);
+        if let Some(identity) = self.entries.remove(&client).and_then(|it| it.info.party.identity) {
+            self.keys.remove(&identity);
+        }
         self.evicted.take_if(|evicted| *evicted == client);
     }
 
@@ -235,8 +248,10 @@ impl Clients {
         let rows =
             rows.into_iter().take(MAX_ROWS).map(|(queued_bytes, id, slow, info)| ClientStatus {
                 id: id.0,
-                port: info.port.to_owned(),
-                address: info.address.clone(),
+                port: info.party.port.to_owned(),
+                address: info.party.address.clone(),
+                certificate_name: info.party.identity.as_ref().map(|it| it.name.to_string()),
+                key_id: info.party.identity.as_ref().map(|it| it.id),
                 name: info.name.clone(),
                 topics: topics(id),
                 queued_bytes,

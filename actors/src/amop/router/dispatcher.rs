@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use actix::Recipient;
 use amesh_protocol::{
+    access::Action,
     amop::{ClientId, ClientOrPeer, Delivery, PeerId, PeerMessage, RouterOutput, TooManyTopics},
     close::{Cause, CloseReason},
     flow::{Level, Notice},
@@ -22,6 +23,7 @@ use super::{
 use crate::{
     context::NodeContext,
     flow::{Credit, Holds, Pressure, SharedCredit},
+    runtime::Event,
     state::Publish,
 };
 
@@ -88,6 +90,16 @@ impl Dispatcher {
             let changes = std::mem::take(&mut self.changes);
             self.registry.do_send(Publish { changes, replace: self.replaces_topics });
             self.replaces_topics = false;
+        }
+    }
+
+    fn audit(&self, who: ClientOrPeer, event: Event<'_>) {
+        let party = match who {
+            ClientOrPeer::Client(client) => self.clients.party(client),
+            ClientOrPeer::Peer(peer) => self.peers.entries.get(&peer).map(|entry| &entry.party),
+        };
+        if let Some(party) = party {
+            self.node.audit.record(party, event);
         }
     }
 
@@ -162,7 +174,7 @@ impl RouterOutput for Dispatcher {
     fn send_to_clients(&mut self, clients: &[ClientId], delivery: Delivery) {
         let is_paced = matches!(&delivery,
             Delivery::Multicast { message, .. } | Delivery::Request { message, .. }
-                if message.sender == self.source);
+                if message.source() == self.source);
         self.clients.push(clients, delivery, is_paced.then_some(&mut self.congestion));
     }
 
@@ -176,7 +188,7 @@ impl RouterOutput for Dispatcher {
     ) -> Vec<PeerId> {
         let is_paced = matches!(&message,
             PeerMessage::Multicast { message, .. } | PeerMessage::Request { message, .. }
-                if message.sender == self.source);
+                if message.source() == self.source);
         self.peers.push(peers, channel, message, is_sole, is_paced.then_some(&mut self.congestion))
     }
 
@@ -207,6 +219,14 @@ impl RouterOutput for Dispatcher {
         self.peers.report_skipped(peer, topic);
     }
 
+    fn report_subscription(&mut self, who: ClientOrPeer, topic: &[u8]) {
+        self.audit(who, Event::Subscription(topic));
+    }
+
+    fn report_denial(&mut self, who: ClientOrPeer, action: Action, topic: &[u8], rule: usize) {
+        self.audit(who, Event::Denial(action, topic, rule));
+    }
+
     fn report_altered_bounce(&mut self, peer: PeerId) {
         if let Some(count) = self.node.losses.counter.add("altered_bounce", 1)
             && let Some(entry) = self.peers.entries.get(&peer)
@@ -215,7 +235,7 @@ impl RouterOutput for Dispatcher {
                 "{} {count} request(s) came back altered and were answered with 101, the latest \
                  from peer {} at {}",
                 self.node,
-                entry.peer.id().short(),
+                entry.peer.identity(),
                 entry.peer.address()
             );
         }

@@ -4,6 +4,7 @@ mod actor;
 mod clients;
 mod congestion;
 mod dispatcher;
+mod keys;
 mod lists;
 mod pauses;
 mod peers;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use amesh_protocol::{
-    amop::{ClientOrPeer, PeerId, PeerMessage},
+    amop::{ClientOrPeer, Message, PeerId, PeerMessage},
     close::{Cause, CloseReason},
     envelope::Outgoing,
     flow::{Level, Notice},
@@ -26,6 +26,7 @@ use crate::{
     flow::{BATCH_BYTES, Holds, Pressure},
     net::READ_BYTES,
     peer::{Outbox, Peer, QueueLimit, Room, charged_batch},
+    runtime::Party,
 };
 
 /// A longer list is cut into several batches, so that other senders get their turns.
@@ -78,6 +79,7 @@ impl Lane {
 
 pub(super) struct PeerEntry {
     pub peer: Peer,
+    pub party: Party,
     pub our_pauses: OurPauses,
     pub their_pauses: TheirPauses,
     skipped_by_them: Skipped,
@@ -172,8 +174,16 @@ impl Peers {
 
     pub fn add(&mut self, peer: Peer) {
         let (our_pauses, their_pauses, skipped_by_them, skipped_by_us, lanes) = Default::default();
-        let entry =
-            PeerEntry { peer, our_pauses, their_pauses, skipped_by_them, skipped_by_us, lanes };
+        let party = peer.party();
+        let entry = PeerEntry {
+            peer,
+            party,
+            our_pauses,
+            their_pauses,
+            skipped_by_them,
+            skipped_by_us,
+            lanes,
+        };
         self.entries.insert(entry.peer.number(), entry);
     }
 
@@ -191,7 +201,7 @@ impl Peers {
             !matches!(message, PeerMessage::Multicast { .. } | PeerMessage::Request { .. });
         // Nothing slows a reply's sender, so a slow peer's replies have to fit its cache.
         let is_sole = is_sole && !is_reply;
-        let sender = match message.message().and_then(|message| message.sender) {
+        let sender = match message.message().and_then(Message::source) {
             Some(ClientOrPeer::Client(client)) => client.0,
             _ => 0,
         };
@@ -302,14 +312,14 @@ impl Peers {
                 "{} {count} multicast(s) were not sent to a peer that others got, the latest to {} at {}: \
                  it is slow or lost and its resend_cache is full, or a limit or a filter refused them",
                 self.node,
-                entry.peer.id().short(),
+                entry.peer.identity(),
                 entry.peer.address()
             );
         }
     }
 
     /// Keeps paused topics moving, and tells peers what we have skipped. Returns what they have.
-    pub fn tick(&mut self, elapsed: Duration) -> Vec<(Bytes, u64)> {
+    pub fn tick(&mut self, elapsed: Duration) -> Vec<(PeerId, Bytes, u64)> {
         let mut missed = Vec::new();
         if !std::mem::take(&mut self.needs_tick) {
             return missed;
@@ -317,15 +327,16 @@ impl Peers {
         // The peer's subscriber may be taking messages from every other node too.
         let nodes = (self.entries.len() + 1).min(MAX_SHARING_NODES) as u64;
         let (min_rate, patience) = (self.node.tuning.min_rate / nodes, self.node.tuning.peer_wait);
-        for entry in self.entries.values_mut() {
-            missed.extend(std::mem::take(&mut entry.skipped_by_them.0));
+        for (&id, entry) in &mut self.entries {
+            let skipped = std::mem::take(&mut entry.skipped_by_them.0);
+            missed.extend(skipped.into_iter().map(|(topic, count)| (id, topic, count)));
             if entry.peer.is_connected() {
                 entry.their_pauses.grant_min_rate(min_rate, elapsed);
                 if let Some(topic) = entry.their_pauses.drop_stalled(patience, elapsed) {
                     log::warn!(
                         "{} peer {} has taken nothing of {} for {patience:?}, so its publishers go on",
                         self.node,
-                        entry.peer.id().short(),
+                        entry.peer.identity(),
                         topic.escape_ascii()
                     );
                 }

@@ -3,22 +3,13 @@
 //! The session keeps the timers and the limits, and closes the client. Its [`ClientPort`] only
 //! moves and translates bytes.
 
-use std::{
-    fmt,
-    hash::{DefaultHasher, Hash, Hasher},
-    net::IpAddr,
-    sync::Arc,
-    task,
-    time::Instant,
-};
+use std::{sync::Arc, task, time::Instant};
 
 use actix::{Addr, AsyncContext, Context, Recipient};
 use amesh_protocol::{
     amop::{ClientId, Delivery},
     close::{Cause, CloseReason},
-    tls::Certificate,
 };
-use rustls::pki_types::CertificateDer;
 use tokio::sync::Semaphore;
 
 use super::{
@@ -29,14 +20,11 @@ use crate::{
     amop::messages::{ClientInfo, FromClient, ToClient},
     context::NodeContext,
     net::LINGER,
-    runtime::{Driver, ExpiryTimer, LiveGuard, Receive, SocketActor, earliest},
+    runtime::{Driver, ExpiryTimer, LiveGuard, Party, Receive, SocketActor, earliest},
 };
 
 /// One client's connection, in the protocol of its port.
 pub(crate) trait ClientPort: Sized + Unpin + 'static {
-    /// The port's name in the status.
-    const NAME: &str;
-
     /// What waits in the send queue.
     type Item: Queued + Unpin;
 
@@ -139,14 +127,6 @@ fn finish<Q: Queued>(client: &mut Client<Q>, writer: WriterState) -> Result<(), 
     if is_finished { Err(Cause::Shutdown.into()) } else { Ok(()) }
 }
 
-/// Stands for the key of a client's certificate, or for its address if it has none.
-pub(super) fn owner_of(chain: &[CertificateDer<'_>], address: IpAddr) -> u64 {
-    let leaf = chain.first().and_then(|leaf| Certificate::parse(leaf).ok());
-    let mut hasher = DefaultHasher::new();
-    leaf.map(|leaf| leaf.public_key().fingerprint()).ok_or(address).hash(&mut hasher);
-    hasher.finish()
-}
-
 /// A port that got no session, and why.
 type Refused<P> = Box<(P, CloseReason)>;
 
@@ -168,8 +148,7 @@ impl ClientSlots {
     pub fn start<P: ClientPort>(
         &self,
         port: P,
-        address: impl fmt::Display,
-        owner: u64,
+        party: Party,
     ) -> Result<Addr<SocketActor<Session<P>>>, Refused<P>> {
         let node = &self.node;
         if node.is_draining() {
@@ -179,22 +158,19 @@ impl ClientSlots {
             let detail = format!("the node has {} clients", node.tuning.max_clients);
             return Err(Box::new((port, CloseReason::new(Cause::OverLimit, detail))));
         };
-        let (id, address) = (ClientId(node.next_number()), address.to_string());
-        log::debug!("{node} client {} connected from {address} to the {} port", id.0, P::NAME);
+        let id = ClientId(node.next_number());
 
         let (context, state) = (Context::new(), Arc::default());
         let mailbox = context.address();
         let info = ClientInfo {
             mailbox: mailbox.clone().recipient(),
-            port: P::NAME,
-            address: address.clone(),
+            party: party.clone(),
             name: String::new(),
-            owner,
             queue: Arc::clone(&state),
         };
         let router = RouterHandle::join(node, id, info, self.router.clone(), slot);
         let queue = SendQueue::new(node.clone(), state);
-        let client = Client::new(node.clone(), router, queue, address);
+        let client = Client::new(node.clone(), router, queue, party);
         let session =
             Session { port, client, is_finishing: false, _socket: node.sockets.add_one() };
         node.panics.spawn("session", context, SocketActor::new(session), || ());

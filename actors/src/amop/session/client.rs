@@ -20,7 +20,7 @@ use crate::{
     context::NodeContext,
     flow::{BATCH_BYTES, FrameGate, LARGE_FRAME, ReadBudget, Unfinished},
     net::LINGER,
-    runtime::ExpiryTimer,
+    runtime::{ExpiryTimer, Party},
 };
 
 /// What a command counts against the read budget beyond its own bytes.
@@ -38,7 +38,7 @@ pub(crate) struct Client<Q: Queued> {
     pub linger: Duration,
     /// When the port is next asked whether the client is still allowed.
     pub(super) recheck: ExpiryTimer,
-    address: String,
+    party: Party,
     has_warned: bool,
 }
 
@@ -47,26 +47,29 @@ impl<Q: Queued> Client<Q> {
         node: Arc<NodeContext>,
         router: RouterHandle,
         queue: SendQueue<Q>,
-        address: String,
+        party: Party,
     ) -> Self {
         // It is checked at once, since a reload during its handshake did not know of it.
         let recheck = ExpiryTimer::new(0);
-        Self { node, queue, router, linger: LINGER, recheck, address, has_warned: false }
+        Self { node, queue, router, linger: LINGER, recheck, party, has_warned: false }
     }
 
-    pub fn address(&self) -> &str {
-        &self.address
+    pub fn party(&self) -> &Party {
+        &self.party
     }
 
     /// Records that the client has come back on a new connection.
-    pub fn reconnected(&mut self, address: String) {
-        (self.address, self.recheck) = (address.clone(), ExpiryTimer::new(0));
-        self.router.tell(ClientEvent::Moved { address });
+    pub fn reconnected(&mut self, party: Party) {
+        (self.party, self.recheck) = (party.clone(), ExpiryTimer::new(0));
+        self.router.tell(ClientEvent::Moved(party));
     }
 
     /// Counts and logs the end of the client's connection.
     pub fn report_close(&self, name: &str, reason: &CloseReason) {
-        let is_log_due = self.node.closes.counter.add(reason.label(), 1).is_some();
+        if reason.cause() == Cause::NotAllowed {
+            return self.node.report_refusal(&self.party, reason);
+        }
+        let is_log_due = self.node.closes.add(reason.label(), 1).is_some();
         let level = match reason.cause() {
             Cause::Closed | Cause::Io | Cause::Shutdown => log::Level::Debug,
             // Each slow consumer is named, because it has lost messages.
@@ -74,8 +77,8 @@ impl<Q: Queued> Client<Q> {
             _ if is_log_due => log::Level::Warn,
             _ => log::Level::Debug,
         };
-        let Self { node, router, address, .. } = self;
-        log::log!(level, "{node} client {} {name:?} at {address} closed: {reason}", router.id.0);
+        let Self { node, party, .. } = self;
+        log::log!(level, "{node} {party}, which calls itself {name:?}, was closed: {reason}");
     }
 }
 
@@ -90,6 +93,10 @@ impl<Q: Queued> PortOutput<Q> for Client<Q> {
         self.queue.push(item);
     }
 
+    fn has_access_rules(&self) -> bool {
+        !self.node.settings().access.as_slice().is_empty()
+    }
+
     fn set_name(&mut self, name: &str) {
         let credit = self.router.budget.charge(COMMAND_OVERHEAD + name.len());
         self.router.tell(ClientEvent::Renamed { name: name.to_owned(), credit });
@@ -98,7 +105,7 @@ impl<Q: Queued> PortOutput<Q> for Client<Q> {
     /// Only a client's first fault is logged.
     fn warn(&mut self, fault: &str) {
         if !std::mem::replace(&mut self.has_warned, true) {
-            log::warn!("{} client at {}: {fault}", self.node, self.address);
+            log::warn!("{} {}: {fault}", self.node, self.party);
         }
     }
 }

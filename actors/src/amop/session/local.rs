@@ -26,6 +26,7 @@ use super::{
 use crate::{
     context::NodeContext,
     flow::{BATCH_BYTES, Unfinished},
+    runtime::Party,
 };
 
 /// How many batches may be on their way in each direction.
@@ -67,9 +68,10 @@ impl LocalConnector {
 /// Starts the sessions that [`LocalConnector`]s ask for. It runs on the node's thread.
 pub(crate) async fn accept_local(mut ports: Receiver<LocalPort>, slots: ClientSlots) {
     while let Some(port) = ports.recv().await {
-        if let Err(refusal) = slots.start(port, "this process", 0) {
+        let party = Party::new("local", "this process");
+        if let Err(refusal) = slots.start(port, party.clone()) {
             let (port, reason) = *refusal;
-            slots.node.closes.report_refusal("a client in this process", &reason);
+            slots.node.report_refusal(&party, &reason);
             port.goodbye.send(vec![Server::goodbye(&reason)]);
         }
     }
@@ -99,8 +101,6 @@ impl LocalPort {
 }
 
 impl ClientPort for LocalPort {
-    const NAME: &str = "local";
-
     type Item = SplitFrame;
 
     fn deliver(&mut self, delivery: Delivery, client: &mut Client<SplitFrame>) {

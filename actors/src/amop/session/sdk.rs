@@ -17,14 +17,14 @@ use amesh_protocol::{
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
 use super::{
-    actor::{ClientPort, ClientSlots, IoState, owner_of},
+    actor::{ClientPort, ClientSlots, IoState},
     client::Client,
     goodbye::last_frames,
     queue::{SendQueue, WriterState},
 };
 use crate::{
     flow::Unfinished,
-    net::{BufferedStream, ConnectionHandler, Stream, tls},
+    net::{BufferedStream, Caller, ConnectionHandler, Stream, tls},
     runtime::{earliest, now},
 };
 
@@ -53,17 +53,16 @@ impl ConnectionHandler for SdkHandler {
     fn accept(
         self: Arc<Self>,
         stream: Stream,
-        address: SocketAddr,
+        caller: Arc<Caller>,
     ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
         async move {
             let settings = self.slots.node.settings();
             let endpoint = &settings.sdk.as_ref().ok_or(Cause::Shutdown)?.tls;
-            let stream = tls::accept(stream, endpoint, |_| ()).await?;
-            let owner = owner_of(stream.peer_chain(), address.ip());
+            let stream = tls::accept(stream, endpoint, &caller, |_| ()).await?;
             let port = SdkPort {
                 may_coalesce: stream.alpn() == Some(SDK_ALPN),
                 stream,
-                address,
+                address: caller.address,
                 server: Server::new(
                     settings.chain_id,
                     self.seq_prefix,
@@ -77,7 +76,7 @@ impl ConnectionHandler for SdkHandler {
                 is_blocked: false,
                 last_write: now(),
             };
-            let Err(refusal) = self.slots.start(port, address, owner) else { return Ok(()) };
+            let Err(refusal) = self.slots.start(port, caller.party()) else { return Ok(()) };
             let (mut port, reason) = *refusal;
             port.write_frames(&[Server::goodbye(&reason)]);
             port.stream.close().await;
@@ -100,8 +99,6 @@ struct SdkPort {
 }
 
 impl ClientPort for SdkPort {
-    const NAME: &str = "sdk";
-
     type Item = SplitFrame;
 
     #[inline]
@@ -147,7 +144,7 @@ impl ClientPort for SdkPort {
         let settings = client.node.settings();
         let port = settings.sdk.as_ref().ok_or(Cause::Shutdown)?;
         port.allow_ips.check(self.address)?;
-        Ok(tls::recheck(&port.tls, self.stream.peer_chain())?.expiry)
+        tls::recheck_caller(&port.tls, self.stream.peer_chain(), client.party())
     }
 
     fn close(mut self, client: &mut Client<SplitFrame>, reason: &CloseReason) {

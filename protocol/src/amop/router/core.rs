@@ -9,15 +9,17 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    deduplicator::Deduplicator, request::Request, startup::StartupLog, topic_table::TopicTable,
+    deduplicator::Deduplicator, peer_entry::PeerEntry, request::Request, startup::StartupLog,
+    topic_table::TopicTable,
 };
 use crate::{
+    access::{Action, Principal, Rights, Rules},
     amop::{
-        ClientId, ClientOrPeer, Command, Delivery, Outcome, PeerId, PeerMessage, Reply,
+        ClientId, ClientOrPeer, Command, Delivery, Outcome, PeerId, PeerMessage, Reply, Sender,
         SubscriberId, Tag, private::VerificationTable,
     },
-    identity::NodeId,
     link::{RateLimit, reserved},
+    name::Identity,
     state::Change,
     topic::Topic,
 };
@@ -59,6 +61,10 @@ pub trait RouterOutput {
     fn report_skipped(&mut self, peer: PeerId, topic: &Topic);
     /// Reports that a peer bounced something other than the request that it was sent.
     fn report_altered_bounce(&mut self, peer: PeerId);
+    /// Reports that a client or a peer has begun to get a topic.
+    fn report_subscription(&mut self, who: ClientOrPeer, topic: &[u8]);
+    /// Reports that the access rule with the index `rule` has stopped a client or a peer.
+    fn report_denial(&mut self, who: ClientOrPeer, action: Action, topic: &[u8], rule: usize);
 }
 
 /// The settings of a [`RouterCore`].
@@ -77,6 +83,8 @@ pub struct RouterConfig {
     /// For how long after the start, and up to how many bytes, multicasts are kept for peers whose
     /// topics are not known yet.
     pub startup_log: (Duration, usize),
+    /// Who may use which topics.
+    pub rules: Rules,
 }
 
 /// Counts since the start.
@@ -97,11 +105,15 @@ pub struct Totals {
 #[error("the node would have over {0} subscriptions, and this client holds the most")]
 pub struct TooManyTopics(pub(super) usize);
 
-#[derive(Default)]
 pub(super) struct ClientEntry {
     /// Clients with the same certificate have the same owner.
     pub owner: u64,
+    pub principal: Principal,
+    pub rights: Rights,
+    pub sender: Sender,
+    /// All that it lists, and those of them that count for nothing while a rule forbids them.
     pub topics: BTreeSet<Bytes>,
+    pub forbidden: BTreeSet<Bytes>,
     /// Its ID on each private topic that it subscribes to.
     pub subscriber_ids: BTreeMap<Bytes, SubscriberId>,
     pub watches_verification: bool,
@@ -115,11 +127,11 @@ pub(super) struct ClientEntry {
 pub struct RouterCore<O> {
     /// Where its effects go.
     pub output: O,
-    pub(super) node: NodeId,
+    pub(super) node: Identity,
     pub(super) config: RouterConfig,
     pub(super) rng: fastrand::Rng,
     pub(super) clients: foldhash::HashMap<ClientId, ClientEntry>,
-    pub(super) peers: BTreeMap<PeerId, NodeId>,
+    pub(super) peers: BTreeMap<PeerId, PeerEntry>,
     pub(super) subscriptions: usize,
     pub(super) topics: TopicTable,
     pub(super) verification: VerificationTable,
@@ -141,7 +153,7 @@ pub struct RouterCore<O> {
 impl<O: RouterOutput> RouterCore<O> {
     /// A router with no clients and no peers.
     pub fn new(
-        node: NodeId,
+        node: Identity,
         config: RouterConfig,
         mut rng: fastrand::Rng,
         output: O,
@@ -180,20 +192,27 @@ impl<O: RouterOutput> RouterCore<O> {
         command: Command,
         now: Instant,
     ) -> Result<(), TooManyTopics> {
-        let sender = ClientOrPeer::Client(client);
+        let source = ClientOrPeer::Client(client);
+        let sender = |this: &Self| this.clients.get(&client).map(|client| client.sender.clone());
         match command {
             Command::Publish { tag, mut message, id } => {
                 self.startup_log.take_if(|log| log.has_ended(now));
                 self.totals.multicasts += 1;
-                message.sender = Some(sender);
+                message.sender = sender(self);
                 self.multicast_from_client(client, tag, message, id, now);
             }
             Command::Request { tag, mut message } => {
                 self.totals.unicasts += 1;
-                message.sender = Some(sender);
+                message.sender = sender(self);
                 self.request_from_client(client, tag, message, now);
             }
-            Command::Reply { number, reply } => self.reply(sender, number, reply),
+            Command::Reply { number, mut reply } => {
+                if let Some(message) = &mut reply.message {
+                    message.sender = sender(self);
+                }
+                self.reply(source, number, reply);
+            }
+            Command::Flush { tag } => self.output.send_to_client(client, Delivery::Flushed { tag }),
             Command::Refuse { tag, is_request, outcome } => {
                 self.totals.unicasts += u64::from(is_request);
                 self.totals.multicasts += u64::from(!is_request);
@@ -215,23 +234,46 @@ impl<O: RouterOutput> RouterCore<O> {
         Ok(())
     }
 
-    /// Routes a message that came on `channel`. Nothing from a peer is ever passed to another.
+    /// The sender of a message that `peer` says is from `client`.
     #[inline]
-    pub fn peer_message(&mut self, peer: PeerId, channel: u8, message: PeerMessage, now: Instant) {
-        let sender = ClientOrPeer::Peer(peer);
+    pub fn sender_at(&mut self, peer: PeerId, client: &[u8]) -> Option<Sender> {
+        Some(self.peers.get_mut(&peer)?.sender(client))
+    }
+
+    /// Routes a message that came on `channel`, with its sender from [`RouterCore::sender_at`].
+    /// Nothing from a peer is ever passed to another.
+    #[inline]
+    pub fn peer_message(
+        &mut self,
+        sender: Sender,
+        channel: u8,
+        message: PeerMessage,
+        now: Instant,
+    ) {
+        let source @ ClientOrPeer::Peer(peer) = sender.source() else { return };
         match message {
             PeerMessage::Request { number, to, mut message } => {
                 message.sender = Some(sender);
                 self.request_from_peer(peer, channel, number, to, message, now);
             }
-            PeerMessage::Reply { number, reply } => self.reply(sender, number, reply),
+            PeerMessage::Reply { number, mut reply } => {
+                if let Some(message) = &mut reply.message {
+                    message.sender = Some(sender);
+                }
+                self.reply(source, number, reply);
+            }
             PeerMessage::Bounce { number, message } => self.bounce(peer, number, message, now),
             PeerMessage::Multicast { to, id, mut message } => {
-                message.sender = Some(sender);
-                self.deliver_multicast(&to, id, message);
+                if self.check(source, Action::Publish, &message.topic) {
+                    message.sender = Some(sender);
+                    self.deliver_multicast(&to, id, message);
+                }
             }
             PeerMessage::Verdicts { subscriber, counts } => {
-                self.update_subscriber(subscriber, Some(peer), counts);
+                let topic = self.verification.subscribers.get(&subscriber).map(|it| &it.topic);
+                if topic.is_some_and(|topic| self.allows(source, Action::Publish, topic)) {
+                    self.update_subscriber(subscriber, Some(peer), counts);
+                }
             }
         }
     }

@@ -4,6 +4,7 @@ use std::{cmp::Ordering, collections::BTreeMap, hash::BuildHasher};
 
 use super::{RouterCore, RouterOutput, request::Destination};
 use crate::{
+    access::Action,
     amop::{ClientId, ClientOrPeer, PeerId, SubscriberId},
     topic::Role,
 };
@@ -118,9 +119,11 @@ impl<O: RouterOutput> RouterCore<O> {
             // subscriber yet. So the ID itself says which node to ask.
             Role::Challenge(_) => {
                 let owner = SubscriberId::of_alias(topic)
-                    .and_then(|id| self.peers.iter().find(|(_, node)| id.is_from(node)));
-                if let Some((&peer, _)) = owner {
-                    nodes.push(remote(peer, 1));
+                    .and_then(|id| self.peers.iter().find(|(_, it)| id.is_from(&it.identity.id)));
+                if let Some((&peer, entry)) = owner {
+                    nodes.extend(
+                        entry.rights.allows(Action::Subscribe, topic).then(|| remote(peer, 1)),
+                    );
                 } else if let Some(client) = self.local_subscriber(None, topic) {
                     let destination = (ClientOrPeer::Client(client), None);
                     nodes.push(Candidate { destination, subscribers: 1, least: None });

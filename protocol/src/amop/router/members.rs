@@ -4,10 +4,14 @@ use std::{collections::BTreeMap, time::Instant};
 
 use bytes::Bytes;
 
-use super::{RouterCore, RouterOutput, TooManyTopics, core::ClientEntry, topic_table::TopicTable};
+use super::{
+    RouterCore, RouterOutput, TooManyTopics, core::ClientEntry, peer_entry::PeerEntry,
+    topic_table::TopicTable,
+};
 use crate::{
-    amop::{ClientId, ClientOrPeer, PeerId, SubscriberId, VerdictCounts},
-    identity::NodeId,
+    access::{Action, Principal, Rights},
+    amop::{ClientId, ClientOrPeer, PeerId, Sender, SubscriberId, VerdictCounts},
+    name::Identity,
     state::{Change, Key},
     topic::{CHALLENGE_PREFIX, MAX_PRIVATE_NAME_LEN, PRIVATE_PREFIX, Role},
 };
@@ -27,8 +31,21 @@ pub struct TopicSummary {
 
 impl<O: RouterOutput> RouterCore<O> {
     /// Adds a client, with no topics yet. Clients of one `owner` answer for their topics together.
-    pub fn add_client(&mut self, client: ClientId, owner: u64) {
-        self.clients.insert(client, ClientEntry { owner, ..ClientEntry::default() });
+    pub fn add_client(&mut self, client: ClientId, principal: Principal, owner: u64) {
+        let (source, name) = (ClientOrPeer::Client(client), principal.name.clone());
+        let entry = ClientEntry {
+            owner,
+            rights: Rights::new(&self.config.rules, &principal),
+            principal,
+            sender: Sender::new(source, self.node.name.clone(), self.node.id, name),
+            topics: Default::default(),
+            forbidden: Default::default(),
+            subscriber_ids: Default::default(),
+            watches_verification: false,
+            requests_sent: 0,
+            requests_received: 0,
+        };
+        self.clients.insert(client, entry);
     }
 
     /// Removes a client with its topics, verdicts and requests.
@@ -47,11 +64,11 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Adds a peer, with no topics yet. `started` is when its process did, if that is known.
-    pub fn add_peer(&mut self, peer: PeerId, node: NodeId, started: Option<Instant>) {
-        self.peers.insert(peer, node);
+    pub fn add_peer(&mut self, peer: PeerId, identity: Identity, started: Option<Instant>) {
         if let Some(log) = &mut self.startup_log {
-            log.add_peer(peer, node, started);
+            log.add_peer(peer, identity.id, started);
         }
+        self.peers.insert(peer, PeerEntry::new(peer, identity, &self.config.rules));
     }
 
     /// Removes a peer with its topics, verdicts and requests.
@@ -78,7 +95,8 @@ impl<O: RouterOutput> RouterCore<O> {
         changes: impl IntoIterator<Item = Change>,
         now: Instant,
     ) {
-        let Some(&node) = self.peers.get(&peer) else { return };
+        let Some(node) = self.peers.get(&peer).map(|entry| entry.identity.id) else { return };
+        let who = ClientOrPeer::Peer(peer);
         self.startup_log.take_if(|log| log.has_ended(now));
         let is_newcomer = self.startup_log.as_ref().is_some_and(|log| log.is_newcomer(peer));
         let mut first_topics = Vec::new();
@@ -86,18 +104,29 @@ impl<O: RouterOutput> RouterCore<O> {
             match Key::parse(&key) {
                 Some(Key::Topic(name)) if Role::of(name) == Role::Public => {
                     let count = value.and_then(|value| value.first_chunk().copied());
-                    let count = count.map_or(0, u32::from_be_bytes);
-                    self.topics.set_peer(name, peer, count);
+                    let count = count.map(u32::from_be_bytes).filter(|&count| count > 0);
+                    let count =
+                        count.filter(|_| self.check(who, Action::Subscribe, name)).unwrap_or(0);
+                    if !self.topics.set_peer(name, peer, count) && count > 0 {
+                        self.output.report_subscription(who, name);
+                    }
                     if is_newcomer && count > 0 {
                         first_topics.push(key.slice_ref(name));
                     }
                 }
                 // A node speaks for its own subscribers only.
                 Some(Key::SubscriberId(id)) if SubscriberId(id).is_from(&node) => {
-                    let (id, location) = (SubscriberId(id), ClientOrPeer::Peer(peer));
-                    match value.filter(|topic| can_be_verified(topic)) {
+                    let id = SubscriberId(id);
+                    // Otherwise an ID could outlive its rights, by being moved to an open topic.
+                    let held = self.verification.subscribers.get(&id).map(|it| &it.topic);
+                    if held != value.as_ref() {
+                        self.verification.remove_subscriber(id);
+                    }
+                    let topic = value.filter(|topic| can_be_verified(topic));
+                    match topic.filter(|topic| self.check(who, Action::Subscribe, topic)) {
                         Some(topic) => {
-                            self.verification.add_subscriber(id, &topic, location);
+                            self.output.report_subscription(who, &topic);
+                            self.verification.add_subscriber(id, &topic, who);
                             first_topics.extend(is_newcomer.then_some(topic));
                         }
                         None => self.verification.remove_subscriber(id),
@@ -126,9 +155,10 @@ impl<O: RouterOutput> RouterCore<O> {
         self.verification.clear(self.config.max_topics);
         self.subscriptions = 0;
         for (id, old) in BTreeMap::from_iter(self.clients.drain()) {
-            let ClientEntry { owner, watches_verification, .. } = old;
-            let entry = ClientEntry { owner, watches_verification, ..ClientEntry::default() };
-            self.clients.insert(id, entry);
+            self.add_client(id, old.principal, old.owner);
+            if let Some(client) = self.clients.get_mut(&id) {
+                client.watches_verification = old.watches_verification;
+            }
             for name in old.topics {
                 self.subscribe(id, name);
             }
@@ -155,7 +185,7 @@ impl<O: RouterOutput> RouterCore<O> {
             remote = remote.saturating_add(claimed as usize);
         }
         if let Some(private) = self.verification.topics.get(name) {
-            local = private.subscribers.iter().filter(|id| id.is_from(&self.node)).count();
+            local = private.subscribers.iter().filter(|id| id.is_from(&self.node.id)).count();
             remote = private.subscribers.len() - local;
             verdicts = Some(private.counts());
         }
@@ -220,21 +250,37 @@ impl<O: RouterOutput> RouterCore<O> {
             return;
         }
         self.subscriptions += 1;
-        match Role::of(&name) {
-            Role::Public => self.set_public(id, &name, true),
+        self.admit(id, &name);
+    }
+
+    fn unsubscribe(&mut self, id: ClientId, name: &Bytes) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        if client.topics.remove(name) {
+            self.subscriptions -= 1;
+            if !client.forbidden.remove(name) {
+                self.withdraw(id, name);
+            }
+        }
+    }
+
+    /// Puts a topic that a client lists into the tables.
+    pub(super) fn enter(&mut self, id: ClientId, name: &Bytes) {
+        let role = Role::of(name);
+        if matches!(role, Role::Public | Role::Private) {
+            self.output.report_subscription(ClientOrPeer::Client(id), name);
+        }
+        match role {
+            Role::Public => self.set_public(id, name, true),
             Role::Push(private) => self.verification.add_publisher(&name.slice_ref(private), id),
-            Role::Private => self.add_private_subscriber(id, &name),
+            Role::Private => self.add_private_subscriber(id, name),
             Role::Challenge(private) => self.add_private_subscriber(id, private),
             Role::Inert => {}
         }
     }
 
-    fn unsubscribe(&mut self, id: ClientId, name: &Bytes) {
+    /// Takes it out of them.
+    pub(super) fn withdraw(&mut self, id: ClientId, name: &Bytes) {
         let Some(client) = self.clients.get_mut(&id) else { return };
-        if !client.topics.remove(name) {
-            return;
-        }
-        self.subscriptions -= 1;
         match Role::of(name) {
             Role::Public => self.set_public(id, name, false),
             Role::Push(private) => self.verification.remove_publisher(&name.slice_ref(private), id),
@@ -276,7 +322,7 @@ impl<O: RouterOutput> RouterCore<O> {
             return;
         }
         let serial = self.next_number();
-        let subscriber = SubscriberId::new(&self.node, serial);
+        let subscriber = SubscriberId::new(&self.node.id, serial);
         self.verification.add_subscriber(subscriber, &private, ClientOrPeer::Client(id));
         self.output.change_state((Key::SubscriberId(subscriber.0).encode(), Some(private.clone())));
         if let Some(client) = self.clients.get_mut(&id) {

@@ -2,11 +2,13 @@
 //!
 //! `core` has the state and the entry points. The other files each add one job to it.
 
+mod access;
 mod core;
 mod deduplicator;
 mod draw;
 mod members;
 mod multicast;
+mod peer_entry;
 mod request;
 mod startup;
 #[cfg(test)]

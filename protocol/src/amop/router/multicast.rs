@@ -6,8 +6,10 @@ use bytes::Bytes;
 
 use super::{RouterCore, RouterOutput, core::charge};
 use crate::{
+    access::Action,
     amop::{
-        ClientId, Delivery, Message, MessageId, Outcome, PeerId, PeerMessage, SubscriberId, Tag,
+        ClientId, ClientOrPeer, Delivery, Message, MessageId, Outcome, PeerId, PeerMessage,
+        SubscriberId, Tag,
     },
     topic::{Role, Topic},
 };
@@ -21,6 +23,9 @@ impl<O: RouterOutput> RouterCore<O> {
         id: Option<MessageId>,
         now: Instant,
     ) {
+        if !self.check(ClientOrPeer::Client(client), Action::Publish, &message.topic) {
+            return self.fail(client, tag, Outcome::Forbidden);
+        }
         let (mut passed_here, is_private) = (Vec::new(), Role::of(&message.topic) == Role::Private);
         let mut passed_there = BTreeMap::<PeerId, Vec<SubscriberId>>::new();
         if is_private {
@@ -107,7 +112,10 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Tells a public topic's subscribers that a peer has skipped `count` of its multicasts.
-    pub fn peer_skipped(&mut self, topic: Topic, count: u64) {
+    pub fn peer_skipped(&mut self, peer: PeerId, topic: Topic, count: u64) {
+        if !self.allows(ClientOrPeer::Peer(peer), Action::Publish, &topic) {
+            return;
+        }
         let clients = self.topics.clients(&topic);
         self.output.send_to_clients(clients, Delivery::Missed { topic, count });
     }
@@ -119,7 +127,7 @@ impl<O: RouterOutput> RouterCore<O> {
         id: Option<MessageId>,
         message: Message,
     ) {
-        let (number, sender) = (self.next_number(), message.sender);
+        let (number, sender) = (self.next_number(), message.source());
         let mut is_duplicate = |salt: u64| match (id, sender) {
             (Some(id), Some(sender)) => self.deduplicator.is_duplicate(id.0 ^ salt, sender),
             _ => false,

@@ -10,12 +10,14 @@ use bytes::Bytes;
 
 use super::{RouterConfig, RouterCore, RouterOutput, TooManyTopics};
 use crate::{
+    access::{Action, Kind, Principal, Rules},
     amop::{
         ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, Outcome, PeerId,
-        PeerMessage, Reply, Tag,
+        PeerMessage, Reply, Sender, Tag,
     },
     identity::NodeId,
     link::reserved,
+    name::{Identity, Name},
     state::{Change, Key},
     topic::{CHALLENGE_PREFIX, PRIVATE_PREFIX, PUSH_PREFIX, Topic},
 };
@@ -87,6 +89,18 @@ impl RouterOutput for Recorder {
     fn report_altered_bounce(&mut self, _: PeerId) {
         self.altered_bounces += 1;
     }
+
+    fn report_subscription(&mut self, _: ClientOrPeer, _: &[u8]) {}
+
+    fn report_denial(&mut self, _: ClientOrPeer, _: Action, _: &[u8], _: usize) {}
+}
+
+fn id(byte: u8) -> Identity {
+    Identity { name: Name::from_parts(["node"]), id: NodeId::from([byte; 32]), serial: "01".into() }
+}
+
+fn from(source: ClientOrPeer) -> Option<Sender> {
+    Some(Sender::new(source, id(0).name, id(0).id, None))
 }
 
 /// A router with three clients and two peers.
@@ -105,12 +119,13 @@ impl Fixture {
             // Room for two messages.
             startup_log: (TIMEOUT, 500),
             channels: vec![("a".into(), reserved::AMOP_BULK), ("ab".into(), reserved::AMOP_HIGH)],
+            rules: Rules::default(),
         };
-        let (id, now) = (|byte| NodeId::from_bytes(&[byte; 32]).unwrap(), Instant::now());
+        let now = Instant::now();
         let rng = fastrand::Rng::with_seed(1);
         let mut core = RouterCore::new(id(0), config, rng, Recorder::default(), now);
         for client in [SENDER, A, B] {
-            core.add_client(client, client.0);
+            core.add_client(client, Principal::new(Kind::Client, None), client.0);
         }
         for peer in [P, Q] {
             core.add_peer(peer, id(peer.0 as u8), None);
@@ -143,7 +158,8 @@ impl Fixture {
     }
 
     fn receive(&mut self, peer: PeerId, message: PeerMessage) {
-        self.core.peer_message(peer, reserved::AMOP_NORMAL, message, self.now);
+        let sender = self.core.sender_at(peer, b"").unwrap();
+        self.core.peer_message(sender, reserved::AMOP_NORMAL, message, self.now);
     }
 
     fn deliveries(&mut self) -> Vec<(ClientId, Delivery)> {
@@ -184,10 +200,10 @@ fn a_multicast_goes_once_to_each_subscriber_and_node_with_its_headers_and_no_cop
     it.subscribe(B, "t");
     it.peer_subscribes(P, "t");
     let headers = vec![("k".into(), "1".into()), ("k".into(), "2".into())].into();
-    let sent = Message { headers, sender: Some(ClientOrPeer::Peer(Q)), ..message("t") };
+    let sent = Message { headers, sender: from(ClientOrPeer::Peer(Q)), ..message("t") };
     it.publish(sent.clone());
 
-    let expected = Message { sender: Some(ClientOrPeer::Client(SENDER)), ..sent.clone() };
+    let expected = Message { sender: from(ClientOrPeer::Client(SENDER)), ..sent.clone() };
     let [(P, _, PeerMessage::Multicast { message: forwarded, .. })] = &it.core.output.to_peers[..]
     else {
         panic!("{:?}", it.core.output.to_peers);
@@ -208,7 +224,7 @@ fn a_peers_multicast_goes_to_no_other_peer_and_its_id_makes_it_arrive_once() {
         let id = Some(MessageId(5));
         it.receive(peer, PeerMessage::Multicast { to: Vec::new(), id, message: message("t") });
     }
-    let expected = Message { sender: Some(ClientOrPeer::Peer(P)), ..message("t") };
+    let expected = Message { sender: from(ClientOrPeer::Peer(P)), ..message("t") };
     assert_eq!(it.multicasts(), [(A, expected)]);
     assert_eq!(it.core.output.to_peers, []);
 }
@@ -237,8 +253,7 @@ fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted
     for topic in ["t", "other", "t"] {
         it.publish(message(topic));
     }
-    let node = |byte| NodeId::from_bytes(&[byte; 32]).unwrap();
-    it.core.add_peer(late, node(20), Some(it.now));
+    it.core.add_peer(late, id(20), Some(it.now));
     for _ in 0..2 {
         it.peer_subscribes(late, "t");
     }
@@ -250,7 +265,7 @@ fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted
     it.core.finish_first_sync(late);
     it.peer_subscribes(late, "other");
     for (peer, byte, started) in [(21, 20, it.now), (22, 22, it.now + TIMEOUT / 2)] {
-        it.core.add_peer(PeerId(peer), node(byte), Some(started));
+        it.core.add_peer(PeerId(peer), id(byte), Some(started));
         it.peer_subscribes(PeerId(peer), "t");
     }
     assert_eq!((it.core.output.to_peers.len(), it.core.output.losses.len()), (1, 1));
@@ -259,10 +274,10 @@ fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted
 #[test]
 fn a_private_multicast_that_a_late_peers_subscriber_missed_is_counted_and_not_sent() {
     let (mut it, private) = (Fixture::new(), format!("{PRIVATE_PREFIX}t"));
-    let (late, node) = (PeerId(20), NodeId::from_bytes(&[20; 32]).unwrap());
+    let (late, node) = (PeerId(20), id(20));
     it.publish(message(&private));
-    it.core.add_peer(late, node, None);
-    let key = Key::SubscriberId(crate::amop::SubscriberId::new(&node, 1).0).encode();
+    it.core.add_peer(late, node.clone(), None);
+    let key = Key::SubscriberId(crate::amop::SubscriberId::new(&node.id, 1).0).encode();
     it.core.apply_peer_state(late, [(key, Some(private.into()))], it.now);
     assert_eq!(
         (it.core.output.to_peers.len(), &*it.core.output.losses),
@@ -273,7 +288,7 @@ fn a_private_multicast_that_a_late_peers_subscriber_missed_is_counted_and_not_se
 #[test]
 fn the_owner_with_the_most_topics_gives_way() {
     let (mut it, twin) = (Fixture::new(), ClientId(4));
-    it.core.add_client(twin, A.0);
+    it.core.add_client(twin, Principal::new(Kind::Client, None), A.0);
     for (client, topic) in [(A, "1"), (A, "2"), (twin, "3"), (B, "4"), (B, "5"), (SENDER, "6")] {
         it.subscribe(client, topic);
     }
@@ -344,7 +359,7 @@ fn only_the_responder_can_answer_a_request_and_only_once() {
     for _ in 0..2 {
         it.command(A, Command::Reply { number, reply: reply.clone() });
     }
-    let message = Some(Message { sender: Some(ClientOrPeer::Client(A)), ..message("t") });
+    let message = Some(Message { sender: from(ClientOrPeer::Client(A)), ..message("t") });
     let reply = Reply { outcome: Outcome::Ok, message };
     assert_eq!(it.deliveries(), [(SENDER, Delivery::Reply { tag: TAG, reply })]);
 }

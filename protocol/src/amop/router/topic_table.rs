@@ -61,13 +61,14 @@ impl TopicTable {
         })
     }
 
-    pub(super) fn set_peer(&mut self, topic: &[u8], peer: PeerId, count: u32) {
-        self.update(topic, |subscribers| {
-            subscribers.peers.retain(|(other, _)| *other != peer);
-            if count > 0 {
-                subscribers.peers.push((peer, count));
-            }
-        });
+    /// Returns whether the peer had the topic before.
+    pub(super) fn set_peer(&mut self, topic: &[u8], peer: PeerId, count: u32) -> bool {
+        self.update(topic, |Subscribers { peers, .. }| {
+            let before =
+                peers.iter().position(|(other, _)| *other == peer).map(|at| peers.remove(at));
+            peers.extend((count > 0).then_some((peer, count)));
+            before.is_some()
+        })
     }
 
     pub(super) fn remove_peer(&mut self, peer: PeerId) {

@@ -7,9 +7,12 @@ use super::{
     core::charge,
     request::{Request, Requester},
 };
-use crate::amop::{
-    ClientId, ClientOrPeer, Delivery, Message, Outcome, PeerId, PeerMessage, Reply, SubscriberId,
-    Tag,
+use crate::{
+    access::Action,
+    amop::{
+        ClientId, ClientOrPeer, Delivery, Message, Outcome, PeerId, PeerMessage, Reply,
+        SubscriberId, Tag,
+    },
 };
 
 /// A node keeps this many times the open requests that it allows one client.
@@ -47,6 +50,9 @@ impl<O: RouterOutput> RouterCore<O> {
         now: Instant,
     ) {
         let requester = Requester::Peer { peer, channel, number: their_number };
+        if !self.check(ClientOrPeer::Peer(peer), Action::Publish, &message.topic) {
+            return self.fail_request(requester, Outcome::Forbidden);
+        }
         if self.is_overloaded() {
             return self.fail_request(requester, Outcome::Refused);
         }
@@ -61,13 +67,12 @@ impl<O: RouterOutput> RouterCore<O> {
         self.deliver_request(client, number, request, message);
     }
 
-    /// Passes on a reply. One from anybody but the responder, or a late one, is dropped.
-    pub(super) fn reply(&mut self, from: ClientOrPeer, number: u64, mut reply: Reply) {
+    /// Passes on a reply, which needs no rule. One from anybody but the responder, or a late one, is
+    /// dropped.
+    pub(super) fn reply(&mut self, from: ClientOrPeer, number: u64, reply: Reply) {
         let Some(request) = self.close_request(number, from) else { return };
-        match &mut reply.message {
-            Some(message) => message.sender = Some(from),
-            None if reply.outcome == Outcome::Ok => {}
-            None => return self.fail_request(request.requester, reply.outcome),
+        if reply.message.is_none() && reply.outcome != Outcome::Ok {
+            return self.fail_request(request.requester, reply.outcome);
         }
         match request.requester {
             Requester::Client { client, tag } => {
@@ -109,7 +114,7 @@ impl<O: RouterOutput> RouterCore<O> {
             && let Requester::Client { client, .. } = request.requester
         {
             request.tried.push(request.destination);
-            message.sender = Some(ClientOrPeer::Client(client));
+            message.sender = self.clients.get(&client).map(|client| client.sender.clone());
             self.send_request(client, number, request, message, now);
         }
     }
@@ -160,6 +165,9 @@ impl<O: RouterOutput> RouterCore<O> {
         message: Message,
         now: Instant,
     ) {
+        if !self.check(ClientOrPeer::Client(client), Action::Publish, &message.topic) {
+            return self.fail_request(request.requester, Outcome::Forbidden);
+        }
         let Some((destination, load_key)) =
             self.draw_destination(client, &message.topic, &request.tried)
         else {

@@ -12,7 +12,8 @@ mod search;
 
 use self::budget::Budget;
 pub use self::path::Path;
-use super::{Certificate, Purpose, RevocationList, TlsFailure};
+use super::{Certificate, Purpose, RevocationList, SharedLists, TlsFailure};
+use crate::name::{Identity, Name};
 
 /// The CAs that one port trusts.
 #[derive(Clone, Debug)]
@@ -21,6 +22,7 @@ pub struct Trust {
     /// The CAs that we send with our own certificate. They are not trusted for that.
     pub own_issuers: Vec<Certificate>,
     pub crls: Vec<RevocationList>,
+    pub shared_lists: SharedLists,
 }
 
 impl Trust {
@@ -58,6 +60,33 @@ impl Trust {
             .next()
     }
 
+    /// Who holds the leaf of `path`. Only a self-signed root is left out of the name.
+    pub fn identify(&self, path: &Path<'_>) -> Identity {
+        let is_root =
+            |ca: &Certificate| self.roots.iter().any(|it| it.is_same_ca(ca) && it.is_self_signed());
+        // The CA file may have an intermediate and the CAs above it, which its members need not send.
+        let mut line = path.0.clone();
+        while let top = line[line.len() - 1]
+            && !is_root(top)
+            && let Some(issuer) = self
+                .roots
+                .iter()
+                .find(|ca| !line.iter().any(|below| below.is_same_ca(ca)) && top.is_issued_by(ca))
+        {
+            line.push(issuer);
+        }
+        let end = line[1..].iter().position(|ca| is_root(ca)).map_or(line.len(), |at| at + 1);
+        path.leaf().identity(Name::from_parts(line[..end].iter().rev().map(|it| it.holder())))
+    }
+
+    /// Who `leaf` says that its holder is. Without a path, only its own common name is known.
+    pub fn identify_unverified(&self, leaf: &Certificate, others: &[Certificate]) -> Identity {
+        match self.signed_path(leaf, others) {
+            Some(path) => self.identify(&path),
+            None => leaf.identity(Name::from_parts([leaf.holder()])),
+        }
+    }
+
     /// The CAs whose certificates we hold.
     pub fn known_cas(&self) -> impl Iterator<Item = &Certificate> {
         self.roots.iter().chain(&self.own_issuers)
@@ -79,6 +108,9 @@ impl Trust {
     }
 
     fn check_revocation(&self, path: &Path<'_>, budget: &mut Budget) -> Result<(), TlsFailure> {
+        if self.shared_lists.revoke_any(&path.0, &self.roots) {
+            return Err(TlsFailure::Revoked);
+        }
         for list in &self.crls {
             for (index, certificate) in path.0.iter().enumerate() {
                 let mut charge = Ok(());

@@ -41,6 +41,7 @@ impl Adapter {
     pub fn replace_topics(&mut self, names: Vec<Bytes>, client: &mut Client<Envelope>) {
         let before = std::mem::replace(&mut self.topics, TopicList::new(names));
         if let Some(change) = self.topics.change_from(&before) {
+            self.bridge.keep_topics(&self.topics);
             client.send_to_router(change);
         }
     }
@@ -50,6 +51,9 @@ impl Adapter {
         let (kind, session) = (envelope.kind, envelope.session);
         match (self.translate(envelope, client), kind) {
             (Ok(Some(command)), _) => client.send_to_router(command),
+            (Ok(None), Kind::Request) if client.has_access_rules() => {
+                client.send_to_router(self.bridge.confirm_topics(session));
+            }
             (Ok(None), Kind::Request) => {
                 client.send_to_client(abef::response(session, result::OK, Bytes::new()));
             }
@@ -65,6 +69,10 @@ impl Adapter {
 
     /// Queues what the client gets for a delivery.
     pub fn outward(&mut self, delivery: Delivery, client: &mut Client<Envelope>) {
+        // It may have been on its way while the client changed its list.
+        if matches!(&delivery, Delivery::Access { topic, .. } if !self.topics.contains(topic)) {
+            return;
+        }
         let envelope = match self.bridge.outward(delivery, now()) {
             Ok(Some(envelope)) => envelope,
             Ok(None) => return,
@@ -103,9 +111,9 @@ impl Adapter {
 fn report_loss(client: &Client<Envelope>, cause: &'static str, refusal: &Refusal) {
     if let Some(count) = client.node.losses.counter.add(cause, 1) {
         log::warn!(
-            "{} {count} message(s) not delivered: {cause}; the last, of the client at {}: {}",
+            "{} {count} message(s) not delivered: {cause}; the last, of {}: {}",
             client.node,
-            client.address(),
+            client.party(),
             printable(&refusal.to_string())
         );
     }

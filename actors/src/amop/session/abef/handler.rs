@@ -22,7 +22,7 @@ use super::{
 use crate::{
     amop::session::actor::ClientSlots,
     api::Route,
-    net::{BufferedStream, ConnectionHandler, Stream, tls},
+    net::{BufferedStream, Caller, ConnectionHandler, Stream, tls},
 };
 
 pub(crate) struct AbefHandler {
@@ -40,12 +40,12 @@ impl ConnectionHandler for AbefHandler {
     fn accept(
         self: Arc<Self>,
         stream: Stream,
-        address: SocketAddr,
+        caller: Arc<Caller>,
     ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
         async move {
             let node = &self.slots.node;
             let mut stream = match &node.settings().abef.as_ref().ok_or(Cause::Shutdown)?.tls {
-                Some(endpoint) => tls::accept(stream, endpoint, |_| ()).await?,
+                Some(endpoint) => tls::accept(stream, endpoint, &caller, |_| ()).await?,
                 None => BufferedStream::plain(stream),
             };
             let mut codec = Codec::new(node.tuning.max_message + abef::MAX_OVERHEAD);
@@ -54,7 +54,7 @@ impl ConnectionHandler for AbefHandler {
                 false => codec.decode(input).map_err(|error| error.to_string()),
             });
             let hello = hello.await?;
-            let origin = Origin::new(address, &stream);
+            let origin = Origin::new(&caller, &stream);
             let connection = AbefConnection::new(stream, codec, &node.tuning);
             let Err((mut connection, reason)) = self.log_in(connection, origin, hello).await?
             else {
@@ -77,11 +77,11 @@ impl AbefHandler {
     async fn log_in(
         &self,
         connection: AbefConnection,
-        mut origin: Origin,
+        origin: Origin,
         hello: Envelope,
     ) -> Result<Result<(), (AbefConnection, CloseReason)>, CloseReason> {
         let found = self
-            .check_hello(&mut origin, hello)
+            .check_hello(&origin, hello)
             .and_then(|(name, topics)| Ok((self.session(name, &origin)?, topics)));
         let (session, topics) = match found {
             Ok(found) => found,
@@ -95,7 +95,7 @@ impl AbefHandler {
     /// Returns the client's name, and its topics if it lists any.
     fn check_hello(
         &self,
-        origin: &mut Origin,
+        origin: &Origin,
         mut hello: Envelope,
     ) -> Result<(String, Option<Vec<Bytes>>), CloseReason> {
         let node = &self.slots.node;
@@ -124,7 +124,7 @@ impl AbefHandler {
     fn session(&self, name: String, origin: &Origin) -> Result<Recipient<AbefLogin>, CloseReason> {
         self.names.session(name, |name| {
             let port = AbefPort::new(name, origin.clone(), &self.slots.node.tuning);
-            match self.slots.start(port, origin.address, origin.owner()) {
+            match self.slots.start(port, origin.party.clone()) {
                 Ok(session) => Ok(session.recipient()),
                 Err(refusal) => Err((refusal.0.name, refusal.1)),
             }

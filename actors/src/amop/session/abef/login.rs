@@ -2,50 +2,43 @@
 
 use std::net::SocketAddr;
 
-use amesh_protocol::{
-    close::{Cause, CloseReason},
-    tls::Verified,
-};
+use amesh_protocol::close::{Cause, CloseReason};
 use bytes::Bytes;
 use rustls::pki_types::CertificateDer;
 use tokio::sync::oneshot;
 
 use super::connection::AbefConnection;
 use crate::{
-    amop::session::actor::owner_of,
     context::NodeContext,
-    net::{BufferedStream, tls},
+    net::{BufferedStream, Caller, tls},
+    runtime::Party,
 };
 
 /// Where a client connected from, and what it proved.
 #[derive(Clone)]
 pub(super) struct Origin {
     pub address: SocketAddr,
+    pub party: Party,
     chain: Vec<CertificateDer<'static>>,
-    /// What the last check of `chain` found. Absent on a port without TLS.
-    verified: Option<Verified>,
 }
 
 impl Origin {
-    pub fn new(address: SocketAddr, stream: &BufferedStream) -> Self {
-        Self { address, chain: stream.peer_chain().to_vec(), verified: None }
+    pub fn new(caller: &Caller, stream: &BufferedStream) -> Self {
+        Self { address: caller.address, party: caller.party(), chain: stream.peer_chain().to_vec() }
     }
 
     /// Checks it against the settings in force, and returns when its certificate expires.
-    pub fn check(&mut self, node: &NodeContext) -> Result<u64, CloseReason> {
+    pub fn check(&self, node: &NodeContext) -> Result<u64, CloseReason> {
         let settings = node.settings();
         let port = settings.abef.as_ref().ok_or(Cause::Shutdown)?;
         port.allow_ips.check(self.address)?;
         let Some(endpoint) = &port.tls else { return Ok(u64::MAX) };
-        Ok(self.verified.insert(tls::recheck(endpoint, &self.chain)?).expiry)
+        tls::recheck_caller(endpoint, &self.chain, &self.party)
     }
 
-    pub fn owner(&self) -> u64 {
-        owner_of(&self.chain, self.address.ip())
-    }
-
-    pub fn has_key_of(&self, other: &Self) -> bool {
-        self.verified.as_ref().map(|it| &it.key) == other.verified.as_ref().map(|it| &it.key)
+    /// Whether the two have one key and one name, or neither.
+    pub fn is_same_client(&self, other: &Self) -> bool {
+        self.party.principal() == other.party.principal()
     }
 }
 

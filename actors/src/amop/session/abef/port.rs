@@ -54,8 +54,6 @@ impl Receive<AbefLogin> for Session<AbefPort> {
 }
 
 impl ClientPort for AbefPort {
-    const NAME: &str = "abef";
-
     type Item = Envelope;
 
     fn deliver(&mut self, delivery: Delivery, client: &mut Client<Envelope>) {
@@ -134,13 +132,15 @@ impl AbefPort {
             login.refuse(CloseReason::new(Cause::Duplicate, holder));
             return false;
         }
-        if !login.origin.has_key_of(&self.origin) {
-            let why = format!("{name:?} is kept for a client with another key");
+        if !login.origin.is_same_client(&self.origin) {
+            let why = format!("{name:?} is kept for a client with another key or certificate name");
             login.refuse(CloseReason::new(Cause::NotAllowed, why));
             return false;
         }
         let AbefLogin { mut connection, origin, topics, answer } = login;
-        client.reconnected(origin.address.to_string());
+        if self.left_at.is_some() {
+            client.reconnected(origin.party.clone());
+        }
         client.set_name(name);
         if let Some(topics) = topics {
             self.adapter.replace_topics(topics, client);

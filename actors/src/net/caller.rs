@@ -1,0 +1,53 @@
+//! A connection that has not logged in.
+
+use std::{
+    fmt,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use amesh_protocol::{close::CloseReason, tls::Presented};
+
+use crate::{context::NodeContext, runtime::Party};
+
+/// What is known of it so far, so that a refusal at any step can name it.
+pub(crate) struct Caller {
+    pub address: SocketAddr,
+    pub(super) node: Arc<NodeContext>,
+    pub(super) presented: Presented,
+    pub(super) has_finished_tls: AtomicBool,
+    port: &'static str,
+}
+
+impl Caller {
+    pub(super) fn new(node: Arc<NodeContext>, port: &'static str, address: SocketAddr) -> Self {
+        Self {
+            address,
+            node,
+            presented: Presented::default(),
+            has_finished_tls: false.into(),
+            port,
+        }
+    }
+
+    pub fn party(&self) -> Party {
+        Party {
+            identity: self.presented.identity().cloned(),
+            is_verified: self.has_finished_tls.load(Relaxed),
+            ..Party::new(self.port, self.address)
+        }
+    }
+
+    pub(super) fn report_refusal(&self, reason: &CloseReason) {
+        self.node.report_refusal(&self.party(), reason);
+    }
+}
+
+impl fmt::Display for Caller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.party().fmt(f)
+    }
+}

@@ -1,0 +1,7 @@
+//! Revocation lists that spread: each node checks, applies, keeps and passes on the newest of each CA.
+
+mod actor;
+mod files;
+
+pub(super) use actor::{Revocations, Spread};
+pub(super) use files::read_lists;

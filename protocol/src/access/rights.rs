@@ -1,0 +1,48 @@
+//! What the rules allow one client or peer.
+
+use super::{Action, Principal, Rules};
+
+/// Each rule's verdict on one principal. Names are compared once, and not for each message.
+#[derive(Clone, Debug)]
+pub struct Rights {
+    rules: Rules,
+    /// Two bits for each rule, one for each action. Empty if there are no rules.
+    granted: Box<[u8]>,
+}
+
+impl Rights {
+    /// What `rules` allow `principal`.
+    pub fn new(rules: &Rules, principal: &Principal) -> Self {
+        let mut granted = vec![0; rules.as_slice().len().div_ceil(4)];
+        for (index, rule) in rules.as_slice().iter().enumerate() {
+            for action in [Action::Publish, Action::Subscribe] {
+                let (byte, bit) = position(index, action);
+                granted[byte] |= if rule.grant(principal, action).is_some() { bit } else { 0 };
+            }
+        }
+        Self { rules: rules.clone(), granted: granted.into() }
+    }
+
+    /// The index of the rule that forbids `action` on `topic`, if one does.
+    #[inline]
+    pub fn denial(&self, action: Action, topic: &[u8]) -> Option<usize> {
+        if self.granted.is_empty() {
+            return None;
+        }
+        self.rules.find(topic).filter(|&index| {
+            let (byte, bit) = position(index, action);
+            self.granted[byte] & bit == 0
+        })
+    }
+
+    /// Whether `action` is allowed on `topic`.
+    #[inline]
+    pub fn allows(&self, action: Action, topic: &[u8]) -> bool {
+        self.denial(action, topic).is_none()
+    }
+}
+
+#[inline]
+fn position(rule: usize, action: Action) -> (usize, u8) {
+    (rule / 4, 1 << (rule % 4 * 2 + action as usize))
+}

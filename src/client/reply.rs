@@ -1,0 +1,24 @@
+//! The answer to a request.
+
+use bytes::Bytes;
+
+use super::Sender;
+
+/// A reply with all that is known of it. See [`Response::reply`](super::Response::reply).
+#[derive(Clone, Debug)]
+pub struct Reply {
+    pub(super) payload: Bytes,
+    pub(super) sender: Option<Sender>,
+}
+
+impl Reply {
+    /// What the subscriber answered.
+    pub fn payload(&self) -> &Bytes {
+        &self.payload
+    }
+
+    /// Who answered. A FISCO node or one of the first release does not tell its clients.
+    pub fn sender(&self) -> Option<&Sender> {
+        self.sender.as_ref()
+    }
+}
