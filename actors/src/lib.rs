@@ -31,7 +31,7 @@ pub use api::{
     Filter, Message, MessageKind, RequestError, Route, SendError, SendFailure, settings, status,
 };
 pub use net::slots;
-pub use node::{Handle, Plan, StartError, Stopped};
+pub use node::{Handle, Plan, StartError, Stopped, saved_revocations};
 pub use peer::Peer;
 pub use reactor::{Channel, Incoming, Outcomes, Reactor, Switch, Undelivered};
 pub use runtime::{Fatal, panic_message};

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use amesh_actors::settings::Settings;
+use amesh_actors::{saved_revocations, settings::Settings};
 use amesh_protocol::tls::Endpoint;
 use clap::ValueHint;
 
@@ -19,6 +19,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let config = Config::load(&args.config).map_err(Failure::usage)?;
+    config.settings.store.as_deref().map(saved_revocations).transpose().map_err(Failure::usage)?;
     let Settings { p2p, sdk, abef, peers, fisco, access, .. } = &config.settings;
     let port = |listen, tls: Option<&Endpoint>| match tls {
         Some(tls) => format!("{listen}, certificate valid until {}", date(tls.expiry())),

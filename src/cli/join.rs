@@ -5,6 +5,7 @@ use std::{
     path::PathBuf,
 };
 
+use amesh_protocol::name::Identity;
 use clap::{Subcommand, ValueHint, value_parser};
 
 use super::{
@@ -83,9 +84,8 @@ struct ApproveArgs {
     /// The member's request; the answer is written beside it
     #[arg(value_hint = ValueHint::FilePath)]
     request: PathBuf,
-    /// The fingerprint that the member has told you, in place of being asked
-    #[arg(long)]
-    fingerprint: Option<String>,
+    #[command(flatten)]
+    confirmation: Confirmation,
     #[command(flatten)]
     validity: Validity,
 }
@@ -99,9 +99,19 @@ struct AcceptArgs {
     /// The CA's answer
     #[arg(value_hint = ValueHint::FilePath)]
     answer: PathBuf,
-    /// Refuse the answer unless its CA has this fingerprint
+    #[command(flatten)]
+    confirmation: Confirmation,
+}
+
+/// With neither option, the user is asked.
+#[derive(Debug, clap::Args)]
+struct Confirmation {
+    /// The file's fingerprint, as its sender has told it to you, in place of being asked
     #[arg(long)]
     fingerprint: Option<String>,
+    /// Do not ask: the file has come in a way that you trust
+    #[arg(short, long, conflicts_with = "fingerprint")]
+    yes: bool,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -137,15 +147,12 @@ fn approve(args: &ApproveArgs) -> Result<String, PkiError> {
     let (network, request) = (Network::load(&args.network)?, Request::read(&args.request)?);
     let answer = join::approve(&network, &request, args.validity.days, || {
         print(describe(&request)).map_err(PkiError::new)?;
-        match &args.fingerprint {
-            Some(told) => compare(told, &request.fingerprint(), "the request"),
-            None => ask(),
-        }
+        args.confirmation.check(&request.fingerprint())
     })?;
     let path = args.request.with_file_name(format!("{}.answer", request.name));
     NewFiles::replace(&path, answer.text())?;
     Ok(format!(
-        "\nSend back {}, which lists {} peer(s).\nTell the member the CA's fingerprint: {}\n",
+        "\nSend back {}, which lists {} peer(s).\nTell the member its fingerprint: {}\n",
         path.display(),
         answer.peers.len(),
         answer.fingerprint()
@@ -154,24 +161,20 @@ fn approve(args: &ApproveArgs) -> Result<String, PkiError> {
 
 fn accept(args: &AcceptArgs) -> Result<String, PkiError> {
     let answer = Answer::read(&args.answer)?;
-    if let Some(told) = &args.fingerprint {
-        compare(told, &answer.fingerprint(), "the answer's CA")?;
-    }
-    let identity = join::accept(&args.folder, &answer)?;
-    let peers = Config::load(&args.folder).map_err(PkiError::new)?.settings.peers;
-    Ok(format!(
-        "name            {}\nnode ID         {}\npeers           {}\nCA fingerprint  {}\n\n\
-         If that is the fingerprint that you were told, start the node: amesh run -c {}\n",
-        identity.name,
-        identity.id,
-        if peers.is_empty() {
-            "none yet; later members dial this one".into()
-        } else {
-            peers.join(", ")
-        },
-        answer.fingerprint(),
-        args.folder.display()
-    ))
+    join::accept(&args.folder, &answer, |Identity { name, id, .. }| {
+        let peers = match answer.peers.join(", ") {
+            none if none.is_empty() => "none yet; later members dial this one".to_owned(),
+            some => some,
+        };
+        let fingerprint = answer.fingerprint();
+        let shown = format!(
+            "name         {name}\nnode ID      {id}\npeers        {peers}\nfingerprint  {fingerprint}\n"
+        );
+        print(shown).map_err(PkiError::new)?;
+        args.confirmation.check(&fingerprint)
+    })?;
+    Config::load(&args.folder).map_err(PkiError::new)?;
+    Ok(format!("\nStart the node with: amesh run -c {}\n", args.folder.display()))
 }
 
 fn describe(request: &Request) -> String {
@@ -184,24 +187,22 @@ fn describe(request: &Request) -> String {
     format!("name         {name}\naddress      {address}\nfingerprint  {}\n", request.fingerprint())
 }
 
-fn ask() -> Result<(), PkiError> {
-    print("\nIs that the fingerprint that the member told you? [y/N] ").map_err(PkiError::new)?;
-    let mut line = Vec::new();
-    io::stdin().lock().take(64).read_until(b'\n', &mut line).map_err(PkiError::new)?;
-    match &line.trim_ascii().to_ascii_lowercase()[..] {
-        b"y" | b"yes" => Ok(()),
-        _ => {
-            Err(PkiError::new("not confirmed, so nothing was issued; a script gives --fingerprint"))
-        }
+impl Confirmation {
+    fn check(&self, found: &str) -> Result<(), PkiError> {
+        let digits = |text: &str| text.to_lowercase().replace(['-', ':', ' '], "");
+        let cause = match &self.fingerprint {
+            Some(told) if digits(told) == digits(found) => return Ok(()),
+            Some(told) => format!("the file has the fingerprint {found}, not {told}"),
+            None if self.yes || ask()? => return Ok(()),
+            None => "not confirmed (a script gives --fingerprint or --yes)".to_owned(),
+        };
+        Err(PkiError::new(format!("{cause}; nothing was written")))
     }
 }
 
-fn compare(told: &str, found: &str, owner: &str) -> Result<(), PkiError> {
-    let digits = |text: &str| text.to_lowercase().replace(['-', ':', ' '], "");
-    if digits(told) == digits(found) {
-        return Ok(());
-    }
-    Err(PkiError::new(format!(
-        "{owner} has the fingerprint {found}, not {told}; nothing was written"
-    )))
+fn ask() -> Result<bool, PkiError> {
+    print("\nIs that the fingerprint that its sender told you? [y/N] ").map_err(PkiError::new)?;
+    let mut line = Vec::new();
+    io::stdin().lock().take(64).read_until(b'\n', &mut line).map_err(PkiError::new)?;
+    Ok(matches!(&line.trim_ascii().to_ascii_lowercase()[..], b"y" | b"yes"))
 }

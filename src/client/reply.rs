@@ -17,7 +17,8 @@ impl Reply {
         &self.payload
     }
 
-    /// Who answered. A FISCO node or one of the first release does not tell its clients.
+    /// Who answered. A FISCO node or one of the first release does not tell its clients, and
+    /// a reply frame with no body at all has no sender.
     pub fn sender(&self) -> Option<&Sender> {
         self.sender.as_ref()
     }

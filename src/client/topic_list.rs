@@ -1,6 +1,10 @@
 //! The client's topic list: the registered topics, and the updates that the node is sent.
 
-use std::{collections::BTreeMap, mem, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    sync::Arc,
+};
 
 use amesh_protocol::{
     amop::SubscriberId,
@@ -56,6 +60,8 @@ pub(super) struct TopicList {
     requests: Vec<RegisterRequest>,
     pending: Option<PendingList>,
     changed: bool,
+    /// Subscriptions that were forbidden on the last connection, and have not been on this one.
+    old_denials: BTreeSet<Bytes>,
     /// The node must see a list without a private or forbidden topic before it sees that topic again.
     /// Otherwise the verdicts on the old keys would stand for the new ones, or a denial would go unsaid.
     needs_gap: bool,
@@ -71,6 +77,8 @@ impl TopicList {
         let name = topic.on_wire();
         let was_forbidden =
             self.verification(&name, Side::Subscriber).is_some_and(|it| it.borrow().is_forbidden);
+        // While a list is on its way, so may its denial be.
+        let may_be_forbidden = was_forbidden || self.pending.is_some();
         let mut is_gone = false;
         if let Some(subscriptions) = self.subscriptions.get_mut(&name) {
             subscriptions.queues.retain(|&(registration, _)| registration != id);
@@ -83,7 +91,7 @@ impl TopicList {
                 publishers.registrations.is_empty() && self.publishers.remove(&name).is_some();
         }
         self.changed |= is_gone;
-        self.needs_gap |= is_gone && (topic.is_private() || was_forbidden);
+        self.needs_gap |= is_gone && (topic.is_private() || may_be_forbidden);
     }
 
     /// Ends every subscription. Private publishers stay, for the calls that are under way.
@@ -178,6 +186,9 @@ impl TopicList {
         let Some(pending) = self.pending.take_if(|pending| pending.heartbeat == number) else {
             return false;
         };
+        for name in mem::take(&mut self.old_denials) {
+            self.set_forbidden(&name, false);
+        }
         for (applied, verification) in pending.waiting {
             // A caller that has stopped waiting has dropped its registration, which unregisters.
             let is_forbidden = verification.borrow().is_forbidden;
@@ -222,7 +233,8 @@ impl TopicList {
     }
 
     /// Takes the node's word on one name of the list.
-    pub fn set_forbidden(&self, name: &[u8], is_forbidden: bool) {
+    pub fn set_forbidden(&mut self, name: &[u8], is_forbidden: bool) {
+        self.old_denials.remove(name);
         let verification = match Role::of(name) {
             Role::Push(private) => self.verification(private, Side::Publisher),
             _ => self.verification(name, Side::Subscriber),
@@ -253,10 +265,13 @@ impl TopicList {
                 publishers.passed_before = verdicts.passed.max(1);
             }
         }
-        let subscriptions =
-            self.subscriptions.values().map(|subscriptions| &subscriptions.verification);
-        for verification in subscriptions.chain(self.publishers.values().map(|v| &v.verification)) {
-            verification.send_replace(VerificationState::default());
+        for publishers in self.publishers.values() {
+            publishers.verification.send_replace(VerificationState::default());
+        }
+        for (name, Subscriptions { verification, .. }) in &self.subscriptions {
+            let is_forbidden = verification.borrow().is_forbidden;
+            verification.send_replace(VerificationState { is_forbidden, ..Default::default() });
+            self.old_denials.extend(is_forbidden.then(|| name.clone()));
         }
         for (_, inbox) in self.subscriptions.values().flat_map(|it| &it.queues) {
             inbox.missed.send_modify(|missed| missed.outages += 1);

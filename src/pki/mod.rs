@@ -15,6 +15,6 @@ pub(crate) use self::{
     error::PkiError,
     files::{NewFiles, read, read_leaf},
     network::{Network, Plan, write_network},
-    place::{Place, known_addresses},
+    place::Place,
     record::Record,
 };

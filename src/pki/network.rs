@@ -96,6 +96,11 @@ impl Network {
         self.dir.join("ca/revoked.crl")
     }
 
+    /// The file with the `host:port` of the member that joined with `key`. It is empty if that only dials.
+    pub(super) fn address_file(&self, key: &PublicKey) -> PathBuf {
+        self.dir.join("ca/addresses").join(hex::encode(&key.fingerprint()[..16]))
+    }
+
     /// Reads the CAs of the network in `dir`.
     pub(crate) fn load(dir: &Path) -> Result<Self, PkiError> {
         let load = |role| {
@@ -111,6 +116,12 @@ impl Network {
             )
             .map_err(|why| PkiError::at(&key, why))
         };
+        if !ca_files(dir, Role::Client)[0].exists() && dir.join("sdk-ca.crt").exists() {
+            return Err(PkiError::at(
+                dir,
+                "this node's folder has no CA; name the one with ca/sdk-ca.key, which `amesh init` or `amesh join request` made",
+            ));
+        }
         let has = |role| ca_files(dir, role).iter().any(|file| file.exists());
         let nodes =
             (has(Role::Node) || !has(Role::Client)).then(|| load(Role::Node)).transpose()?;

@@ -78,7 +78,7 @@ listen = "{admin}"
 }
 
 /// The peer addresses in the configs under `dir`. Their keys may be gone, so they are not loaded.
-pub(crate) fn known_addresses(dir: &Path) -> Result<BTreeSet<String>, PkiError> {
+pub(super) fn known_addresses(dir: &Path) -> Result<BTreeSet<String>, PkiError> {
     let mut addresses = BTreeSet::new();
     for entry in fs::read_dir(dir).map_err(|why| PkiError::at(dir, why))? {
         let path = entry.map_err(|why| PkiError::at(dir, why))?.path().join("config.toml");

@@ -7,14 +7,18 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use amesh_protocol::tls::{Certificate, PublicKey, RevocationList, issue};
+use amesh_protocol::{
+    text,
+    tls::{Certificate, PublicKey, RevocationList, issue},
+};
 
 use super::{
     Network, NewFiles, PkiError, Role,
     issued::{self, ISSUED},
+    place::known_addresses,
     read, read_leaf,
 };
-use crate::calendar::now;
+use crate::{calendar::now, config::values::check_peer};
 
 /// Where `init` and `add-node` put certificates, below the folder of a node.
 const MEMBER_FILES: [&str; 4] = ["node.crt", "sdk-port.crt", "sdk.crt", "sdk/sdk.crt"];
@@ -89,6 +93,24 @@ impl<'a> Record<'a> {
                 hex::encode(other.serial())
             )
         })
+    }
+
+    /// Where the nodes listen, but for revoked members and the one with the key `except`.
+    pub(crate) fn addresses(
+        &self,
+        except: Option<&PublicKey>,
+    ) -> Result<BTreeSet<String>, PkiError> {
+        let mut addresses = known_addresses(self.network.dir())?;
+        for key in self.certificates().map(Certificate::public_key) {
+            let file = self.network.address_file(key);
+            if Some(key) != except && file.exists() && !self.is_revoked(key) {
+                addresses.extend(read(&file, |bytes| match text::decode(bytes).trim() {
+                    "" => Ok(None),
+                    address => check_peer(address).map(|_| Some(address.to_owned())),
+                })?);
+            }
+        }
+        Ok(addresses)
     }
 
     /// What the nodes' CAs have revoked, as PEM.

@@ -47,7 +47,7 @@ impl Consortium {
     fn join(&self, name: &str, options: &str) -> Process {
         let fingerprint = self.request(name, options);
         succeed(&mut self.approve(&format!("{name}/{name}.request"), &fingerprint));
-        succeed(&mut self.amesh(&format!("join accept {name} {name}/{name}.answer")));
+        succeed(&mut self.amesh(&format!("join accept {name} {name}/{name}.answer --yes")));
         let node = Process::spawn(&mut self.amesh(&format!("run -c {name}")));
         node.wait_for_log("Ready");
         node
@@ -71,13 +71,22 @@ fn a_members_clients_are_good_on_its_own_nodes_alone_and_it_revokes_them_itself(
     shop.wait_for_log("refused unverified client billing");
     fs::copy(consortium.path("bank/sdk-ca.crt"), consortium.path("billing/ca.crt")).unwrap();
 
-    succeed(&mut consortium.amesh("cert revoke bank billing"));
+    assert!(
+        fail(&mut consortium.amesh("cert renew bank bank/node.crt"), 2).contains("join approve")
+    );
+    assert!(fail(&mut consortium.amesh("cert add-client branch x"), 2).contains("has no CA"));
+    succeed(&mut consortium.amesh("cert revoke bank billing/"));
     bank.signal("HUP");
     branch.wait_for_log("with 2 entries");
     wait_for("the refusal", || {
         (!publish("branch").output().unwrap().status.success()).then_some(())
     });
     assert!(fail(&mut consortium.amesh("cert add-node bank"), 2).contains("only a client CA"));
+
+    let saved =
+        wait_for("the saved list", || consortium.path("shop/data/revoked").read_dir().ok()?.next());
+    fs::write(saved.unwrap().path(), "damaged").unwrap();
+    assert!(fail(&mut consortium.amesh("check -c shop"), 2).contains("data/revoked"));
 }
 
 #[test]
@@ -108,7 +117,17 @@ fn the_ca_issues_nothing_that_is_unconfirmed_altered_or_named_twice() {
     )
     .unwrap();
     succeed(&mut consortium.approve("saved", &fingerprint.to_uppercase()));
-    succeed(&mut consortium.approve(request, &fingerprint));
+    let shown = succeed(&mut consortium.approve(request, &fingerprint));
+    let told = shown.split_whitespace().last().unwrap();
+    let answer = fs::read_to_string(consortium.path("bank/bank.answer")).unwrap();
+    fs::write(consortium.path("altered"), answer.replace("peers = []", "peers = ['127.0.0.1:1']"))
+        .unwrap();
+    for words in [&format!("altered --fingerprint {told}"), "bank/bank.answer"] {
+        assert!(
+            fail(&mut consortium.amesh(&format!("join accept bank {words}")), 2)
+                .contains("nothing was written")
+        );
+    }
 
     let second = consortium.request("other", "--name BANK");
     let mut approve = consortium.approve("other/BANK.request", &second);
@@ -117,11 +136,10 @@ fn the_ca_issues_nothing_that_is_unconfirmed_altered_or_named_twice() {
         fail(&mut consortium.amesh("join accept other bank.answer"), 2)
             .contains("not the one in other")
     );
-    assert!(
-        fail(&mut consortium.amesh("join accept bank bank.answer --fingerprint 00"), 2)
-            .contains("nothing was written")
-    );
     assert!(fail(&mut consortium.amesh("check -c bank"), 2).contains("amesh join accept"));
+    succeed(
+        &mut consortium.amesh(&format!("join accept bank bank/bank.answer --fingerprint {told}")),
+    );
     succeed(&mut consortium.amesh("cert revoke consortium bank"));
     assert!(succeed(&mut approve).contains("0 peer(s)"));
     assert!(fail(&mut consortium.approve(request, &fingerprint), 2).contains("revoked"));
@@ -140,15 +158,7 @@ fn the_older_commands_only_warn_of_a_name_that_is_taken_and_so_does_a_node() {
         &mut consortium.amesh(&format!("cert add-node consortium --name bank --port {port}")),
     );
     assert!(added.starts_with("warning:"), "{added}");
-    let twin = Process::spawn(&mut consortium.amesh("run -c consortium/bank"));
-    twin.wait_for_log("Ready");
-    let config = fs::read_to_string(consortium.path("bank/config.toml")).unwrap();
-    fs::write(
-        consortium.path("bank/config.toml"),
-        config.replace("[]", &format!("['127.0.0.1:{port}']")),
-    )
-    .unwrap();
-    bank.signal("HUP");
+    let _twin = Process::spawn(&mut consortium.amesh("run -c consortium/bank"));
     bank.wait_for_log("has the same name as the key");
 
     // All three requests in one folder, as the manual has it.

@@ -222,3 +222,35 @@ fn a_fisco_node_is_held_to_the_rules_too() {
         assert!(payments.try_next().is_none());
     });
 }
+
+#[test]
+fn a_denial_outlasts_a_cancelled_subscribe_and_a_lost_connection() {
+    Simulation::run(8, async |sim| {
+        let nodes = mesh(&sim, 1, rule(&[], &["client:*"])).await;
+        let client = sim.client_of(5, [0]).connect().await.unwrap();
+        let open = client.subscribe("pay.eur").await.unwrap();
+        let mut changes = open.watch_forbidden();
+        nodes[0].reload(config(&sim, rule(&[], &[]))).await.unwrap();
+        assert_eq!(changes.next().await, Some(true));
+
+        sim.link(5, 0).stall();
+        let hurried = client.with_timeout(std::time::Duration::from_millis(10));
+        assert_eq!(hurried.subscribe("pay.usd").await.unwrap_err(), Error::Timeout);
+        let heal = async {
+            sim.settle().await;
+            sim.link(5, 0).heal();
+        };
+        assert_eq!(
+            tokio::join!(client.subscribe("pay.usd"), heal).0.unwrap_err(),
+            Error::Forbidden
+        );
+
+        let lost = client.next_disconnect();
+        sim.link(5, 0).cut();
+        lost.await;
+        assert!(open.is_forbidden());
+        nodes[0].reload(config(&sim, rule(&[], &["client:*"]))).await.unwrap();
+        sim.link(5, 0).heal();
+        assert_eq!(changes.next().await, Some(false));
+    });
+}

@@ -115,6 +115,27 @@ fn it_can_name_any_client_but_only_of_its_own_node() {
 }
 
 #[test]
+fn long_names_count_against_a_subscribers_queue() {
+    Simulation::run(6, async |sim| {
+        let (node, mut liar) = start(&sim).await;
+        let mut deaf = Sdk::connect(&sim, 0).await;
+        deaf.subscribe(&["news"]).await;
+        sim.settle().await;
+        for _ in 0..8 {
+            liar.post(multicast("news", &"x".repeat(500_000)), &[]).await;
+        }
+        let queued = async || node.status().await.unwrap().amop.client_queue_bytes;
+        liar.drain().await;
+        let before = queued().await;
+        for number in 0..500 {
+            liar.post(multicast("news", ""), &[("by", format!("{number:04000}").as_bytes())]).await;
+        }
+        liar.drain().await;
+        assert!(queued().await > before + 500 * 4000);
+    });
+}
+
+#[test]
 fn it_can_neither_challenge_nor_judge_nor_join_a_closed_private_topic() {
     Simulation::run(4, async |sim| {
         // It learns the subscriber's ID while it may, and is then shut out.

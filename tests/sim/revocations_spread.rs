@@ -5,7 +5,7 @@ use std::{path::Path, time::Duration};
 use amesh::{Config, Node, StartError, testkit::Simulation};
 use amesh_protocol::{
     state::Key,
-    tls::{Endpoint, RevocationList, SharedList, issue},
+    tls::{Endpoint, RevocationList, SharedList, SharedLists, issue},
 };
 use tokio::time::sleep;
 
@@ -152,6 +152,12 @@ fn a_member_cannot_revoke_outside_its_own_ca() {
         }
         liar.change_state([entry(&list(agency, agency, &[&holders[5]], 1), agency)]).await;
         liar.drain().await;
+        // It has just had a list taken, so this one waits.
+        assert_eq!(linked(&node), all);
+        while linked(&node) == all {
+            liar.change_state([]).await;
+            sleep(Duration::from_secs(1)).await;
+        }
         assert_eq!(linked(&node), ["agency/n4", "n1"]);
     });
 }
@@ -186,12 +192,10 @@ fn a_list_survives_a_restart_and_a_damaged_copy_is_named() {
         assert!(refusal.to_string().contains("revoked"), "{refusal}");
 
         sim.kill(1).await;
-        std::fs::write(saved().unwrap(), &revoked[..100]).unwrap();
+        let damaged = folder.join("another.crl");
+        std::fs::write(&damaged, &revoked[..100]).unwrap();
         let error = sim.start(1, config()).await.unwrap_err();
-        assert!(
-            matches!(&error, StartError::Store { path, .. } if Some(path) == saved().as_ref()),
-            "{error}"
-        );
+        assert!(matches!(&error, StartError::Store { path, .. } if *path == damaged), "{error}");
     });
 }
 
@@ -221,4 +225,23 @@ fn a_client_cas_list_reaches_the_nodes_that_trust_it_and_no_other() {
         assert!(sim.elapsed() < Duration::from_secs(5), "it was closed for being idle");
         assert!(nodes[2].status().await.unwrap().revocation_lists.is_empty());
     });
+}
+
+#[test]
+fn no_list_is_taken_from_below_an_intermediate_or_from_a_revoked_or_expired_ca() {
+    let Members { root, agency, .. } = &Members::new();
+    let (below, expired) =
+        (Draft::ca("CN=below").by(agency), Draft::ca("CN=old").days(-9, -1).by(root));
+    let ca_file = [root, agency].map(|ca| ca.certificate.clone());
+    let mut held = SharedLists::default();
+    let check = |held: &SharedLists, ca: &Holder, revoked: &[&Holder], ca_file| {
+        held.check(&entry(&list(ca, ca, revoked, 0), ca).1.unwrap(), ca_file, day(0))
+    };
+    assert!(
+        check(&held, &below, &[], &ca_file).is_none()
+            && check(&held, &expired, &[], &ca_file).is_none()
+    );
+    assert!(check(&held, agency, &[], &ca_file[..1]).is_some());
+    held.insert(check(&held, root, &[agency], &ca_file[..1]).unwrap());
+    assert!(check(&held, agency, &[], &ca_file[..1]).is_none());
 }

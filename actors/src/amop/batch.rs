@@ -77,16 +77,18 @@ impl DeliveryBatch {
             };
             bytes += message.topic.heap_len() + charge.share(&message.payload);
             // A peer can name a new client with every message.
+            let mut name_len = 0;
             if let Some(sender) = &message.sender
                 && last_sender.replace(sender).is_none_or(|last| !last.is(sender))
             {
                 bytes += sender.heap_len();
+                name_len = sender.client().map_or(0, |name| name.as_str().len());
             }
             *match delivery {
                 Delivery::Reply { .. } => &mut costs.replies,
                 _ if is_paced => &mut costs.paced,
                 _ => &mut costs.unpaced,
-            } += cost(HEADER_LEN + message.body_len());
+            } += cost(HEADER_LEN + name_len + message.body_len());
         }
         charge.set(bytes);
         charge.set_for_clients(costs.paced + costs.unpaced);

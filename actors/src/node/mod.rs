@@ -11,3 +11,4 @@ mod running;
 pub use error::StartError;
 pub use handle::{Handle, Stopped};
 pub use plan::Plan;
+pub use revocations::saved_revocations;

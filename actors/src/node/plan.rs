@@ -10,7 +10,7 @@ use super::{
     error::StartError,
     handle::Handle,
     parts::NodeParts,
-    revocations::{Revocations, read_lists},
+    revocations::{Revocations, saved_revocations},
     running::Running,
 };
 use crate::{
@@ -121,10 +121,7 @@ impl Plan {
     ) -> Result<(Handle, Running), StartError> {
         self.check_channels()?;
         let Self { mut settings, reactors, filters } = self;
-        let saved = settings.store.as_deref().map(read_lists).transpose();
-        for list in
-            saved.map_err(|(path, source)| StartError::Store { path, source })?.unwrap_or_default()
-        {
+        for list in settings.store.as_deref().map_or(Ok(Vec::new()), saved_revocations)? {
             settings.revocations.insert(list);
         }
         settings.apply_revocations();

@@ -119,6 +119,10 @@ impl Handler<ApplyRules> for Registry {
                 follower.rights = Rights::new(&rules, &follower.peer.party().principal());
             }
             self.rules = rules;
+            // Their pages may have entries that are hidden now. The peers ask again.
+            for peer in self.searching.drain(..) {
+                self.followers.entry(peer).and_modify(|follower| follower.search = None);
+            }
             self.start_epoch();
         }
     }

@@ -29,10 +29,14 @@ impl Rights {
         if self.granted.is_empty() {
             return None;
         }
-        self.rules.find(topic).filter(|&index| {
-            let (byte, bit) = position(index, action);
-            self.granted[byte] & bit == 0
-        })
+        self.rules.find(topic).filter(|&rule| !self.is_granted(rule, action))
+    }
+
+    /// Whether the rule with the index `rule` allows `action`.
+    #[inline]
+    pub fn is_granted(&self, rule: usize, action: Action) -> bool {
+        let (byte, bit) = position(rule, action);
+        self.granted.get(byte).is_some_and(|granted| granted & bit != 0)
     }
 
     /// Whether `action` is allowed on `topic`.

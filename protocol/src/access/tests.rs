@@ -78,7 +78,7 @@ fn the_matcher_agrees_with_a_naive_one() {
     for seed in 0..400 {
         let rng = &mut fastrand::Rng::with_seed(seed);
         let texts = random_rules(rng);
-        let rules = rules(&texts);
+        let (rules, mut cache) = (rules(&texts), RuleCache::default());
         for _ in 0..50 {
             let id = "01".repeat(32);
             let name = rng.choice(["x", "xy", "x/y", "x/y/z", "y/x", &id, ""]).unwrap();
@@ -101,6 +101,7 @@ fn the_matcher_agrees_with_a_naive_one() {
                     .filter(|&rule| !texts[rule][list].iter().any(|it| naive_includes(it, &who)));
                 verdicts[usize::from(denial.is_some())] += 1;
                 for form in &forms {
+                    assert_eq!(cache.find(&rules, form), naive_find(&texts, &plain));
                     let found = rights.denial(action, form);
                     assert_eq!(found, denial, "seed {seed}: {who:?} {action:?} {plain:?}");
                 }

@@ -139,13 +139,8 @@ impl Server {
     /// Translates a delivery from the router.
     #[inline(always)]
     pub fn deliver(&mut self, delivery: Delivery, output: &mut impl PortOutput<SplitFrame>) {
-        if self.greeter.wants_senders()
-            && let Some(sender) = delivery.message().and_then(|message| message.sender.as_ref())
-            && !self.sender.as_ref().is_some_and(|last| last.is(sender))
-        {
-            output
-                .send_to_client(Frame::new(Kind::SENDER, self.seq(0), sender_body(sender)).into());
-            self.sender = Some(sender.clone());
+        if let Some(message) = delivery.message().filter(|_| self.greeter.wants_senders()) {
+            self.name_sender(message.sender.as_ref(), output);
         }
         let with_message = |kind, number, Message { topic, payload, .. }| SplitFrame {
             kind,
@@ -205,6 +200,16 @@ impl Server {
             }
         };
         output.send_to_client(frame);
+    }
+
+    /// Tells the client who sent the next message, if that is not who sent the last.
+    #[inline]
+    fn name_sender(&mut self, sender: Option<&Sender>, output: &mut impl PortOutput<SplitFrame>) {
+        if !sender.zip(self.sender.as_ref()).is_some_and(|(sender, last)| last.is(sender)) {
+            let body = sender.map(sender_body).unwrap_or_default();
+            output.send_to_client(Frame::new(Kind::SENDER, self.seq(0), body).into());
+            self.sender = sender.cloned();
+        }
     }
 
     #[inline]

@@ -28,7 +28,7 @@ impl<F: Fn(&Bytes, Option<&Bytes>) -> bool> Visibility for F {}
 pub enum Answer {
     /// The reply.
     Ready(SyncMessage),
-    /// Only hidden entries so far. A page cannot end on one, since that would give its name away.
+    /// It has passed over many hidden entries, and other work must have its turn.
     Unfinished(Search),
 }
 
@@ -39,6 +39,8 @@ pub struct Search {
     /// The reply has this version, so that the peer later fetches what changed behind the search.
     began: Version,
     after: Option<Bytes>,
+    entries: Vec<(Bytes, Bytes)>,
+    size: usize,
 }
 
 /// A map, its version, and the keys of its latest changes.
@@ -106,28 +108,32 @@ impl OwnState {
             },
             Query::After(key) => key.clone(),
         };
-        self.resume(Search { query, began: self.version, after }, is_visible)
+        self.resume(
+            Search { query, began: self.version, after, entries: Vec::new(), size: 0 },
+            is_visible,
+        )
     }
 
-    /// Goes on looking for the first entries of a page.
-    pub fn resume(&self, search: Search, is_visible: impl Visibility) -> Answer {
-        let start = search.after.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
-        let (mut entries, mut size, mut hidden, mut is_last) = (Vec::new(), 0, 0, true);
-        for (key, value) in self.entries.range::<Bytes, _>((start, Bound::Unbounded)) {
-            if size >= PAGE_BYTES || hidden >= MAX_HIDDEN && !entries.is_empty() {
+    /// Goes on filling a page. Where it ends never depends on hidden entries, or a peer could find
+    /// their names by trying where to start.
+    pub fn resume(&self, mut search: Search, is_visible: impl Visibility) -> Answer {
+        let start = search.after.take().map_or(Bound::Unbounded, Bound::Excluded);
+        let (mut hidden, mut is_last) = (0, true);
+        for (key, value) in self.entries.range((start, Bound::Unbounded)) {
+            if !is_visible(key, Some(value)) {
+                hidden += 1;
+                if hidden == MAX_HIDDEN {
+                    return Answer::Unfinished(Search { after: Some(key.clone()), ..search });
+                }
+            } else if search.size >= PAGE_BYTES {
                 is_last = false;
                 break;
-            }
-            if is_visible(key, Some(value)) {
-                size += ENTRY_OVERHEAD + key.len() + value.len();
-                entries.push((key.clone(), value.clone()));
-            } else if hidden < MAX_HIDDEN {
-                hidden += 1;
             } else {
-                return Answer::Unfinished(Search { after: Some(key.clone()), ..search });
+                search.size += ENTRY_OVERHEAD + key.len() + value.len();
+                search.entries.push((key.clone(), value.clone()));
             }
         }
-        let (query, latest) = (search.query, search.began);
+        let Search { query, began: latest, entries, .. } = search;
         Answer::Ready(SyncMessage::Reply {
             query,
             latest,

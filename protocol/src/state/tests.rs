@@ -94,3 +94,20 @@ fn a_repeated_reply_is_ignored_and_excess_entries_wait_for_room() {
     converge(&own, &mut replica);
     assert_eq!(replica.overflow(), None);
 }
+
+#[test]
+fn hidden_entries_do_not_decide_where_a_page_ends() {
+    let mut own = OwnState::new(1);
+    let hidden = (0..20_000).map(|number| format!("hidden{number}"));
+    for key in hidden.chain(["a".into(), "z".into()]) {
+        own.apply((key.into(), Some(Bytes::new())));
+    }
+    let is_visible = |key: &Bytes, _: Option<&Bytes>| key.len() == 1;
+    let (mut answer, mut steps) = (own.answer_visible(Query::After(None), is_visible), 1);
+    while let Answer::Unfinished(search) = answer {
+        (answer, steps) = (own.resume(search, is_visible), steps + 1);
+    }
+    let Answer::Ready(SyncMessage::Reply { page, .. }) = answer else { unreachable!() };
+    let entries = vec![("a".into(), Bytes::new()), ("z".into(), Bytes::new())];
+    assert_eq!((page, steps), (Page::Entries { entries, is_last: true }, 3));
+}

@@ -218,8 +218,8 @@ impl Certificate {
         self.names_as_issuer(self)
     }
 
-    /// A root may have signed itself with a hash that cannot be checked. Its name is enough then.
-    pub(super) fn is_self_signed(&self) -> bool {
+    /// Whether it is a root. If it has signed itself with a hash that cannot be checked, its name is enough.
+    pub fn is_self_signed(&self) -> bool {
         *self.is_self_signed.get_or_init(|| {
             self.is_self_issued() && self.check_signature(self) != Err(TlsFailure::BadSignature)
         })

@@ -10,8 +10,9 @@ use bytes::Bytes;
 use super::{Certificate, RevocationList};
 use crate::{compact, state::MAX_ENTRY};
 
-/// The lists of intermediate CAs that are taken. Those of the CA file always are.
-const MAX_LISTS: usize = 1024;
+/// The limits on the lists of CAs that are not in a CA file: how many, and how long each may be.
+const MAX_OTHER_LISTS: usize = 256;
+const MAX_OTHER_LEN: usize = 64 << 10;
 
 /// A list with the certificate of its CA.
 #[derive(Clone, Debug)]
@@ -27,22 +28,6 @@ impl SharedList {
     /// The caller has checked that `signer` signed `list`.
     pub fn new(list: RevocationList, signer: Certificate) -> Self {
         Self { list, signer }
-    }
-
-    /// Reads a peer's entry, if the list is signed by one of `roots` or by a CA directly under one.
-    /// Deeper CAs are left out, because a member could make any number of them.
-    pub fn decode(entry: &[u8], roots: &[Certificate]) -> Option<Self> {
-        let (signer, list): (Bytes, Bytes) = compact::decode(entry).ok()?;
-        let sent = Certificate::parse(&signer).ok()?;
-        let signer = match roots.iter().find(|root| root.public_key() == sent.public_key()) {
-            Some(root) => root.clone(),
-            None if sent.is_ca() == Some(true) && roots.iter().any(|it| sent.is_issued_by(it)) => {
-                sent
-            }
-            None => return None,
-        };
-        let list = RevocationList::parse(list.into()).ok()?;
-        (list.is_complete() && list.is_signed_by(&signer)).then_some(Self { list, signer })
     }
 
     /// The entry for a node's state.
@@ -94,14 +79,34 @@ pub struct SharedLists(Arc<BTreeMap<[u8; 32], SharedList>>);
 impl SharedLists {
     /// Keeps `list` if it is newer than the one of its CA, and returns whether it was.
     pub fn insert(&mut self, list: SharedList) -> bool {
-        let is_wanted = match self.0.get(&list.key()) {
-            Some(held) => list.version() > held.version(),
-            None => self.0.len() < MAX_LISTS || list.signer.is_self_signed(),
-        };
+        let is_wanted = self.0.get(&list.key()).is_none_or(|held| list.version() > held.version());
         if is_wanted {
             Arc::make_mut(&mut self.0).insert(list.key(), list);
         }
         is_wanted
+    }
+
+    /// Reads a peer's entry, if its list is signed by a CA of `ca_file`, or by a valid CA directly
+    /// under a root there. Deeper CAs are left out, because a member could make any number of them.
+    pub fn check(&self, entry: &[u8], ca_file: &[Certificate], now: u64) -> Option<SharedList> {
+        let (signer, list): (Bytes, Bytes) = compact::decode(entry).ok()?;
+        let sent = Certificate::parse(&signer).ok()?;
+        let is_under = |root: &Certificate| {
+            root.is_self_signed()
+                && sent.is_issued_by(root)
+                && !self.revoke_any(&[&sent, root], ca_file)
+        };
+        let has_room = entry.len() <= MAX_OTHER_LEN
+            && (self.0.len() < MAX_OTHER_LISTS
+                || self.0.contains_key(&sent.public_key().fingerprint()));
+        let is_ca = sent.is_ca() == Some(true) && sent.check_dates(now).is_ok();
+        let signer = match ca_file.iter().find(|ca| ca.public_key() == sent.public_key()) {
+            Some(ours) => ours.clone(),
+            None if has_room && is_ca && ca_file.iter().any(is_under) => sent,
+            None => return None,
+        };
+        let list = RevocationList::parse(list.into()).ok()?;
+        (list.is_complete() && list.is_signed_by(&signer)).then_some(SharedList { list, signer })
     }
 
     /// The list of the CA with this key.

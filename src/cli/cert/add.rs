@@ -8,7 +8,7 @@ use super::folders::{NetworkDir, folder_name};
 use crate::{
     cli::init::{DEFAULT_BASE_PORT, Validity},
     config::values::check_peer,
-    pki::{NewFiles, PkiError, Place, Record, Role, known_addresses},
+    pki::{NewFiles, PkiError, Place, Record, Role},
 };
 
 /// Write the folder of one more node, which dials the existing ones
@@ -50,7 +50,8 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     if Path::new(&name).file_name().is_none_or(|last| *last != *name) {
         return Err(PkiError::new(format!("{name:?} cannot be the name of a folder")));
     }
-    let peers = known_addresses(dir)?;
+    let record = Record::read(&network)?;
+    let peers = record.addresses(None)?;
     let highest = peers.iter().filter_map(|peer| check_peer(peer).ok()).max();
     let next = highest.map_or(DEFAULT_BASE_PORT.into(), |port| usize::from(port) + 10);
     let place = Place::new(args.host.as_deref(), args.port.map_or(next, usize::from))?;
@@ -61,7 +62,7 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     let listed: Vec<_> = peers.iter().copied().chain(own).collect();
     let mut files = NewFiles::default();
     let node = network.add_node(&mut files, &name, &place, &listed, args.validity.days)?;
-    let warning = Record::read(&network)?.name_warning(&name, &node.key);
+    let warning = record.name_warning(&name, &node.key);
     files.create()?;
     let hint = match peers.len() {
         0 => "No other node's address is known here: add them to its `peers`.".into(),

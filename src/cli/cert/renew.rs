@@ -73,7 +73,7 @@ pub fn revoke(args: RevokeArgs) -> Result<String, PkiError> {
     let mut keys = Vec::new();
     for path in &args.certificates {
         let (certificate, role) = match path.to_str().filter(|_| !path.exists() || path.is_dir()) {
-            Some(name) => named(&record, name)?,
+            Some(name) => named(&record, name.trim_end_matches('/'))?,
             None => None,
         }
         .map_or_else(|| member(&network, path), Ok)?;
@@ -97,12 +97,17 @@ pub fn revoke(args: RevokeArgs) -> Result<String, PkiError> {
     }
     let file = record.revoke(&keys)?;
     let next = match network.authority(Role::Node) {
-        Ok(_) => "Copy it into the folder of any one node, and send that node SIGHUP",
-        Err(_) => "Send SIGHUP to the node in this folder",
+        Ok(_) => {
+            "Copy it into the folder of any one node, and send that node SIGHUP. It tells the others"
+        }
+        Err(_) => {
+            "Send SIGHUP to the node in this folder. It tells those of your other nodes that it has a \
+             link to;\nany that it has none to needs a copy"
+        }
     };
     Ok(format!(
         "{warning}wrote {}, which shuts out the key(s) of {count} certificate(s)\n\
-         {next}. It tells the others.\n\
+         {next}.\n\
          If an SDK port is on it, copy it into each client's folder too.\n",
         file.display()
     ))
@@ -127,6 +132,13 @@ fn member(network: &Network, path: &Path) -> Result<(Certificate, Role), PkiErro
     let certificate = read_leaf(path)?;
     match network.role_of(&certificate) {
         Some(role) => Ok((certificate, role)),
+        None if Role::of(&certificate) == Some(Role::Node)
+            && network.authority(Role::Node).is_err() =>
+        {
+            let advice = "only the consortium's CA can renew or revoke a node's certificate; to \
+                          renew it, repeat `amesh join approve` and `amesh join accept`";
+            Err(PkiError::at(path, advice))
+        }
         None => Err(PkiError::at(path, "it is not a member's certificate from this network")),
     }
 }

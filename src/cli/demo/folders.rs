@@ -30,7 +30,11 @@ pub fn write(dir: &Path) -> Result<Vec<PathBuf>, PkiError> {
         let applicant =
             Applicant { name, host: None, port: 0, key_type, sdk_key_type, client_ca: None };
         let request = Request::read(&join::request(&folder, &applicant)?)?;
-        join::accept(&folder, &join::approve(&network, &request, DEFAULT_DAYS, || Ok(()))?)?;
+        join::accept(
+            &folder,
+            &join::approve(&network, &request, DEFAULT_DAYS, || Ok(()))?,
+            |_| Ok(()),
+        )?;
         configs.push(folder.join("config.toml"));
     }
     let bank = &configs[0];

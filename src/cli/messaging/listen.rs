@@ -68,7 +68,7 @@ impl Listening {
             failure = self.report_verification(subscription.verified()) => return Err(failure),
             never = self.report_outages(&client) => match never {},
             never = self.report_missed(subscription.watch_missed()) => match never {},
-            never = self.report_access(subscription.watch_forbidden(), &client) => match never {},
+            never = self.report_access(subscription.watch_forbidden()) => match never {},
             outcome = self.serve(subscription, answer) => outcome?,
         };
         // The last replies may still be in the send queue. With no replies, the close is not needed.
@@ -139,18 +139,14 @@ impl Listening {
         pending().await
     }
 
-    async fn report_access(
-        &self,
-        mut changes: impl Stream<Item = bool> + Unpin,
-        client: &Client,
-    ) -> Infallible {
+    async fn report_access(&self, mut changes: impl Stream<Item = bool> + Unpin) -> Infallible {
         while let Some(is_forbidden) = changes.next().await {
             if is_forbidden {
                 notice(&format!(
                     "an access rule now forbids {}; nothing comes until it is lifted",
                     self.topic
                 ));
-            } else if client.is_connected() {
+            } else {
                 notice(&format!("{} is allowed again", self.topic));
             }
         }

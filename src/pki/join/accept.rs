@@ -5,7 +5,7 @@ use std::path::Path;
 use amesh_protocol::{
     name::Identity,
     text,
-    tls::{Certificate, Credentials, Endpoint, PrivateKey},
+    tls::{Certificate, Credentials, Endpoint, PrivateKey, RevocationList},
 };
 use toml::de::DeTable;
 
@@ -15,8 +15,12 @@ use crate::{
     pki::{NewFiles, PkiError, read},
 };
 
-/// Checks the answer against the node's key, and only then writes anything. Returns who the node is.
-pub(crate) fn accept(dir: &Path, answer: &Answer) -> Result<Identity, PkiError> {
+/// Checks the answer against the node's key, and asks `confirm` before anything is written.
+pub(crate) fn accept(
+    dir: &Path,
+    answer: &Answer,
+    confirm: impl FnOnce(&Identity) -> Result<(), PkiError>,
+) -> Result<(), PkiError> {
     let key = read(&dir.join("node.key"), PrivateKey::from_pem)?;
     if !answer.chain.iter().any(|it| it.public_key() == key.public_key()) {
         let (holder, dir) = (answer.chain[0].holder(), dir.display());
@@ -48,19 +52,26 @@ pub(crate) fn accept(dir: &Path, answer: &Answer) -> Result<Identity, PkiError> 
     let config_file = dir.join("config.toml");
     let config = read(&config_file, |bytes| with_peers(&text::decode(bytes), &answer.peers))?;
 
+    confirm(&endpoint.identity())?;
+
     let pem = |all: &[Certificate]| all.iter().map(Certificate::pem).collect();
     if !ca_file.exists() {
         NewFiles::replace(&ca_file, pem(&answer.roots))?;
     }
-    // A list that is there already may be newer, and peers have the newest.
-    if !answer.revoked.is_empty() && !dir.join("revoked.crl").exists() {
-        NewFiles::replace(&dir.join("revoked.crl"), answer.revoked.clone())?;
+    let list_file = dir.join("revoked.crl");
+    let held = read(&list_file, RevocationList::from_pem).unwrap_or_default();
+    let is_newer = |new: &RevocationList| {
+        !held
+            .iter()
+            .any(|old| endpoint.credentials().knows_signer_of(old) && old.issued() > new.issued())
+    };
+    if endpoint.credentials().crls().iter().any(is_newer) {
+        NewFiles::replace(&list_file, answer.revoked.clone())?;
     }
     if let Some(config) = config {
         NewFiles::replace(&config_file, config)?;
     }
-    NewFiles::replace(&dir.join("node.crt"), pem(&answer.chain))?;
-    Ok(endpoint.identity())
+    NewFiles::replace(&dir.join("node.crt"), pem(&answer.chain))
 }
 
 /// `config` with those of `peers` that it lacks, if there are any. All else in it stays as it is.

@@ -1,17 +1,9 @@
 //! Step 2, at the CA: a certificate, and the addresses of those who joined before.
 
-use std::{collections::BTreeSet, path::PathBuf};
-
-use amesh_protocol::{
-    text,
-    tls::{Certificate, PublicKey},
-};
+use amesh_protocol::tls::Certificate;
 
 use super::forms::{Answer, Request};
-use crate::{
-    config::values::check_peer,
-    pki::{Network, NewFiles, PkiError, Record, Role, issued, known_addresses, read},
-};
+use crate::pki::{Network, NewFiles, PkiError, Record, Role, issued};
 
 /// Issues and records the certificate, unless the key is revoked or the name is taken. `confirm` is
 /// asked last, before anything is written.
@@ -31,17 +23,23 @@ pub(crate) fn approve(
     let subject = Role::Node.subject(&request.name)?;
     let certificate = authority.issue(Role::Node, subject, &request.key, days)?;
     let parse = |pem: String| Certificate::from_pem(pem.as_bytes()).map_err(PkiError::new);
+    let peers = record.addresses(Some(&request.key))?;
     let answer = Answer {
         chain: parse(authority.chain_pem(&certificate))?,
         roots: parse(authority.ca_pem())?,
-        peers: peers(network, &record, request)?,
+        peers: Vec::from_iter(
+            peers.into_iter().filter(|peer| Some(peer) != request.address.as_ref()),
+        ),
         revoked: record.node_lists(),
     };
     let mut files = NewFiles::default();
     issued::add(&mut files, network.dir(), &certificate);
     files.create()?;
-    let address = request.address.as_deref().unwrap_or_default();
-    NewFiles::replace(&address_file(network, &request.key), format!("{address}\n"))?;
+    // A request may be approved again years later, and the address have been corrected meanwhile.
+    let file = network.address_file(&request.key);
+    if !file.exists() {
+        NewFiles::replace(&file, format!("{}\n", request.address.as_deref().unwrap_or_default()))?;
+    }
     Ok(answer)
 }
 
@@ -58,23 +56,4 @@ fn check(record: &Record<'_>, Request { name, key, .. }: &Request) -> Result<(),
         ))),
         None => Ok(()),
     }
-}
-
-fn peers(network: &Network, record: &Record<'_>, own: &Request) -> Result<Vec<String>, PkiError> {
-    let mut peers: BTreeSet<_> = known_addresses(network.dir())?;
-    for key in record.certificates().map(Certificate::public_key) {
-        let file = address_file(network, key);
-        if *key != own.key && file.exists() && !record.is_revoked(key) {
-            peers.extend(read(&file, |bytes| match text::decode(bytes).trim() {
-                "" => Ok(None),
-                address => check_peer(address).map(|_| Some(address.to_owned())),
-            })?);
-        }
-    }
-    Ok(peers.into_iter().filter(|peer| Some(peer) != own.address.as_ref()).collect())
-}
-
-/// It holds one `host:port`, or nothing for a node that only dials.
-fn address_file(network: &Network, key: &PublicKey) -> PathBuf {
-    network.dir().join("ca/addresses").join(hex::encode(&key.fingerprint()[..16]))
 }

@@ -107,9 +107,9 @@ impl Answer {
         })
     }
 
-    /// Stands for the roots, which decide whom the member will trust.
+    /// Stands for all that it says. Without the list, the member would link to those who are revoked.
     pub(crate) fn fingerprint(&self) -> String {
-        fingerprint(&Vec::from_iter(self.roots.iter().map(|root| root.der().to_vec())))
+        fingerprint(&[self.text().into()])
     }
 }
 

@@ -21,6 +21,7 @@ use crate::{
     amop::{Router, ToClient, ToRouter},
     context::NodeContext,
     peer::{Peer, PeerTable},
+    runtime::wall_time,
     state::{ListsChanged, Publish},
     supervisor::Reloaded,
 };
@@ -28,6 +29,8 @@ use crate::{
 /// After checking an entry, the node rests for this long and a microsecond for every 4 bytes. So a
 /// peer that sends false lists takes little of its time.
 const PAUSE: Duration = Duration::from_millis(10);
+/// A new list makes the node check every connection again, so an intermediate CA gets one in this time.
+const UPDATE_PERIOD: Duration = Duration::from_secs(10);
 /// How soon a list that could not be saved is tried again.
 const SAVE_RETRY: Duration = Duration::from_secs(30);
 
@@ -55,6 +58,8 @@ pub(crate) struct Revocations {
     /// They take turns.
     sources: VecDeque<Source>,
     is_resting: bool,
+    /// The CAs within their [`UPDATE_PERIOD`], each with whether it has offered another list.
+    recent: BTreeMap<[u8; 32], bool>,
     unsaved: BTreeMap<[u8; 32], SharedList>,
     is_saving: bool,
     has_failed: bool,
@@ -112,6 +117,7 @@ impl Revocations {
             entries: BTreeMap::new(),
             sources: VecDeque::new(),
             is_resting: false,
+            recent: BTreeMap::new(),
             unsaved: BTreeMap::new(),
             is_saving: false,
             has_failed: false,
@@ -140,7 +146,14 @@ impl Revocations {
         let roots = settings.endpoints().flat_map(|(_, tls)| tls.credentials().roots());
         let roots: Vec<Certificate> = roots.cloned().collect();
         // Most are of other members' client CAs, which are none of our business.
-        let Some(list) = SharedList::decode(entry, &roots) else { return };
+        let Some(list) = settings.revocations.check(entry, &roots, wall_time().as_secs()) else {
+            return;
+        };
+        let (key, is_a_members) = (list.key(), !list.signer().is_self_signed());
+        if let Some(was_offered) = self.recent.get_mut(&key) {
+            *was_offered = true;
+            return;
+        }
         let is_newer = self.node.update_settings(|settings| {
             let is_newer = settings.revocations.insert(list);
             if is_newer {
@@ -153,6 +166,14 @@ impl Revocations {
             self.router.do_send(ToRouter::TellClients(|| ToClient::Recheck));
             self.supervisor.do_send(Reloaded);
             self.pass_on(context);
+        }
+        if is_newer && is_a_members {
+            self.recent.insert(key, false);
+            context.run_later(UPDATE_PERIOD, move |this, context| {
+                if this.recent.remove(&key) == Some(true) {
+                    this.handle(Spread, context);
+                }
+            });
         }
     }
 

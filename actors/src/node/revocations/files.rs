@@ -8,11 +8,17 @@ use std::{
 
 use amesh_protocol::tls::SharedList;
 
+use crate::node::error::StartError;
+
 const FOLDER: &str = "revoked";
 const ENDING: &str = "crl";
 
-/// An error comes with the path at fault. A damaged file is one, since it may revoke somebody.
-pub(crate) fn read_lists(store: &Path) -> Result<Vec<SharedList>, (PathBuf, io::Error)> {
+/// The lists that a node has saved. A damaged file is an error, since it may revoke somebody.
+pub fn saved_revocations(store: &Path) -> Result<Vec<SharedList>, StartError> {
+    read_lists(store).map_err(|(path, source)| StartError::Store { path, source })
+}
+
+fn read_lists(store: &Path) -> Result<Vec<SharedList>, (PathBuf, io::Error)> {
     use io::ErrorKind::{InvalidData, NotADirectory, NotFound};
     let (folder, mut lists) = (store.join(FOLDER), Vec::new());
     let entries = match fs::read_dir(&folder) {

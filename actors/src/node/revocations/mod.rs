@@ -4,4 +4,4 @@ mod actor;
 mod files;
 
 pub(super) use actor::{Revocations, Spread};
-pub(super) use files::read_lists;
+pub use files::saved_revocations;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::{RouterCore, RouterOutput};
 use crate::{
-    access::{Action, Kind, Principal, Rights, Rules},
+    access::{Action, Kind, Principal, Rights, RuleCache, Rules},
     amop::{ClientId, ClientOrPeer, Delivery, PeerId, VerdictCounts},
     state::Key,
 };
@@ -23,7 +23,7 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Replaces the rules, and applies them to every client's topics. Each peer must be passed to
     /// [`RouterCore::review_peer`] next.
     pub fn set_rules(&mut self, rules: Rules, now: Instant) {
-        self.config.rules = rules;
+        (self.config.rules, self.rule_cache) = (rules, RuleCache::default());
         // In the order of their IDs, so that a simulation replays.
         for client in BTreeSet::from_iter(self.clients.keys().copied()) {
             self.review_client(client);
@@ -70,8 +70,9 @@ impl<O: RouterOutput> RouterCore<O> {
         if self.config.rules.as_slice().is_empty() {
             return true;
         }
+        let rule = self.rule_cache.find(&self.config.rules, topic);
         let Some(rights) = self.rights_of(who) else { return false };
-        let Some(rule) = rights.denial(action, topic) else { return true };
+        let Some(rule) = rule.filter(|&rule| !rights.is_granted(rule, action)) else { return true };
         self.output.report_denial(who, action, topic, rule);
         false
     }

@@ -13,7 +13,7 @@ use super::{
     topic_table::TopicTable,
 };
 use crate::{
-    access::{Action, Principal, Rights, Rules},
+    access::{Action, Principal, Rights, RuleCache, Rules},
     amop::{
         ClientId, ClientOrPeer, Command, Delivery, Outcome, PeerId, PeerMessage, Reply, Sender,
         SubscriberId, Tag, private::VerificationTable,
@@ -129,6 +129,7 @@ pub struct RouterCore<O> {
     pub output: O,
     pub(super) node: Identity,
     pub(super) config: RouterConfig,
+    pub(super) rule_cache: RuleCache,
     pub(super) rng: fastrand::Rng,
     pub(super) clients: foldhash::HashMap<ClientId, ClientEntry>,
     pub(super) peers: BTreeMap<PeerId, PeerEntry>,
@@ -163,6 +164,7 @@ impl<O: RouterOutput> RouterCore<O> {
         Self {
             output,
             node,
+            rule_cache: RuleCache::default(),
             clients: Default::default(),
             peers: BTreeMap::new(),
             subscriptions: 0,

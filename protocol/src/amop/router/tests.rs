@@ -487,3 +487,15 @@ fn a_rebuild_fails_the_open_requests_and_keeps_the_subscriptions() {
     it.publish(message("t"));
     assert!(matches!(it.multicasts()[..], [(A, _)]));
 }
+
+#[test]
+fn a_request_whose_asker_has_left_is_not_tried_again() {
+    let mut it = Fixture::new();
+    it.peer_subscribes(P, "t");
+    it.request("t");
+    let (peer, number, message) = it.forwarded_request();
+    it.core.remove_client(SENDER, it.now);
+    it.subscribe(A, "t");
+    it.receive(peer, PeerMessage::Bounce { number, message });
+    assert_eq!((it.deliveries(), it.core.open_requests()), (vec![], 0));
+}

@@ -102,7 +102,7 @@ impl<O: RouterOutput> RouterCore<O> {
         }
     }
 
-    /// Tries elsewhere with a request that no subscriber of `peer` has seen.
+    /// Tries elsewhere with a request that no subscriber of `peer` has seen, unless its asker has left.
     pub(super) fn reroute(
         &mut self,
         peer: PeerId,
@@ -112,9 +112,10 @@ impl<O: RouterOutput> RouterCore<O> {
     ) {
         if let Some(mut request) = self.close_request(number, ClientOrPeer::Peer(peer))
             && let Requester::Client { client, .. } = request.requester
+            && let Some(asker) = self.clients.get(&client)
         {
             request.tried.push(request.destination);
-            message.sender = self.clients.get(&client).map(|client| client.sender.clone());
+            message.sender = Some(asker.sender.clone());
             self.send_request(client, number, request, message, now);
         }
     }
