@@ -80,6 +80,11 @@ impl Node {
         self.0.address("abef")
     }
 
+    /// Where it listens for NATS clients.
+    pub fn nats_address(&self) -> Option<SocketAddr> {
+        self.0.address("nats")
+    }
+
     /// Its peers, clients, topics and counters at this moment.
     pub async fn status(&self) -> Result<Status, Stopped> {
         self.0.status().await

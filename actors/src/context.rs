@@ -42,6 +42,7 @@ pub(crate) struct NodeContext {
     pub audit: Audit,
     /// The open connections, so that a shutdown can wait for the last goodbye.
     pub sockets: LiveCount,
+    pub nats_clients: LiveCount,
     settings: RwLock<Arc<Settings>>,
     rng: Mutex<fastrand::Rng>,
     last_number: AtomicU64,
@@ -74,6 +75,7 @@ impl NodeContext {
             audit: Audit::new(prefix.clone()),
             prefix,
             sockets: LiveCount::default(),
+            nats_clients: LiveCount::default(),
             settings: RwLock::new(Arc::new(settings)),
             last_number: AtomicU64::new(0),
             last_session_id: AtomicU64::new(rng.u64(..)),

@@ -14,6 +14,7 @@ pub mod flow;
 pub mod identity;
 pub mod link;
 pub mod name;
+pub mod nats;
 pub mod pattern;
 pub mod private;
 pub mod proxy_header;

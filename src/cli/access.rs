@@ -1,11 +1,9 @@
 //! `amesh access`
 
-use std::path::PathBuf;
-
 use amesh_protocol::access::{Action, Selector, plain_name};
-use clap::{Subcommand, ValueEnum, ValueHint};
+use clap::{Subcommand, ValueEnum};
 
-use super::{Failure, print, printable};
+use super::{Failure, node_option::NodeOption, print, printable};
 use crate::Config;
 
 /// Ask what a node's access rules allow
@@ -24,12 +22,11 @@ enum Command {
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Examples:
-  amesh access explain -c bank/config.toml node:shop subscribe payments.eur
-  amesh access explain -c bank/config.toml client:billing publish payments.eur")]
+  amesh access explain -n bank node:shop subscribe payments.eur
+  amesh access explain -n bank client:billing publish payments.eur")]
 struct ExplainArgs {
-    /// The node's config.toml, or its folder
-    #[arg(short, long, value_name = "FILE", default_value = "config.toml", value_hint = ValueHint::AnyPath)]
-    config: PathBuf,
+    #[command(flatten)]
+    node: NodeOption,
     /// client:NAME or node:NAME; an ID in place of the name; or client:* for one with no certificate
     who: Selector,
     /// What it wants to do
@@ -46,7 +43,7 @@ enum Verb {
 }
 
 pub fn run(Args { command: Command::Explain(args) }: Args) -> Result<(), Failure> {
-    let config = Config::load(&args.config).map_err(Failure::usage)?;
+    let config = Config::load(args.node.path()).map_err(Failure::usage)?;
     let action = match args.action {
         Verb::Publish => Action::Publish,
         Verb::Subscribe => Action::Subscribe,

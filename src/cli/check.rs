@@ -1,26 +1,22 @@
 //! `amesh check`
 
-use std::path::PathBuf;
-
 use amesh_actors::{saved_revocations, settings::Settings};
 use amesh_protocol::tls::Endpoint;
-use clap::ValueHint;
 
-use super::{Failure, print, printable};
+use super::{Failure, node_option::NodeOption, print, printable};
 use crate::{Config, calendar::date};
 
 /// Check a node's config, keys and certificates, and start nothing
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The node's config.toml, or a FISCO BCOS 2.x config.ini
-    #[arg(short, long, value_name = "FILE", default_value = "config.toml", value_hint = ValueHint::FilePath)]
-    config: PathBuf,
+    #[command(flatten)]
+    node: NodeOption,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let config = Config::load(&args.config).map_err(Failure::usage)?;
+    let config = Config::load(args.node.path()).map_err(Failure::usage)?;
     config.settings.store.as_deref().map(saved_revocations).transpose().map_err(Failure::usage)?;
-    let Settings { p2p, sdk, abef, peers, fisco, access, .. } = &config.settings;
+    let Settings { p2p, sdk, abef, nats, peers, fisco, access, .. } = &config.settings;
     let port = |listen, tls: Option<&Endpoint>| match tls {
         Some(tls) => format!("{listen}, certificate valid until {}", date(tls.expiry())),
         None => format!("{listen}, without TLS"),
@@ -31,6 +27,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         ("p2p", Some(port(p2p.listen, Some(&p2p.tls)))),
         ("sdk", sdk.as_ref().map(|sdk| port(sdk.listen, Some(&sdk.tls)))),
         ("abef", abef.as_ref().map(|abef| port(abef.listen, abef.tls.as_ref()))),
+        ("nats", nats.as_ref().map(|nats| port(nats.port.listen, nats.port.tls.as_ref()))),
         ("admin", config.admin.map(|admin| format!("http://{admin}"))),
         ("peers", Some(if peers.is_empty() { "none".into() } else { peers.join(", ") })),
         (

@@ -36,6 +36,9 @@ pub struct Args {
     /// The first node's peer port
     #[arg(long, value_name = "BASE", default_value_t = DEFAULT_BASE_PORT, value_parser = value_parser!(u16).range(1..))]
     base_port: u16,
+    /// Give each node a port for NATS clients, on loopback, 4 above its peer port
+    #[arg(long, conflicts_with = "ca_only")]
+    nats: bool,
     /// The type of the nodes' keys
     #[arg(long, value_enum, ignore_case = true, default_value = "ed25519")]
     key_type: NodeKey,
@@ -95,7 +98,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         }
         plan.hosts = args.hosts.iter().cloned().map(Some).collect();
     }
-    plan.days = args.validity.days;
+    (plan.days, plan.has_nats) = (args.validity.days, args.nats);
     (plan.key_type, plan.sdk_key_type) = (args.key_type.into(), args.sdk_key_type.into());
     if args.ca_only {
         plan.hosts.clear();

@@ -55,7 +55,7 @@ struct RequestArgs {
     /// Where other nodes reach it, as HOST or HOST:PORT; without it, the node only dials out
     #[arg(long)]
     host: Option<String>,
-    /// Its peer port; it takes the next for clients and the next for admin
+    /// Its peer port; it takes the next for SDKs, the next for admin, and 4 above for NATS clients
     #[arg(long, default_value_t = DEFAULT_BASE_PORT, value_parser = value_parser!(u16).range(1..))]
     port: u16,
     /// For an organisation's further nodes: the folder of its first, whose clients they share

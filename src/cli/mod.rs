@@ -13,6 +13,7 @@ mod join;
 mod key;
 mod logging;
 mod messaging;
+mod node_option;
 mod run;
 mod runtime;
 mod signals;

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::sdk::{HEADER_LEN, Kind, Seq, result};
+use amesh_protocol::sdk::{HEADER_LEN, Kind, PatternEntry, Seq, result};
 use bytes::Bytes;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch},
@@ -19,7 +19,7 @@ use tokio::{
 };
 
 use super::{
-    Error, Missed, Reply, Sender, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing,
+    Error, Headers, Missed, Reply, Sender, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing,
     receive_queue::ReceivePermit, settings::Settings, topic::Topic, verdicts::VerificationState,
 };
 
@@ -100,6 +100,8 @@ pub(super) type Applied = oneshot::Sender<Result<watch::Receiver<VerificationSta
 pub(super) enum RegistrationKind {
     /// To receive its messages, with the key of a private one.
     Subscriber(Inbox, Option<TopicKey>),
+    /// To receive the messages of a pattern.
+    Pattern(Inbox, PatternEntry),
     /// To check the subscribers of a private topic against these keys.
     PrivatePublisher(Arc<[TopicPublicKey]>),
 }
@@ -117,7 +119,10 @@ pub(super) type Queued = (Delivery, ReceivePermit);
 pub(super) struct Delivery {
     pub topic: Topic,
     pub payload: Bytes,
+    pub headers: Headers,
     pub sender: Option<Sender>,
+    pub is_request: bool,
+    /// Absent from a watcher's requests.
     pub requester: Option<Requester>,
 }
 
@@ -126,12 +131,16 @@ pub(super) struct Requester {
     pub handle: Arc<Handle>,
     pub connection: u64,
     pub seq: Seq,
+    /// The start of the reply's topic body.
+    pub head: Bytes,
+    /// Whether this subscriber was drawn for the request, and did not only get a copy.
+    pub is_drawn: bool,
 }
 
 impl Delivery {
     /// Sends `reply`, if this is a request that has not been answered.
     pub fn answer(&mut self, reply: Outgoing) -> Result<(), Error> {
-        let Some(Requester { handle, connection, seq }) = self.requester.take() else {
+        let Some(Requester { handle, connection, seq, .. }) = self.requester.take() else {
             return Ok(());
         };
         handle.send(Command::Reply(Outgoing { seq, ..reply }, connection))
@@ -140,8 +149,8 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        if self.requester.is_some() {
-            let reply = Outgoing::new(Kind::REPLY, self.topic.head(), Bytes::new());
+        if let Some(Requester { head, is_drawn: true, .. }) = &self.requester {
+            let reply = Outgoing::new(Kind::REPLY, head.clone(), Bytes::new());
             // If the client is closed, the node has already sent the requester this result.
             let _ = self.answer(Outgoing { result: result::SUBSCRIBER_LEFT, ..reply });
         }
@@ -197,10 +206,17 @@ impl Handle {
         if size > self.max_message {
             return Err(Error::TooLarge { size, limit: self.max_message });
         }
-        let cost = (ENTRY_COST + HEADER_LEN + frame.head.len() + size).min(self.send_queue);
+        let cost =
+            (ENTRY_COST + HEADER_LEN + frame.head.len() + frame.headers.block().len() + size)
+                .min(self.send_queue);
         let permit = self.send_permits.clone().acquire_many_owned(cost as u32).await;
         frame.permit = Some(permit.or(Err(Error::Closed))?);
         Ok(())
+    }
+
+    /// A number for a subscription on a pattern.
+    pub fn next_pattern_number(&self) -> i32 {
+        (self.next_registration.fetch_add(1, Ordering::Relaxed) % i32::MAX as u64) as i32 + 1
     }
 
     /// Waits until one more call may be unanswered.

@@ -84,6 +84,9 @@ pub enum Error {
     /// Result 106: an access rule forbids it.
     #[error("an access rule forbids it (error 106)")]
     Forbidden,
+    /// The node is FISCO's, or of the first release, and lacks what this names.
+    #[error("the node does not have {0}; it needs a newer release of amesh")]
+    Unsupported(&'static str),
 }
 
 impl Error {

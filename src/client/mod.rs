@@ -43,7 +43,10 @@ mod verdicts;
 
 use std::{fmt, sync::Arc, time::Duration};
 
-pub use amesh_protocol::private::{Curve, KeyError, TopicKey, TopicPublicKey};
+pub use amesh_protocol::{
+    amop::{HeaderError, Headers},
+    private::{Curve, KeyError, TopicKey, TopicPublicKey},
+};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
@@ -88,6 +91,25 @@ impl Client {
     /// error is [`Error::Forbidden`].
     pub async fn subscribe(&self, topic: &str) -> Result<Subscription, Error> {
         Subscription::open(&self.handle, self.timeout, Topic::public(topic)?, None).await
+    }
+
+    /// Subscribes to every public topic that `pattern` matches, as a NATS client does.
+    ///
+    /// A pattern has tokens between dots. `*` stands for one token, and `>` for all that remain. The
+    /// subscription gets a copy of each request too, and the asker takes the first reply.
+    pub async fn subscribe_pattern(&self, pattern: &str) -> Result<Subscription, Error> {
+        Subscription::open_pattern(&self.handle, self.timeout, (pattern, None), false).await
+    }
+
+    /// Joins the queue group `group` on `pattern`. In the whole mesh, one member of a group gets each
+    /// multicast and each request.
+    pub async fn subscribe_group(&self, pattern: &str, group: &str) -> Result<Subscription, Error> {
+        Subscription::open_pattern(&self.handle, self.timeout, (pattern, Some(group)), false).await
+    }
+
+    /// As [`Client::subscribe_pattern`], but it never answers, so no asker waits for it.
+    pub async fn watch(&self, pattern: &str) -> Result<Subscription, Error> {
+        Subscription::open_pattern(&self.handle, self.timeout, (pattern, None), true).await
     }
 
     /// Subscribes to the private topic `topic`, and proves to each publisher that it holds `key`.

@@ -1,6 +1,9 @@
 //! A frame that waits to be written.
 
-use amesh_protocol::sdk::{Frame, Kind, Seq};
+use amesh_protocol::{
+    amop::Headers,
+    sdk::{Frame, Kind, Seq},
+};
 use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -12,6 +15,8 @@ pub(super) struct Outgoing {
     /// The length byte and the topic, or a whole body that is not a topic body.
     pub head: Bytes,
     pub payload: Bytes,
+    /// They go ahead of it, in a frame of their own.
+    pub headers: Headers,
     /// The frame's share of the send queue. Heartbeats and other automatic frames have none.
     pub permit: Option<OwnedSemaphorePermit>,
 }
@@ -19,7 +24,15 @@ pub(super) struct Outgoing {
 impl Outgoing {
     /// The caller fills in the seq.
     pub fn new(kind: Kind, head: Bytes, payload: Bytes) -> Self {
-        Self { kind, seq: Seq([b'0'; 32]), result: 0, head, payload, permit: None }
+        Self {
+            kind,
+            seq: Seq([b'0'; 32]),
+            result: 0,
+            head,
+            payload,
+            headers: Headers::new(),
+            permit: None,
+        }
     }
 }
 

@@ -17,12 +17,15 @@ use tokio::{
 };
 
 use super::{
-    Error, IntoPayload, Reply, Verdicts,
+    Error, Headers, IntoPayload, Reply, Verdicts,
     command::{Call, Command, Handle, Registration},
     outgoing::Outgoing,
     topic::Topic,
     verdicts::CHECK_GRACE,
 };
+
+/// How often [`Publisher::subscribed`] asks the node.
+const PROBE_PERIOD: Duration = Duration::from_millis(25);
 
 /// Sends on one topic. A private one checks subscribers for as long as it or a clone lives.
 ///
@@ -34,6 +37,7 @@ pub struct Publisher {
     topic: Topic,
     /// Only a private publisher is in the topic list.
     registration: Option<Arc<Registration>>,
+    headers: Headers,
     halt: Option<Arc<AtomicBool>>,
 }
 
@@ -44,7 +48,28 @@ impl Publisher {
         topic: Topic,
         registration: Option<Arc<Registration>>,
     ) -> Self {
-        Self { handle, timeout, topic, registration, halt: None }
+        Self { handle, timeout, topic, registration, headers: Headers::new(), halt: None }
+    }
+
+    /// A clone that sends `headers` with each message. A subscriber whose protocol or node has no
+    /// headers gets the payload alone.
+    pub fn with_headers(&self, headers: Headers) -> Self {
+        Self { headers, ..self.clone() }
+    }
+
+    /// Waits until the node knows of a subscriber, and fails with [`Error::NoSubscriber`] after the
+    /// client's timeout. On a private topic, use [`Publisher::verified`].
+    pub async fn subscribed(&self) -> Result<(), Error> {
+        let (deadline, bare) = (Instant::now() + self.timeout, self.with_headers(Headers::new()));
+        loop {
+            let answer_by = Some(Instant::now() + self.timeout);
+            match bare.start(Kind::PROBE, Bytes::new(), answer_by).await?.await {
+                Err(Error::NoSubscriber) if Instant::now() < deadline => {
+                    time::sleep(PROBE_PERIOD).await
+                }
+                outcome => return outcome.map(drop),
+            }
+        }
     }
 
     /// A clone that sets `halt` at a refusal, and sends nothing while it is set. So a caller can send
@@ -88,7 +113,10 @@ impl Publisher {
         deadline: Option<Instant>,
     ) -> Result<Response, Error> {
         let Self { handle, timeout, .. } = self;
-        let mut frame = Outgoing::new(kind, self.topic.head(), payload);
+        let mut frame = Outgoing {
+            headers: self.headers.clone(),
+            ..Outgoing::new(kind, self.topic.head(), payload)
+        };
         let slot = handle.slot().await?;
         handle.reserve(&mut frame).await?;
         let (answer, response) = oneshot::channel();

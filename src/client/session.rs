@@ -19,12 +19,13 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::{
-    Error, Reply, Sender, TopicPublicKey, Verdicts,
+    Error, Headers, Reply, Sender, TopicPublicKey, Verdicts,
     calls::Calls,
     command::{Delivery, ENTRY_COST, Handle, Requester},
     connection::{BATCH, NodeInfo},
     outgoing::Outgoing,
     receive_queue::ReceiveQueue,
+    topic::Topic,
     topic_list::TopicList,
     verdicts::RECHECK_WAIT,
 };
@@ -67,6 +68,8 @@ struct ConnectionState {
     is_restored: bool,
     /// Of the messages and replies that come next.
     sender: Option<Sender>,
+    /// Of the next one alone.
+    headers: Headers,
     /// Until then, calls wait for the subscribers of private topics to be checked again.
     hold_until: Option<Instant>,
 }
@@ -86,7 +89,7 @@ impl Session {
     }
 
     pub fn connect(&mut self, now: Instant, node: NodeInfo) {
-        self.topics.fisco_node = node.fisco_id;
+        (self.topics.fisco_node, self.topics.has_patterns) = (node.fisco_id, node.has_patterns);
         self.connection.reports_verdicts = node.is_amesh;
         self.connection.is_restored = self.topics.is_applied();
         self.connection.hold_until =
@@ -166,8 +169,15 @@ impl Session {
             return None;
         }
         self.connection.hold_until = None;
-        let frame = self.calls.send(self.next_number)?;
-        Some(Outgoing { seq: self.next_seq(), ..frame })
+        loop {
+            let frame = self.calls.send(self.next_number)?;
+            if frame.kind != Kind::PROBE || self.topics.has_patterns {
+                return Some(Outgoing { seq: self.next_seq(), ..frame });
+            }
+            self.calls
+                .take(self.next_number)?
+                .finish(Err(Error::Unsupported("a way to ask for subscribers")));
+        }
     }
 
     /// Acts on a frame from the node. An unknown or malformed one is ignored, as a node would do.
@@ -190,14 +200,18 @@ impl Session {
                 }
             }
             Kind::MISSED => {
-                if let (Some(topic), Some(count)) = (&frame.topic, frame.payload.first_chunk()) {
-                    self.topics.report_missed(topic, u64::from_be_bytes(*count));
+                if let (Some(name), Some(count)) = (subject_of(&frame), frame.payload.first_chunk())
+                {
+                    self.topics.report_missed(&name, u64::from_be_bytes(*count));
                 }
             }
             Kind::SENDER => self.connection.sender = Sender::parse(&frame.payload),
+            Kind::HEADERS => {
+                self.connection.headers = Headers::from_block(&frame.payload).unwrap_or_default()
+            }
             Kind::ACCESS => {
-                if let Some(topic) = &frame.topic {
-                    self.topics.set_forbidden(topic, frame.result != result::OK);
+                if let Some(name) = subject_of(&frame) {
+                    self.topics.set_forbidden(&name, frame.result != result::OK);
                 }
             }
             Kind::GOODBYE => {
@@ -212,7 +226,8 @@ impl Session {
     }
 
     fn receive_message(&mut self, frame: &SplitFrame) {
-        let is_request = frame.kind == Kind::UNICAST;
+        let (is_request, headers) =
+            (frame.kind == Kind::UNICAST, mem::take(&mut self.connection.headers));
         let (Some(topic), payload) = (frame.topic.as_deref(), &frame.payload) else {
             return self.answer(frame, b"", Err(result::MALFORMED));
         };
@@ -226,10 +241,17 @@ impl Session {
             });
             return self.answer(frame, topic, proof);
         }
+        let pattern_key = (self.topics.has_patterns && frame.result != 0)
+            .then(|| Topic::key_of_pattern(frame.result));
+        let name = pattern_key.as_ref().map_or(topic, |key| key);
         let (Some(subscriptions), Some(handle)) =
-            (self.topics.subscriptions.get(topic), self.handle.upgrade())
+            (self.topics.subscriptions.get(name), self.handle.upgrade())
         else {
-            return self.answer(frame, topic, Err(result::SUBSCRIBER_LEFT));
+            // The failure of a copy would get ahead of another subscriber's reply.
+            if pattern_key.is_none() {
+                self.answer(frame, topic, Err(result::SUBSCRIBER_LEFT));
+            }
+            return;
         };
         if subscriptions.key.is_some() && !self.connection.reports_verdicts {
             subscriptions.verification.send_if_modified(|s| !mem::replace(&mut s.has_passed, true));
@@ -237,7 +259,15 @@ impl Session {
 
         let payload = detach(payload);
         let connection = self.connection.number;
-        let mut requester = is_request.then(|| Requester { handle, connection, seq: frame.seq });
+        let pattern = subscriptions.pattern.as_ref();
+        let mut requester =
+            (is_request && !pattern.is_some_and(|it| it.is_watcher)).then(|| Requester {
+                handle,
+                connection,
+                seq: frame.seq,
+                head: subscriptions.topic.head(),
+                is_drawn: pattern.is_none_or(|it| it.interest.group().is_some()),
+            });
         let queues = match is_request {
             true => std::slice::from_ref(
                 &subscriptions.queues[fastrand::usize(..subscriptions.queues.len())],
@@ -245,11 +275,17 @@ impl Session {
             false => &subscriptions.queues[..],
         };
         for (_, queue) in queues {
-            let (topic, requester) = (subscriptions.topic.clone(), requester.take());
-            let permit = self.receive_queue.reserve(ENTRY_COST + payload.len());
+            let topic =
+                if pattern.is_some() { Topic::matched(topic) } else { subscriptions.topic.clone() };
+            let (requester, headers) = (requester.take(), headers.clone());
+            let permit =
+                self.receive_queue.reserve(ENTRY_COST + payload.len() + headers.block().len());
             // If the subscription has just been dropped, dropping the message answers a request.
             let (payload, sender) = (payload.clone(), self.connection.sender.clone());
-            let _ = queue.messages.send((Delivery { topic, payload, sender, requester }, permit));
+            let _ = queue.messages.send((
+                Delivery { topic, payload, headers, sender, is_request, requester },
+                permit,
+            ));
         }
     }
 
@@ -263,6 +299,7 @@ impl Session {
     }
 
     fn receive_answer(&mut self, frame: &SplitFrame) {
+        let headers = mem::take(&mut self.connection.headers);
         let Some(number) = frame.seq.number() else { return };
         // The node's own answers may have no body at all.
         let payload = if frame.topic.is_some() { &frame.payload } else { &Bytes::new() };
@@ -273,6 +310,7 @@ impl Session {
                     let is_reply = !call.is_multicast() && frame.topic.is_some();
                     Ok(Reply {
                         payload,
+                        headers,
                         sender: is_reply.then(|| self.connection.sender.clone()).flatten(),
                     })
                 }
@@ -339,6 +377,15 @@ impl Session {
         self.next_number += 1;
         Seq::from_parts(self.seq_prefix, self.next_number - 1)
     }
+}
+
+/// The name in the topic list that a notice is about. One about a pattern has its number in the seq.
+fn subject_of(frame: &SplitFrame) -> Option<Vec<u8>> {
+    let topic = frame.topic.as_ref()?;
+    Some(match frame.seq.number().and_then(|number| i32::try_from(number).ok()) {
+        Some(number @ 1..) if topic.is_empty() => Topic::key_of_pattern(number).to_vec(),
+        _ => topic.to_vec(),
+    })
 }
 
 /// `payload` in a form that can be kept. A small one would keep the whole read buffer alive, which

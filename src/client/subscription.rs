@@ -8,7 +8,10 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::sdk::Kind;
+use amesh_protocol::{
+    amop::Interest,
+    sdk::{Kind, PatternEntry},
+};
 use bytes::Bytes;
 use futures_util::Stream;
 use tokio::{
@@ -17,14 +20,14 @@ use tokio::{
 };
 
 use super::{
-    Error, IntoPayload, Missed, Sender, TopicKey, Verdicts,
+    Error, Headers, IntoPayload, Missed, Sender, TopicKey, Verdicts,
     command::{Delivery, Handle, Inbox, Queued, Registration, RegistrationKind},
     outgoing::Outgoing,
     topic::Topic,
     verdicts::VerificationState,
 };
 
-/// The messages of one topic, in the order of their arrival. Dropping it unsubscribes.
+/// The messages of one topic or pattern, in the order of their arrival. Dropping it unsubscribes.
 ///
 /// Read it or drop it. Unread messages count against the client's
 /// [receive queue](super::Builder::receive_queue), and a full one holds up the whole connection.
@@ -43,9 +46,35 @@ impl Subscription {
         topic: Topic,
         key: Option<TopicKey>,
     ) -> Result<Self, Error> {
+        Self::register(handle, timeout, topic, |inbox| RegistrationKind::Subscriber(inbox, key))
+            .await
+    }
+
+    pub(super) async fn open_pattern(
+        handle: &Arc<Handle>,
+        timeout: Duration,
+        (pattern, group): (&str, Option<&str>),
+        is_watcher: bool,
+    ) -> Result<Self, Error> {
+        let interest =
+            Interest::new(pattern.as_bytes(), group.map(str::as_bytes)).map_err(|why| {
+                Error::InvalidTopic(format!("cannot subscribe to {pattern:?}: {why}"))
+            })?;
+        let entry = PatternEntry { number: handle.next_pattern_number(), is_watcher, interest };
+        let topic = Topic::pattern(pattern, entry.number)?;
+        Self::register(handle, timeout, topic, |inbox| RegistrationKind::Pattern(inbox, entry))
+            .await
+    }
+
+    async fn register(
+        handle: &Arc<Handle>,
+        timeout: Duration,
+        topic: Topic,
+        kind: impl FnOnce(Inbox) -> RegistrationKind,
+    ) -> Result<Self, Error> {
         let (queue, messages) = mpsc::unbounded_channel();
         let (report, missed) = watch::channel(Missed::default());
-        let kind = RegistrationKind::Subscriber(Inbox { messages: queue, missed: report }, key);
+        let kind = kind(Inbox { messages: queue, missed: report });
         let registration = handle.register(topic.clone(), kind, timeout).await?;
         Ok(Self { messages, missed, registration, topic, timeout })
     }
@@ -62,7 +91,7 @@ impl Subscription {
         self.messages.try_recv().ok().map(|(delivery, _)| Message(delivery))
     }
 
-    /// The topic, without the prefix of a private one.
+    /// The topic, without the prefix of a private one, or the pattern.
     pub fn topic(&self) -> &str {
         self.topic.name()
     }
@@ -144,7 +173,8 @@ impl fmt::Debug for Subscription {
     }
 }
 
-/// A multicast or a request. A request that is dropped unanswered fails at once with error 101.
+/// A multicast or a request. A request that is dropped unanswered fails at once with error 101,
+/// unless it is a copy for a pattern outside a group.
 pub struct Message(Delivery);
 
 impl Message {
@@ -158,6 +188,11 @@ impl Message {
         &self.0.payload
     }
 
+    /// Its headers.
+    pub fn headers(&self) -> &Headers {
+        &self.0.headers
+    }
+
     /// Who sent it. A FISCO node or one of the first release does not tell its clients.
     pub fn sender(&self) -> Option<&Sender> {
         self.0.sender.as_ref()
@@ -165,16 +200,26 @@ impl Message {
 
     /// Whether the sender waits for a reply.
     pub fn is_request(&self) -> bool {
-        self.0.requester.is_some()
+        self.0.is_request
     }
 
     /// Answers a request, and returns once the reply is in the send queue.
     ///
-    /// The reply goes nowhere if this is a multicast, or if the connection has been lost since,
+    /// The reply goes nowhere if this is a multicast or a watcher's copy, or if the connection has been lost since,
     /// in which case the requester has had error 101.
-    pub async fn reply<M>(mut self, payload: impl IntoPayload<M>) -> Result<(), Error> {
+    pub async fn reply<M>(self, payload: impl IntoPayload<M>) -> Result<(), Error> {
+        self.reply_with_headers(Headers::new(), payload).await
+    }
+
+    /// As [`Message::reply`], with headers.
+    pub async fn reply_with_headers<M>(
+        mut self,
+        headers: Headers,
+        payload: impl IntoPayload<M>,
+    ) -> Result<(), Error> {
         let Some(requester) = &self.0.requester else { return Ok(()) };
-        let mut reply = Outgoing::new(Kind::REPLY, self.0.topic.head(), payload.into_payload());
+        let reply = Outgoing::new(Kind::REPLY, requester.head.clone(), payload.into_payload());
+        let mut reply = Outgoing { headers, ..reply };
         requester.handle.reserve(&mut reply).await?;
         self.0.answer(reply)
     }

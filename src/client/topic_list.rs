@@ -9,7 +9,7 @@ use std::{
 use amesh_protocol::{
     amop::SubscriberId,
     identity::NodeId,
-    sdk::Side,
+    sdk::{PatternEntry, Side},
     topic::{self, PUSH_PREFIX, Role},
 };
 use bytes::Bytes;
@@ -28,6 +28,8 @@ pub(super) struct Subscriptions {
     /// By registration. Never empty.
     pub queues: Vec<(u64, Inbox)>,
     pub key: Option<TopicKey>,
+    /// Present for a pattern, which has only one queue.
+    pub pattern: Option<PatternEntry>,
     pub verification: watch::Sender<VerificationState>,
     /// The number at the end of a private topic's challenge topic.
     challenge_suffix: u128,
@@ -57,6 +59,8 @@ pub(super) struct TopicList {
     /// The node, if it is FISCO's. It gives no aliases, so our challenge topics take the form of
     /// one. An amesh node that links to it can then name them in its publishers' challenges.
     pub fisco_node: Option<NodeId>,
+    /// Whether the node has patterns.
+    pub has_patterns: bool,
     requests: Vec<RegisterRequest>,
     pending: Option<PendingList>,
     changed: bool,
@@ -125,7 +129,14 @@ impl TopicList {
 
         let mut list = Vec::new();
         for (name, subscriptions) in &self.subscriptions {
-            list.push(name.clone());
+            match &subscriptions.pattern {
+                Some(entry) if self.has_patterns => list.push(entry.encode()),
+                Some(entry) => log::warn!(
+                    "this node has no patterns, so {} gets nothing",
+                    entry.interest.pattern()
+                ),
+                None => list.push(name.clone()),
+            }
             if subscriptions.key.is_some() {
                 let suffix = match &self.fisco_node {
                     Some(node) => SubscriberId::new(node, subscriptions.challenge_suffix as u64).0,
@@ -147,12 +158,23 @@ impl TopicList {
         kind: RegistrationKind,
     ) -> Result<watch::Receiver<VerificationState>, Error> {
         match kind {
+            RegistrationKind::Pattern(..) if !self.has_patterns => {
+                Err(Error::Unsupported("patterns and queue groups"))
+            }
+            RegistrationKind::Pattern(queue, entry) => {
+                let name = topic.on_wire();
+                let verification =
+                    self.insert(topic, id, RegistrationKind::Subscriber(queue, None));
+                self.subscriptions.entry(name).and_modify(|it| it.pattern = Some(entry));
+                verification
+            }
             RegistrationKind::Subscriber(queue, key) => {
                 let subscriptions =
                     self.subscriptions.entry(topic.on_wire()).or_insert_with(|| Subscriptions {
                         topic,
                         queues: Vec::new(),
                         key: key.clone(),
+                        pattern: None,
                         verification: watch::Sender::default(),
                         challenge_suffix: uuid::Uuid::new_v4().as_u128(),
                     });

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, path::PathBuf};
 use amesh_actors::settings::{FiscoDialect, NodeList, Tuning};
 use amesh_protocol::{identity::NodeId, tls::RevocationList};
 
-use super::{AccessRule, Credentials};
+use super::{AccessRule, Credentials, nats::NatsDraft};
 
 /// Builds a [`Config`](super::Config). Whatever is not set has the same default as in a config file.
 ///
@@ -33,6 +33,7 @@ pub struct ConfigBuilder {
     pub(super) chain_id: u64,
     pub(super) abef: Option<(SocketAddr, Option<Credentials>)>,
     pub(super) abef_allow_ips: Vec<String>,
+    pub(super) nats: NatsDraft,
     pub(super) admin: Option<SocketAddr>,
     pub(super) fisco: bool,
     pub(super) dialect: FiscoDialect,
@@ -59,6 +60,7 @@ impl ConfigBuilder {
             chain_id: 1,
             abef: None,
             abef_allow_ips: Vec::new(),
+            nats: NatsDraft::default(),
             admin: None,
             fisco: false,
             dialect: FiscoDialect::default(),
@@ -131,6 +133,38 @@ impl ConfigBuilder {
     /// Lets only these addresses and CIDR ranges log in on the 0xABEF port.
     pub fn abef_allow_ips(mut self, ranges: impl IntoIterator<Item: ToString>) -> Self {
         self.abef_allow_ips.extend(strings(ranges));
+        self
+    }
+
+    /// Opens the port for NATS clients. It has mutual TLS, with the credentials of the
+    /// [SDK port](Self::sdk).
+    pub fn nats(mut self, listen: SocketAddr) -> Self {
+        self.nats.listen = Some(listen);
+        self
+    }
+
+    /// Whether the NATS port has TLS, as it does by default. Plain TCP beyond loopback needs
+    /// [`nats_allow_ips`](Self::nats_allow_ips).
+    pub fn nats_tls(mut self, has_tls: bool) -> Self {
+        self.nats.is_plain = !has_tls;
+        self
+    }
+
+    /// Whether the NATS port sends nothing before TLS. By default a client may choose.
+    pub fn nats_handshake_first(mut self, is_first: bool) -> Self {
+        self.nats.is_handshake_first = is_first;
+        self
+    }
+
+    /// Lets only these addresses and CIDR ranges log in on the NATS port.
+    pub fn nats_allow_ips(mut self, ranges: impl IntoIterator<Item: ToString>) -> Self {
+        self.nats.allow_ips.extend(strings(ranges));
+        self
+    }
+
+    /// Whether NATS clients get each message's sender as headers, which no client can forge.
+    pub fn nats_sender_headers(mut self, has_them: bool) -> Self {
+        self.nats.has_sender_headers = has_them;
         self
     }
 

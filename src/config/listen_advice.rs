@@ -1,7 +1,7 @@
 //! Which `listen` line to suggest to a file that lacks one.
 
 /// The sections that have a port, in the order in which their ports usually follow each other.
-const SECTIONS: [&str; 4] = ["p2p", "sdk", "admin", "abef"];
+const SECTIONS: [&str; 5] = ["p2p", "sdk", "admin", "abef", "nats"];
 
 const P2P_PORT: u16 = 7400;
 

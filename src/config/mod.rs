@@ -10,6 +10,7 @@ mod error;
 mod fisco;
 mod ini;
 mod listen_advice;
+mod nats;
 mod revocations;
 #[cfg(test)]
 mod tests;

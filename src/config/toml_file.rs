@@ -20,6 +20,7 @@ pub const KEYS: &[&str] = &[
     "sdk.listen", "sdk.cert", "sdk.key", "sdk.ca", "sdk.crl", "sdk.allow_ips",
     "sdk.check_cert_issuer", "sdk.chain_id",
     "abef.listen", "abef.cert", "abef.key", "abef.ca", "abef.crl", "abef.allow_ips",
+    "nats.listen", "nats.tls", "nats.handshake_first", "nats.allow_ips", "nats.sender_headers",
     "admin.listen",
     "fisco.enabled", "fisco.compress", "fisco.private_topics",
     "topics.high", "topics.bulk",
@@ -72,6 +73,14 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         let tls = ["abef.cert", "abef.key", "abef.ca", "abef.crl"].iter().any(|key| file.has(key));
         let tls = tls.then(|| credentials(&file, dir, "abef", SDK_PORT_FILES)).transpose()?;
         draft = draft.abef(listen(&file, "abef")?, tls);
+    }
+    if file.has_section("nats") {
+        draft = draft
+            .nats(listen(&file, "nats")?)
+            .nats_tls(file.get("nats.tls", |value| value.switch())?.unwrap_or(true))
+            .nats_handshake_first(switch("nats.handshake_first")?)
+            .nats_allow_ips(ranges("nats.allow_ips")?)
+            .nats_sender_headers(switch("nats.sender_headers")?);
     }
     if file.has_section("admin") {
         draft = draft.admin(listen(&file, "admin")?);

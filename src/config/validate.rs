@@ -2,14 +2,14 @@
 
 use std::{collections::HashSet, net::SocketAddr};
 
-use amesh_actors::settings::{AbefPort, IpList, Port, Settings, Tuning};
+use amesh_actors::settings::{IpList, OptionalTlsPort, Port, Settings, Tuning};
 use amesh_protocol::{
     access::Rules,
     tls::{Endpoint, KeyType, SharedLists, TlsFailure},
 };
 
 use super::{
-    Config, ConfigBuilder, ConfigError, access, error::Origin, revocations, tuning, values,
+    Config, ConfigBuilder, ConfigError, access, error::Origin, nats, revocations, tuning, values,
 };
 use crate::calendar::{DAY, date, now};
 
@@ -31,6 +31,7 @@ pub fn finish(mut draft: ConfigBuilder, origin: Origin) -> Result<Config, Config
     let mut config = Config { admin, origin, notices, ..Config::from_settings(settings) };
     check_ports(&config)?;
     check_certificates(&mut config)?;
+    config.notices.extend(nats::certificate_warning(&config.settings));
     note_shared_ca(&mut config);
     note_unmatched_lists(&mut config);
     note_surprises(&mut config);
@@ -38,7 +39,7 @@ pub fn finish(mut draft: ConfigBuilder, origin: Origin) -> Result<Config, Config
 }
 
 /// The key at fault, and the cause.
-type Fault = (&'static str, String);
+pub(super) type Fault = (&'static str, String);
 
 fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> {
     tuning::check(&draft.tuning)?;
@@ -70,12 +71,13 @@ fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> 
         allow_ips,
     });
     let allow_ips = ip_list("abef.allow_ips", &draft.abef_allow_ips)?;
-    let abef = draft.abef.map(|(listen, credentials)| AbefPort {
+    let abef = draft.abef.map(|(listen, credentials)| OptionalTlsPort {
         listen,
         tls: credentials.map(|its| Endpoint::sdk_port(its.0, draft.check_cert_issuer)),
         allow_ips,
     });
     Ok(Settings {
+        nats: draft.nats.build(sdk.as_ref())?,
         p2p,
         sdk,
         abef,
@@ -108,7 +110,7 @@ fn reconcile_reconnect(tuning: &mut Tuning) -> Result<(), Fault> {
     Ok(())
 }
 
-fn ip_list(key: &'static str, ranges: &[String]) -> Result<IpList, Fault> {
+pub(super) fn ip_list(key: &'static str, ranges: &[String]) -> Result<IpList, Fault> {
     let parsed = ranges.iter().map(|range| values::ip_range(range)).collect::<Result<_, _>>();
     parsed.map(IpList).map_err(|cause| (key, cause))
 }
@@ -118,12 +120,14 @@ fn is_loopback(address: SocketAddr) -> bool {
 }
 
 fn check_ports(config: &Config) -> Result<(), ConfigError> {
-    let Settings { p2p, sdk, abef, .. } = &config.settings;
+    let Settings { p2p, sdk, abef, nats, .. } = &config.settings;
+    let nats = nats.as_ref().map(|nats| &nats.port);
     let ports = [
         ("p2p.listen", Some(p2p.listen)),
         ("sdk.listen", sdk.as_ref().map(|port| port.listen)),
         ("abef.listen", abef.as_ref().map(|port| port.listen)),
         ("admin.listen", config.admin),
+        ("nats.listen", nats.map(|port| port.listen)),
     ];
     let ports: Vec<_> = ports.into_iter().filter_map(|(key, port)| Some((key, port?))).collect();
     let clash = |a: SocketAddr, b: SocketAddr| {
@@ -136,16 +140,20 @@ fn check_ports(config: &Config) -> Result<(), ConfigError> {
             return Err(config.error_at(key, format!("{other} has port {} too", address.port())));
         }
     }
-    match abef {
-        Some(AbefPort { listen, tls: None, allow_ips })
-            if allow_ips.0.is_empty() && !is_loopback(*listen) =>
+    for (key, port, other_way) in
+        [("abef.listen", abef.as_ref(), "a cert for TLS"), ("nats.listen", nats, "leave tls on")]
+    {
+        if let Some(OptionalTlsPort { listen, tls: None, allow_ips }) = port
+            && allow_ips.0.is_empty()
+            && !is_loopback(*listen)
         {
-            let cause =
-                "plain TCP beyond loopback needs a whitelist: set allow_ips, or a cert for TLS";
-            Err(config.error_at("abef.listen", cause))
+            let cause = format!(
+                "plain TCP beyond loopback needs a whitelist: set allow_ips, or {other_way}"
+            );
+            return Err(config.error_at(key, cause));
         }
-        _ => Ok(()),
     }
+    Ok(())
 }
 
 /// Each port that has TLS, with its section and its name. The peer port comes first.
@@ -155,7 +163,9 @@ fn endpoints(settings: &Settings) -> Vec<(&'static str, &'static str, &Endpoint)
         "sdk" => "SDK",
         _ => "0xABEF",
     };
-    settings.endpoints().map(|(section, tls)| (section, name(section), tls)).collect()
+    // The NATS port has the SDK port's certificates.
+    let own = settings.endpoints().filter(|(section, _)| *section != "nats");
+    own.map(|(section, tls)| (section, name(section), tls)).collect()
 }
 
 /// Finds certificate faults that would otherwise show only in the other side's log.

@@ -1,16 +1,16 @@
 //! A certificate authority in memory.
 
-use std::error::Error;
+use std::{error::Error, net::IpAddr};
 
 use amesh_protocol::tls::{Certificate, KeyType, PrivateKey, PublicKey, RevocationList, issue};
 use x509_cert::{
     der::{
-        asn1::OctetString,
+        asn1::{Ia5String, OctetString},
         oid::db::rfc5280::{ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH},
     },
     ext::pkix::{
         AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage, KeyUsage, KeyUsages,
-        SubjectKeyIdentifier,
+        NameConstraints, SubjectAltName, SubjectKeyIdentifier, name::GeneralName,
     },
     name::Name,
 };
@@ -24,6 +24,9 @@ use crate::{
 /// How long a member's certificate lasts unless told otherwise.
 pub(crate) const DEFAULT_DAYS: u32 = 3650;
 const AUTHORITY_DAYS: u32 = 30 * 365;
+
+/// Every SDK port's certificate names these, for the NATS clients on its own machine.
+const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
 /// What a certificate lets its holder be.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -174,13 +177,41 @@ impl Authority {
         key: &PublicKey,
         days: u32,
     ) -> Result<Certificate, PkiError> {
+        self.issue_for_hosts(role, subject, key, days, &[])
+    }
+
+    /// The same. An SDK port's certificate also names `hosts`.
+    pub(crate) fn issue_for_hosts(
+        &self,
+        role: Role,
+        subject: Name,
+        key: &PublicKey,
+        days: u32,
+        hosts: &[String],
+    ) -> Result<Certificate, PkiError> {
         if role == Role::Node {
             key.node_id().map_err(PkiError::new)?;
         }
         if self.own.not_after() < now() {
             return Err(PkiError::new(format!("the CA expired on {}", date(self.own.not_after()))));
         }
-        self.leaf(role, subject, key, days).map_err(PkiError::new)
+        let names = if role == Role::SdkPort { self.host_names(hosts)? } else { Vec::new() };
+        self.leaf(role, subject, key, days, names).map_err(PkiError::new)
+    }
+
+    fn host_names(&self, hosts: &[String]) -> Result<Vec<GeneralName>, PkiError> {
+        // A name outside a CA's constraints would make the whole certificate invalid.
+        let is_free =
+            |ca: &Certificate| matches!(ca.fields().get_extension::<NameConstraints>(), Ok(None));
+        let loopback = LOOPBACK.into_iter().filter(|_| self.all.iter().all(is_free));
+        let mut names = Vec::new();
+        for host in hosts.iter().map(|host| host.trim()).chain(loopback) {
+            let name = host_name(host).ok_or_else(|| {
+                PkiError::new(format!("{host:?} is neither a host name in ASCII nor an IP address"))
+            })?;
+            names.extend((!names.contains(&name)).then_some(name));
+        }
+        Ok(names)
     }
 
     fn leaf(
@@ -189,6 +220,7 @@ impl Authority {
         subject: Name,
         key: &PublicKey,
         days: u32,
+        hosts: Vec<GeneralName>,
     ) -> Result<Certificate, Box<dyn Error>> {
         let mut usage = KeyUsage(KeyUsages::DigitalSignature.into());
         if key.key_type() == Some(KeyType::Rsa) {
@@ -203,9 +235,24 @@ impl Authority {
             let named = AuthorityKeyIdentifier { key_identifier: Some(ours), ..Default::default() };
             leaf = leaf.with(named, false)?;
         }
+        if !hosts.is_empty() {
+            leaf = leaf.with(SubjectAltName(hosts), false)?;
+        }
         leaf.not_after = leaf.not_after.min(self.own.not_after());
         Ok(leaf.sign(self.own.fields().subject(), &self.key)?)
     }
+}
+
+fn host_name(host: &str) -> Option<GeneralName> {
+    if let Ok(ip) = host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return Some(ip.into());
+    }
+    let is_name = !host.is_empty()
+        && host.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._*".contains(&it));
+    Ia5String::new(&host.trim_end_matches('.').to_lowercase())
+        .ok()
+        .filter(|_| is_name)
+        .map(GeneralName::DnsName)
 }
 
 /// Every byte is escaped, so that a comma or plus sign stays part of the name.

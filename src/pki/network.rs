@@ -32,6 +32,8 @@ pub(crate) struct Plan {
     pub(crate) key_type: KeyType,
     pub(crate) sdk_key_type: KeyType,
     pub(crate) days: u32,
+    /// Whether each node has a NATS port.
+    pub(crate) has_nats: bool,
 }
 
 /// A node folder that was written.
@@ -52,6 +54,7 @@ impl Plan {
             key_type: KeyType::Ed25519,
             sdk_key_type: KeyType::P256,
             days: DEFAULT_DAYS,
+            has_nats: false,
         }
     }
 }
@@ -157,7 +160,7 @@ impl Network {
         files: &mut NewFiles,
         dir: &Path,
         role: Role,
-        name: &str,
+        (name, hosts): (&str, &[String]),
         days: u32,
     ) -> Result<PrivateKey, PkiError> {
         let authority = self.authority(role)?;
@@ -167,7 +170,8 @@ impl Network {
             _ if role == Role::Node => KeyType::Ed25519,
             same => same,
         })?;
-        let certificate = authority.issue(role, role.subject(name)?, key.public_key(), days)?;
+        let certificate =
+            authority.issue_for_hosts(role, role.subject(name)?, key.public_key(), days, hosts)?;
         // A certificate that a node would refuse fails here, before it is handed out.
         authority.credentials(&certificate, &key)?;
         issued::add(files, &self.dir, &certificate);
@@ -189,9 +193,9 @@ impl Network {
         let dir = self.dir.join(name);
         let config = dir.join("config.toml");
         files.add(config.clone(), place.config(peers, ""));
-        let key = self.add_member(files, &dir, Role::Node, name, days)?;
-        self.add_member(files, &dir, Role::SdkPort, name, days)?;
-        self.add_member(files, &dir.join("sdk"), Role::Client, name, days)?;
+        let key = self.add_member(files, &dir, Role::Node, (name, &[]), days)?;
+        self.add_member(files, &dir, Role::SdkPort, (name, &place.hosts()), days)?;
+        self.add_member(files, &dir.join("sdk"), Role::Client, (name, &[]), days)?;
         let id = key.public_key().node_id().map_err(PkiError::new)?;
         Ok(NodeFolder { config, id, key: key.public_key().clone(), address: place.address.clone() })
     }
@@ -201,8 +205,11 @@ impl Network {
 pub(crate) fn write_network(dir: &Path, plan: &Plan) -> Result<Vec<NodeFolder>, PkiError> {
     let base = usize::from(plan.base_port);
     let port = |index| if base == 0 { 0 } else { base + index * PORT_STEP };
-    let places =
-        plan.hosts.iter().enumerate().map(|(i, host)| Place::new(host.as_deref(), port(i)));
+    let places = plan
+        .hosts
+        .iter()
+        .enumerate()
+        .map(|(i, host)| Place::new(host.as_deref(), port(i))?.with_nats(plan.has_nats));
     let places = places.collect::<Result<Vec<_>, _>>()?;
     for (index, place) in places.iter().enumerate() {
         if base != 0 && places[..index].iter().any(|other| other.address == place.address) {

@@ -12,12 +12,16 @@ use amesh_protocol::text;
 use super::{PkiError, read};
 use crate::config::values::check_peer;
 
+/// How far above the peer port the NATS port is. The one before it is left for 0xABEF.
+const NATS_OFFSET: u16 = 4;
+
 /// Where a node listens, and how others reach it.
 #[derive(Clone, Debug)]
 pub(crate) struct Place {
     /// The peer port's `host:port`.
     pub(crate) address: String,
     listen: SocketAddr,
+    has_nats: bool,
 }
 
 impl Place {
@@ -28,7 +32,7 @@ impl Place {
         let fits = |port| u16::try_from(port).ok().filter(|port| port.checked_add(2).is_some());
         let Some(host) = host.map(str::trim) else {
             let listen = SocketAddr::from((Ipv4Addr::LOCALHOST, fits(port).ok_or_else(too_high)?));
-            return Ok(Self { address: listen.to_string(), listen });
+            return Ok(Self { address: listen.to_string(), listen, has_nats: false });
         };
         let address = match host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
             Ok(v6) => format!("[{v6}]:{port}"),
@@ -43,7 +47,23 @@ impl Place {
         };
         let port = fits(port.into())
             .ok_or_else(|| PkiError::new("a node needs two more ports above its own"))?;
-        Ok(Self { address, listen: (ip, port).into() })
+        Ok(Self { address, listen: (ip, port).into(), has_nats: false })
+    }
+
+    /// With `has_nats`, the node also takes a port for NATS clients on its own machine.
+    pub(crate) fn with_nats(self, has_nats: bool) -> Result<Self, PkiError> {
+        if has_nats && self.listen.port().checked_add(NATS_OFFSET).is_none() {
+            return Err(PkiError::new(format!(
+                "a node needs {NATS_OFFSET} more ports above its own"
+            )));
+        }
+        Ok(Self { has_nats, ..self })
+    }
+
+    /// What its SDK port's certificate is to name. A certificate holds only ASCII, and no IPv6 zone.
+    pub(super) fn hosts(&self) -> Vec<String> {
+        let host = self.address.rsplit_once(':').map(|(host, _)| host.to_owned());
+        Vec::from_iter(host.filter(|host| host.is_ascii() && !host.contains('%')))
     }
 
     /// `sdk_lines` go at the end of `[sdk]`.
@@ -53,6 +73,12 @@ impl Place {
         let sdk = SocketAddr::new(p2p.ip(), port(1));
         let local = if p2p.ip().is_loopback() { p2p.ip() } else { Ipv4Addr::LOCALHOST.into() };
         let admin = SocketAddr::new(local, port(2));
+        let nats = match self.has_nats {
+            true => {
+                format!("[nats]\nlisten = \"{}\"\n\n", SocketAddr::new(local, port(NATS_OFFSET)))
+            }
+            false => String::new(),
+        };
         let peers = toml::Value::from(peers.to_vec());
         format!(
             r#"# An amesh node. Paths are relative to this file; `amesh check -c FILE` validates it.
@@ -70,7 +96,7 @@ cert = "sdk-port.crt"
 key = "sdk-port.key"
 ca = "sdk-ca.crt"
 {sdk_lines}
-[admin]
+{nats}[admin]
 listen = "{admin}"
 "#
         )

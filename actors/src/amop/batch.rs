@@ -70,12 +70,11 @@ impl DeliveryBatch {
         let mut last_sender: Option<&Sender> = None;
         for delivery in &deliveries {
             let Some(message) = delivery.message() else {
-                bytes +=
-                    if let Delivery::Access { topic, .. } = delivery { topic.len() } else { 0 };
-                costs.unpaced += cost(HEADER_LEN);
+                bytes += delivery.heap_len();
+                costs.unpaced += cost(HEADER_LEN + delivery.heap_len());
                 continue;
             };
-            bytes += message.topic.heap_len() + charge.share(&message.payload);
+            bytes += delivery.heap_len() + charge.share(&message.payload);
             // A peer can name a new client with every message.
             let mut name_len = 0;
             if let Some(sender) = &message.sender
@@ -85,10 +84,10 @@ impl DeliveryBatch {
                 name_len = sender.client().map_or(0, |name| name.as_str().len());
             }
             *match delivery {
-                Delivery::Reply { .. } => &mut costs.replies,
+                _ if delivery.is_reply() => &mut costs.replies,
                 _ if is_paced => &mut costs.paced,
                 _ => &mut costs.unpaced,
-            } += cost(HEADER_LEN + name_len + message.body_len());
+            } += cost(HEADER_LEN + name_len + message.size());
         }
         charge.set(bytes);
         charge.set_for_clients(costs.paced + costs.unpaced);
@@ -105,7 +104,7 @@ impl DeliveryBatch {
 
     /// Requests need no counting when they are lost: their senders are told.
     pub fn multicasts(&self) -> usize {
-        self.deliveries().iter().filter(|it| matches!(it, Delivery::Multicast { .. })).count()
+        self.deliveries().iter().filter(|it| it.is_multicast()).count()
     }
 
     /// Passes each delivery to `take`, for a holder that asks only once. The last one moves them.

@@ -71,6 +71,8 @@ pub(crate) enum ToClient {
     Deliver(Deliveries),
     /// The settings were replaced, and the client may no longer be allowed.
     Recheck,
+    /// The node will shut down soon, and takes messages until then.
+    AnnounceShutdown,
     /// The node is shutting down: write what is queued, then close.
     Finish,
     Close(CloseReason),

@@ -7,5 +7,7 @@ mod session;
 
 pub(crate) use messages::{CountRequests, Describe, ToClient, ToRouter};
 pub(crate) use router::Router;
-pub(crate) use session::{AbefHandler, ClientSlots, LocalPort, SdkHandler, accept_local};
+pub(crate) use session::{
+    AbefHandler, ClientSlots, LocalPort, NatsHandler, SdkHandler, accept_local,
+};
 pub use session::{LocalConnection, LocalConnector};

@@ -25,7 +25,9 @@ pub struct Settings {
     /// The port for SDKs.
     pub sdk: Option<Port>,
     /// The port for Netty-style clients.
-    pub abef: Option<AbefPort>,
+    pub abef: Option<OptionalTlsPort>,
+    /// The port for NATS clients.
+    pub nats: Option<NatsPort>,
     /// `host:port` of the nodes to keep a link to. It may include this node.
     pub peers: Vec<String>,
     /// Which node IDs may join.
@@ -55,6 +57,7 @@ impl Settings {
             ("p2p", Some(&self.p2p.tls)),
             ("sdk", self.sdk.as_ref().map(|port| &port.tls)),
             ("abef", self.abef.as_ref().and_then(|port| port.tls.as_ref())),
+            ("nats", self.nats.as_ref().and_then(|nats| nats.port.tls.as_ref())),
         ];
         ports.into_iter().filter_map(|(section, tls)| Some((section, tls?)))
     }
@@ -65,6 +68,7 @@ impl Settings {
             Some(&mut self.p2p.tls),
             self.sdk.as_mut().map(|port| &mut port.tls),
             self.abef.as_mut().and_then(|port| port.tls.as_mut()),
+            self.nats.as_mut().and_then(|nats| nats.port.tls.as_mut()),
         ];
         for tls in ports.into_iter().flatten() {
             *tls = tls.with_shared_lists(&self.revocations);
@@ -83,9 +87,20 @@ pub struct Port {
     pub allow_ips: IpList,
 }
 
-/// The 0xABEF listener.
+/// The NATS listener.
 #[derive(Clone, Debug)]
-pub struct AbefPort {
+pub struct NatsPort {
+    /// Its address, and who may log in.
+    pub port: OptionalTlsPort,
+    /// Whether TLS must come before INFO. Otherwise a client may choose.
+    pub is_handshake_first: bool,
+    /// Whether messages get their senders as headers.
+    pub has_sender_headers: bool,
+}
+
+/// A listener that may do without TLS.
+#[derive(Clone, Debug)]
+pub struct OptionalTlsPort {
     /// Where to listen. Port 0 takes a free one.
     pub listen: SocketAddr,
     /// Plain TCP if absent.

@@ -23,7 +23,7 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// Whether it is shutting down.
     pub draining: bool,
-    /// The address of each listener: `p2p`, `sdk` and `abef`.
+    /// The address of each listener: `p2p`, `sdk`, `abef` and `nats`.
     pub listeners: BTreeMap<String, SocketAddr>,
     /// When each listener's certificate chain expires, in Unix seconds.
     pub certificate_expiry: BTreeMap<String, u64>,
@@ -183,7 +183,7 @@ pub struct AmopStatus {
 pub struct ClientStatus {
     /// Its number on this node.
     pub id: u64,
-    /// `sdk`, `abef`, or `local` for a client in the node's own process.
+    /// `sdk`, `abef`, `nats`, or `local` for a client in the node's own process.
     pub port: String,
     /// Where it connects from.
     pub address: String,

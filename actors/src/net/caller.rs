@@ -4,7 +4,7 @@ use std::{
     fmt,
     net::SocketAddr,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
@@ -19,7 +19,16 @@ pub(crate) struct Caller {
     pub(super) node: Arc<NodeContext>,
     pub(super) presented: Presented,
     pub(super) has_finished_tls: AtomicBool,
+    pub(super) opening: OnceLock<Opening>,
     port: &'static str,
+}
+
+/// How a connection began.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Opening {
+    pub first_byte: u8,
+    /// Whether it was sent the port's greeting before that.
+    pub was_greeted: bool,
 }
 
 impl Caller {
@@ -29,8 +38,13 @@ impl Caller {
             node,
             presented: Presented::default(),
             has_finished_tls: false.into(),
+            opening: OnceLock::new(),
             port,
         }
+    }
+
+    pub fn opening(&self) -> Opening {
+        self.opening.get().copied().unwrap_or_default()
     }
 
     pub fn party(&self) -> Party {

@@ -9,13 +9,13 @@ use actix::prelude::*;
 use amesh_protocol::close::{Cause, CloseReason};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::{
-    io::AsyncReadExt,
+    io::{AsyncReadExt, AsyncWriteExt},
     sync::{Notify, Semaphore},
     time::timeout,
 };
 
 use super::{
-    caller::Caller,
+    caller::{Caller, Opening},
     network::{Accepted, Acceptor, Stream},
     observed::Observed,
     slots::{Grace, Slot, Slots},
@@ -50,6 +50,11 @@ pub(crate) trait ConnectionHandler: Send + Sync + 'static {
     /// Called first, so that an address that the port would refuse takes no handshake slot.
     fn check_address(&self, address: SocketAddr) -> Result<(), CloseReason>;
 
+    /// What a caller is sent if it does not speak first.
+    fn greeting(&self) -> Option<Greeting> {
+        None
+    }
+
     /// Takes a caller through the port's handshake, and starts its actor. It runs on a worker.
     fn accept(
         self: Arc<Self>,
@@ -61,6 +66,13 @@ pub(crate) trait ConnectionHandler: Send + Sync + 'static {
     fn is_routine(&self, reason: &CloseReason) -> bool {
         reason.cause() == Cause::Closed
     }
+}
+
+/// The first bytes of a protocol in which the server speaks first.
+pub(crate) struct Greeting {
+    /// How long the caller may take to speak before it.
+    pub delay: Duration,
+    pub bytes: Vec<u8>,
 }
 
 pub(crate) struct Listener;
@@ -129,7 +141,8 @@ async fn accept(
         if let Err(reason) = handler.check_address(address) {
             match unlisted.clone().try_acquire_owned() {
                 Ok(permit) => node.workers.spawn(move || async move {
-                    if !matches!(caller.first_byte(unclaimed, UNLISTED_WAIT).await, Ok(None)) {
+                    if !matches!(caller.first_byte(unclaimed, None, UNLISTED_WAIT).await, Ok(None))
+                    {
                         caller.report_refusal(&reason);
                     }
                     drop(permit);
@@ -149,7 +162,7 @@ async fn accept(
         node.workers.spawn(move || async move {
             let admission = async {
                 let patience = caller.node.tuning.handshake_timeout;
-                match caller.first_byte(unclaimed, patience).await {
+                match caller.first_byte(unclaimed, handler.greeting(), patience).await {
                     Ok(Some((stream, byte))) => {
                         place.note_success();
                         let slot = handshakes.acquire(address.ip(), evict).await;
@@ -174,11 +187,24 @@ impl Caller {
     async fn first_byte(
         &self,
         unclaimed: Accepted,
+        greeting: Option<Greeting>,
         patience: Duration,
     ) -> Result<Option<(Stream, u8)>, CloseReason> {
         let mut stream = unclaimed().map_err(cannot_accept)?;
-        match timeout(patience, stream.read_u8()).await {
-            Ok(Ok(byte)) => Ok(Some((stream, byte))),
+        let opening = async {
+            let was_greeted = greeting.is_some();
+            if let Some(Greeting { delay, bytes }) = greeting {
+                if !delay.is_zero()
+                    && let Ok(first_byte) = timeout(delay, stream.read_u8()).await
+                {
+                    return first_byte.map(|first_byte| Opening { first_byte, was_greeted: false });
+                }
+                stream.write_all(&bytes).await?;
+            }
+            stream.read_u8().await.map(|first_byte| Opening { first_byte, was_greeted })
+        };
+        match timeout(patience, opening).await {
+            Ok(Ok(opening)) => Ok(Some((stream, self.opening.get_or_init(|| opening).first_byte))),
             Ok(Err(_)) => {
                 log::debug!("{} {self} left without sending anything", self.node);
                 Ok(None)

@@ -32,7 +32,7 @@ pub enum StartError {
     #[error("cannot listen on {address} ([{port}] listen): {}", explain(.source))]
     #[non_exhaustive]
     Listen {
-        /// `p2p`, `sdk` or `abef`.
+        /// `p2p`, `sdk`, `abef` or `nats`.
         port: &'static str,
         /// Its address.
         address: SocketAddr,

@@ -48,7 +48,7 @@ impl Handle {
         self.parts.node.identity().name.as_str()
     }
 
-    /// The address of the `p2p`, `sdk` or `abef` port.
+    /// The address of the `p2p`, `sdk`, `abef` or `nats` port.
     pub fn address(&self, port: &str) -> Option<SocketAddr> {
         self.listeners.get(port).copied()
     }

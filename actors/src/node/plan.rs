@@ -14,7 +14,7 @@ use super::{
     running::Running,
 };
 use crate::{
-    amop::{AbefHandler, ClientSlots, Router, SdkHandler, accept_local},
+    amop::{AbefHandler, ClientSlots, NatsHandler, Router, SdkHandler, accept_local},
     api::{
         Filter,
         settings::{Settings, Tuning},
@@ -233,6 +233,7 @@ impl Plan {
                     supervisor: Supervisor::for_handshakes(supervisor.clone()),
                 }),
                 "abef" => Arc::new(AbefHandler::new(slots.clone())),
+                "nats" => Arc::new(NatsHandler { slots: slots.clone() }),
                 _ => Arc::new(SdkHandler { slots: slots.clone(), seq_prefix: node.rng().u64(..) }),
             };
             listeners.push(Listener::start(&node, port, acceptor, handler));
@@ -286,6 +287,7 @@ fn bind(settings: &Settings, network: &dyn Network) -> Result<Ports, StartError>
         ("p2p", Some(settings.p2p.listen)),
         ("sdk", settings.sdk.as_ref().map(|port| port.listen)),
         ("abef", settings.abef.as_ref().map(|port| port.listen)),
+        ("nats", settings.nats.as_ref().map(|nats| nats.port.listen)),
     ];
     let open = |(port, address)| match network.bind(address) {
         Ok(acceptor) => Ok((port, acceptor)),

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     amop::{ToClient, ToRouter},
-    api::settings::{AbefPort, IpList, Port, Settings, Tuning},
+    api::settings::{IpList, NatsPort, OptionalTlsPort, Port, Settings, Tuning},
     state::ApplyRules,
     supervisor::Reloaded,
 };
@@ -45,16 +45,12 @@ impl Handle {
 
 fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
     let sdk_listen = |settings: &Settings| settings.sdk.as_ref().map(|port| port.listen);
-    let abef_listen = |settings: &Settings| settings.abef.as_ref().map(|port| port.listen);
-    let abef_has_tls = |settings: &Settings| settings.abef.as_ref().map(|port| port.tls.is_some());
     let is_same_node = old.p2p.tls.node_id() == new.p2p.tls.node_id();
     let mut held = HeldBack::default();
     for (name, differs) in [
         ("the node's key", !is_same_node),
         ("[p2p] listen", old.p2p.listen != new.p2p.listen),
         ("[sdk] listen", sdk_listen(old) != sdk_listen(&new)),
-        ("[abef] listen", abef_listen(old) != abef_listen(&new)),
-        ("[abef] TLS", abef_has_tls(old).zip(abef_has_tls(&new)).is_some_and(|(a, b)| a != b)),
         ("[store] path", old.store != new.store),
         ("[fisco]", old.fisco != new.fisco),
         ("[topics]", old.high_topics != new.high_topics || old.bulk_topics != new.bulk_topics),
@@ -83,12 +79,21 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
         (Some(old), Some(new)) => Some(held.narrow_port("sdk", old, new)),
         (old, _) => old.clone(),
     };
-    let abef = match (&old.abef, new.abef) {
-        (Some(old), Some(new)) => Some(held.merge_abef(old, new)),
-        (old, _) => old.clone(),
-    };
+    let abef = held.merge_optional("abef", old.abef.as_ref(), new.abef);
+    let (old_nats, new_nats) = (old.nats.as_ref(), new.nats.as_ref());
+    let port = held.merge_optional(
+        "nats",
+        old_nats.map(|it| &it.port),
+        new_nats.map(|it| it.port.clone()),
+    );
+    let nats = port.zip(new_nats.or(old_nats)).map(|(port, options)| NatsPort {
+        is_handshake_first: options.is_handshake_first && port.tls.is_some(),
+        port,
+        ..options.clone()
+    });
     let (peers, access, chain_id) = (new.peers, new.access, new.chain_id);
-    let mut merged = Settings { p2p, sdk, abef, peers, nodes, access, chain_id, ..old.clone() };
+    let mut merged =
+        Settings { p2p, sdk, abef, nats, peers, nodes, access, chain_id, ..old.clone() };
     for list in new.revocations.iter() {
         merged.revocations.insert(list.clone());
     }
@@ -117,16 +122,27 @@ impl HeldBack {
     }
 
     /// A list that was written for TLS is no safer on a plain port than one for another address.
-    fn merge_abef(&mut self, old: &AbefPort, new: AbefPort) -> AbefPort {
-        if new.listen == old.listen && new.tls.is_some() == old.tls.is_some() {
-            return new;
+    fn merge_optional(
+        &mut self,
+        section: &str,
+        old: Option<&OptionalTlsPort>,
+        new: Option<OptionalTlsPort>,
+    ) -> Option<OptionalTlsPort> {
+        if old.map(|port| port.listen) != new.as_ref().map(|port| port.listen) {
+            self.0.push(format!("[{section}] listen"));
+        }
+        let (Some(old), Some(new)) = (old, new) else { return old.cloned() };
+        if new.tls.is_some() != old.tls.is_some() {
+            self.0.push(format!("[{section}] TLS"));
+        } else if new.listen == old.listen {
+            return Some(new);
         }
         let tls = match (&old.tls, &new.tls) {
-            (Some(old), Some(new)) => Some(self.narrow_tls("abef", old, new)),
+            (Some(old), Some(new)) => Some(self.narrow_tls(section, old, new)),
             (old, _) => old.clone(),
         };
-        let allow_ips = self.narrow_ips("abef", &old.allow_ips, new.allow_ips);
-        AbefPort { listen: old.listen, tls, allow_ips }
+        let allow_ips = self.narrow_ips(section, &old.allow_ips, new.allow_ips);
+        Some(OptionalTlsPort { listen: old.listen, tls, allow_ips })
     }
 
     fn narrow_ips(&mut self, section: &str, old: &IpList, new: IpList) -> IpList {

@@ -7,7 +7,7 @@ use amesh_protocol::close::Cause;
 use futures_util::future::join_all;
 use tokio::{
     sync::watch,
-    time::{Instant, timeout_at},
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::parts::NodeParts;
@@ -15,6 +15,7 @@ use crate::{
     amop::{CountRequests, ToClient, ToRouter},
     net::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
+    runtime::LiveCount,
     runtime::{Fatal, LOG_PERIOD},
     supervisor::LeaveMesh,
 };
@@ -22,6 +23,10 @@ use crate::{
 const POLL_PERIOD: Duration = Duration::from_millis(5);
 /// The end of the drain is kept for the goodbyes, whatever is unfinished by then.
 const GOODBYE_TIME: Duration = Duration::from_secs(2);
+
+/// How long NATS clients have to move to another node. They get no receipts, so a refusal would lose
+/// their messages.
+const LAME_DUCK_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Running {
     pub parts: NodeParts,
@@ -49,15 +54,19 @@ impl Running {
                 () = tokio::time::sleep(LOG_PERIOD) => self.log_losses(),
             }
         };
-        self.parts.node.start_draining();
         for listener in &self.listeners {
             listener.do_send(StopListening);
         }
-        self.parts.router.do_send(ToRouter::Drain);
-
         let (node, drain_timeout) = (&self.parts.node, self.parts.node.tuning.drain_timeout);
         let goodbye_time = GOODBYE_TIME.min(drain_timeout / 4);
         let deadline = Instant::now() + if outcome.is_ok() { drain_timeout } else { goodbye_time };
+        if outcome.is_ok() && !node.nats_clients.is_zero() {
+            self.parts.router.do_send(ToRouter::TellClients(|| ToClient::AnnounceShutdown));
+            let _ = timeout(LAME_DUCK_TIME.min(drain_timeout / 4), until_zero(&node.nats_clients))
+                .await;
+        }
+        node.start_draining();
+        self.parts.router.do_send(ToRouter::Drain);
         if outcome.is_ok() && timeout_at(deadline - goodbye_time, self.finish_work()).await.is_err()
         {
             log::warn!("{node} the drain ran out of time; what is unfinished is given up");
@@ -113,17 +122,17 @@ impl Running {
     /// Clients have until `deadline` to read what is queued for them.
     async fn close_sockets(&self, deadline: Instant) {
         self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Finish));
-        if timeout_at(deadline, self.sockets_closed()).await.is_err() {
+        if timeout_at(deadline, until_zero(&self.parts.node.sockets)).await.is_err() {
             self.parts
                 .router
                 .do_send(ToRouter::TellClients(|| ToClient::Close(Cause::Shutdown.into())));
-            self.sockets_closed().await;
+            until_zero(&self.parts.node.sockets).await;
         }
     }
+}
 
-    async fn sockets_closed(&self) {
-        while !self.parts.node.sockets.is_zero() {
-            tokio::time::sleep(POLL_PERIOD).await;
-        }
+async fn until_zero(count: &LiveCount) {
+    while !count.is_zero() {
+        tokio::time::sleep(POLL_PERIOD).await;
     }
 }

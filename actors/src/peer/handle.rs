@@ -61,6 +61,7 @@ pub(crate) struct PeerParts {
     pub number: PeerId,
     /// When its process started, if it says.
     pub started: Option<Instant>,
+    pub knows_patterns: bool,
     pub node: Arc<NodeContext>,
     pub supervisor: Recipient<StopPeer>,
     pub outboxes: Vec<Arc<Outbox>>,
@@ -311,6 +312,10 @@ impl Peer {
 
     pub(crate) fn started(&self) -> Option<Instant> {
         self.0.parts.started
+    }
+
+    pub(crate) fn knows_patterns(&self) -> bool {
+        self.0.parts.knows_patterns
     }
 
     pub(crate) fn dialect(&self) -> Dialect {

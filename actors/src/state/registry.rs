@@ -9,7 +9,7 @@ use std::{
 use actix::prelude::*;
 use amesh_protocol::{
     access::{Action, Rights, Rules},
-    amop::PeerId,
+    amop::{Interest, PeerId},
     close::CloseReason,
     envelope::Envelope,
     link::reserved,
@@ -134,7 +134,10 @@ impl Handler<Publish> for Registry {
     fn handle(&mut self, Publish { mut changes, replace }: Publish, _: &mut Context<Self>) {
         if replace {
             let is_topic = |key: &&Bytes| {
-                matches!(Key::parse(key), Some(Key::Topic(_) | Key::SubscriberId(_)))
+                matches!(
+                    Key::parse(key),
+                    Some(Key::Topic(_) | Key::SubscriberId(_) | Key::Interest(_))
+                )
             };
             let gone = self.state.entries().keys().filter(is_topic).map(|key| (key.clone(), None));
             changes = BTreeMap::from_iter(gone.chain(changes)).into_iter().collect();
@@ -277,6 +280,11 @@ impl Registry {
 impl Follower {
     /// A peer needs our subscribers' topics only to send to them.
     fn may_see(&self, key: &Bytes, value: Option<&Bytes>) -> bool {
+        if let Some(Key::Interest(text)) = Key::parse(key) {
+            let is_open =
+                |it: Interest| self.rights.pattern_denial(Action::Publish, it.pattern()).is_none();
+            return Interest::parse(text).is_ok_and(is_open);
+        }
         Key::topic_of(key, value).is_none_or(|topic| self.rights.allows(Action::Publish, topic))
     }
 

@@ -6,7 +6,7 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
-    link::{ChannelOffer, Hello, Resume, Timing, VERSION},
+    link::{ChannelOffer, HAS_PATTERNS, Hello, Resume, Timing, VERSION},
     tls::Verified,
 };
 
@@ -176,7 +176,7 @@ impl Supervisor {
         let channels = self.reactors.iter().flat_map(|reactor| &reactor.channels);
         Hello {
             versions: (VERSION, VERSION),
-            features: 0,
+            features: HAS_PATTERNS,
             epoch: self.node.epoch,
             session: member.token,
             resume,

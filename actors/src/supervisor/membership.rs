@@ -7,7 +7,7 @@ use amesh_protocol::{
     amop::PeerId,
     close::{Cause, CloseReason},
     identity::NodeId,
-    link::{Hello, reserved},
+    link::{HAS_PATTERNS, Hello, reserved},
     name::Identity,
     tls::Verified,
 };
@@ -252,6 +252,7 @@ impl Supervisor {
             dialect,
             number: PeerId(node.next_number()),
             started: hello.timing.and_then(|timing| now().checked_sub(timing.uptime)),
+            knows_patterns: hello.features & HAS_PATTERNS != 0,
             node: node.clone(),
             supervisor: context.address().recipient(),
             outboxes: channels.iter().map(|(outbox, ..)| outbox.clone()).collect(),

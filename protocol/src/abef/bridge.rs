@@ -8,8 +8,9 @@ use std::{
 
 use bytes::Bytes;
 
+use super::headers::{add_headers, to_headers};
 use crate::{
-    amop::{Command, Delivery, Message, Outcome, Reply, Sender, Tag, TopicList, result},
+    amop::{Command, Delivery, Headers, Message, Outcome, Reply, Sender, Tag, TopicList, result},
     envelope::{Attachments, Envelope, Kind, REFUSED_KEY},
     sdk::{ControlError, parse_topics},
     topic::{self, Role, Topic},
@@ -31,6 +32,8 @@ pub mod key {
     pub const FROM_NODE_ID: &str = "from-node-id";
     /// The name of the client that sent it, if that is known.
     pub const FROM_CLIENT: &str = "from-client";
+    /// On a handshake, with the value `true`: all other attachments are the messages' headers.
+    pub const HEADERS: &str = "headers";
 }
 
 const MAX_NODE_ID_LEN: usize = 255;
@@ -105,6 +108,8 @@ fn with_result(response: Envelope, result: i32) -> Envelope {
 /// One client's translator.
 #[derive(Debug)]
 pub struct Bridge {
+    /// Whether attachments and headers stand for each other. Attachments may hold credentials.
+    pub maps_headers: bool,
     max_message: usize,
     request_timeout: Duration,
     /// The topic and the deadline of each request that the client was handed, oldest first.
@@ -122,7 +127,15 @@ impl Bridge {
     /// A translator for payloads of up to `max_message` bytes.
     pub fn new(max_message: usize, request_timeout: Duration) -> Self {
         let (requests, forbidden) = Default::default();
-        Self { max_message, request_timeout, requests, unanswered: 0, forbidden, sender: None }
+        Self {
+            maps_headers: false,
+            max_message,
+            request_timeout,
+            requests,
+            unanswered: 0,
+            forbidden,
+            sender: None,
+        }
     }
 
     /// Whether the router has yet to answer something that the client sent.
@@ -150,8 +163,7 @@ impl Bridge {
         };
         check_topic(name)?;
         let topic = Topic::new(name).map_err(Refusal::malformed)?;
-        let (tag, message) =
-            (tag(envelope.session, envelope.kind), Message::new(topic, envelope.body.clone()));
+        let (tag, message) = (tag(envelope.session, envelope.kind), self.message(topic, envelope)?);
         self.unanswered += 1;
         Ok(Some(match envelope.kind {
             _ if message.validate().is_err() => Command::Refuse {
@@ -188,7 +200,7 @@ impl Bridge {
         delivery: Delivery,
         now: Instant,
     ) -> Result<Option<Envelope>, Refusal> {
-        let (kind, session, Message { topic, payload, sender, .. }) = match delivery {
+        let (kind, session, Message { topic, payload, sender, headers }) = match delivery {
             Delivery::Multicast { number, message } => (Kind::OneWay, number, message),
             Delivery::Request { number, message } => {
                 self.remember(number, message.topic.clone(), now);
@@ -204,6 +216,8 @@ impl Bridge {
                     }
                     return Err(Refusal { result, why: "no subscriber could take it".to_owned() });
                 };
+                let headers =
+                    reply.message.as_ref().map(|it| it.headers.clone()).unwrap_or_default();
                 let (payload, sender) = reply.message.map(|it| (it.payload, it.sender)).unzip();
                 let response = self.envelope(
                     Kind::Response,
@@ -211,7 +225,7 @@ impl Bridge {
                     sender.flatten(),
                     payload.unwrap_or_default(),
                 );
-                return Ok(Some(with_result(response, result)));
+                return Ok(Some(self.with_headers(with_result(response, result), &headers)));
             }
             Delivery::Access { topic, is_allowed } => {
                 if is_allowed {
@@ -229,11 +243,26 @@ impl Bridge {
                 self.unanswered = self.unanswered.saturating_sub(1);
                 return Ok(None);
             }
-            Delivery::Missed { .. } | Delivery::Check { .. } | Delivery::Verification { .. } => {
-                return Ok(None);
-            }
+            // These clients have neither private topics nor patterns.
+            _ => return Ok(None),
         };
-        Ok(Some(attach(self.envelope(kind, session, sender, payload), key::TOPIC, &topic)))
+        let envelope = attach(self.envelope(kind, session, sender, payload), key::TOPIC, &topic);
+        Ok(Some(self.with_headers(envelope, &headers)))
+    }
+
+    fn message(&self, topic: Topic, envelope: &Envelope) -> Result<Message, Refusal> {
+        let mut message = Message::new(topic, envelope.body.clone());
+        if self.maps_headers {
+            message.headers = to_headers(&envelope.attachments).map_err(Refusal::malformed)?;
+        }
+        Ok(message)
+    }
+
+    fn with_headers(&self, mut envelope: Envelope, headers: &Headers) -> Envelope {
+        if self.maps_headers {
+            add_headers(&mut envelope.attachments, headers);
+        }
+        envelope
     }
 
     fn envelope(
@@ -280,7 +309,7 @@ impl Bridge {
             Some((topic, _)) => topic,
             None => Topic::new(b"").map_err(Refusal::malformed)?,
         };
-        let message = Message::new(topic, response.body.clone());
+        let message = self.message(topic, response)?;
         let reply = match message.validate() {
             Ok(()) => Reply { outcome: result::decode(result), message: Some(message) },
             Err(_) => Reply::failure(Outcome::Malformed),

@@ -6,6 +6,7 @@
 
 mod bridge;
 mod form;
+mod headers;
 mod java;
 
 use bytes::{BufMut, Bytes, BytesMut};

@@ -1,6 +1,7 @@
 //! What the rules allow one client or peer.
 
 use super::{Action, Principal, Rules};
+use crate::pattern::Pattern;
 
 /// Each rule's verdict on one principal. Names are compared once, and not for each message.
 #[derive(Clone, Debug)]
@@ -37,6 +38,21 @@ impl Rights {
     pub fn is_granted(&self, rule: usize, action: Action) -> bool {
         let (byte, bit) = position(rule, action);
         self.granted.get(byte).is_some_and(|granted| granted & bit != 0)
+    }
+
+    /// The index of a rule that forbids `action` on every topic of `pattern`, if there is one and no
+    /// earlier rule allows it on some.
+    pub fn pattern_denial(&self, action: Action, pattern: &Pattern) -> Option<usize> {
+        if self.granted.is_empty() {
+            return None;
+        }
+        let mut first = None::<usize>;
+        self.rules.for_each_overlap(pattern, |rule, covers| {
+            if covers || self.is_granted(rule, action) {
+                first = Some(first.map_or(rule, |first| first.min(rule)));
+            }
+        });
+        first.filter(|&rule| !self.is_granted(rule, action))
     }
 
     /// Whether `action` is allowed on `topic`.

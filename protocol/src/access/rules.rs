@@ -115,6 +115,12 @@ impl Rules {
         deciders.iter().min().copied().filter(|_| !deciders.contains(&index))
     }
 
+    /// Passes `visit` the index of each rule that may decide a topic of `pattern`, and whether it
+    /// matches all of them.
+    pub(super) fn for_each_overlap(&self, pattern: &Pattern, mut visit: impl FnMut(usize, bool)) {
+        self.0.patterns.for_each_overlap(pattern, &mut |&index, covers| visit(index, covers));
+    }
+
     fn find_plain(&self, name: &[u8]) -> Option<usize> {
         let mut first = usize::MAX;
         self.0.patterns.for_each_match(name, &mut |&index| first = first.min(index));

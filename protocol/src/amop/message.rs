@@ -1,10 +1,8 @@
 //! The one form in which every port's messages are routed.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 
-use super::{ClientOrPeer, Sender};
+use super::{ClientOrPeer, Headers, Sender};
 use crate::topic::{self, Topic, TopicError};
 
 /// A multicast, a request or a reply. Clones share the payload.
@@ -39,10 +37,10 @@ impl Message {
         self.sender.as_ref().map(Sender::source)
     }
 
-    /// The length of its topic body.
+    /// The length of its topic body and its headers.
     #[inline]
-    pub fn body_len(&self) -> usize {
-        1 + self.topic.len() + self.payload.len()
+    pub fn size(&self) -> usize {
+        1 + self.topic.len() + self.payload.len() + self.headers.block().len()
     }
 
     /// Checks that every node and client can read it.
@@ -50,23 +48,6 @@ impl Message {
     pub fn validate(&self) -> Result<(), TopicError> {
         topic::validate(&self.topic)?;
         self.topic.check_payload(&self.payload)
-    }
-}
-
-/// Names and values, in their order. A message without any pays for one pointer.
-#[derive(Clone, PartialEq, Eq, Debug, Default)]
-pub struct Headers(Option<Arc<Vec<(Bytes, Bytes)>>>);
-
-impl Headers {
-    /// Each name with its value.
-    pub fn as_slice(&self) -> &[(Bytes, Bytes)] {
-        self.0.as_deref().map_or(&[], Vec::as_slice)
-    }
-}
-
-impl From<Vec<(Bytes, Bytes)>> for Headers {
-    fn from(headers: Vec<(Bytes, Bytes)>) -> Self {
-        Self((!headers.is_empty()).then(|| Arc::new(headers)))
     }
 }
 

@@ -1,26 +1,36 @@
-//! AMOP, the messaging between clients: multicasts, requests and private topics.
+//! AMOP, the messaging between clients: multicasts, requests, patterns and private topics.
 //!
 //! A port turns its client's bytes into [`Command`]s, and [`Delivery`]s back into bytes. A link
 //! carries [`PeerMessage`]s. The [`RouterCore`] stands between them, and knows no wire format.
 
+pub(crate) mod headers;
 mod id;
+mod interest;
 mod message;
 mod peer_message;
 mod port;
 mod private;
+mod reply_table;
 pub mod result;
+mod route;
 mod router;
 mod sender;
+mod ticket;
 mod topic_list;
 
+pub use headers::{HeaderError, Headers};
 pub use id::{ClientId, ClientOrPeer, PeerId};
-pub use message::{Headers, Message, MessageId, Outcome, Reply};
+pub use interest::{Group, Interest, InterestError, SubscriptionId};
+pub use message::{Message, MessageId, Outcome, Reply};
 pub use peer_message::PeerMessage;
-pub use port::{Command, Delivery, PortOutput, Tag};
+pub use port::{Command, Delivery, PortOutput, SubscriptionState, Tag};
 pub use private::{Side, SubscriberId, VerdictCounts};
+pub use reply_table::ReplyTable;
+pub use route::Route;
 pub use router::{
     CLIENTS_WORTH_OF_REQUESTS, RouterConfig, RouterCore, RouterOutput, TooManyTopics, TopicSummary,
     Totals,
 };
 pub use sender::Sender;
+pub use ticket::{ReplyTo, Ticket};
 pub use topic_list::TopicList;

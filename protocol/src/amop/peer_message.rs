@@ -3,7 +3,8 @@
 use bytes::Bytes;
 
 use super::{
-    Message, MessageId, Outcome, Reply, SubscriberId, VerdictCounts, result, sender::CLIENT_KEY,
+    Headers, Message, MessageId, Outcome, Reply, Route, SubscriberId, Ticket, VerdictCounts,
+    result, sender::CLIENT_KEY,
 };
 use crate::{
     compact::Malformed,
@@ -16,6 +17,9 @@ const ID: &str = "copy";
 const RESULT: &str = "result";
 const BOUNCE: &str = "stale";
 const VERDICTS: &str = "tally";
+const HEADERS: &str = "headers";
+const ROUTE: &str = "route";
+const DECLINE: &str = "decline";
 
 /// One AMOP message from node to node.
 #[derive(Clone, PartialEq, Eq, Debug)]
@@ -53,6 +57,25 @@ pub enum PeerMessage {
         /// The message.
         message: Message,
     },
+    /// A message for the node's subscriptions on patterns. If its route asks nothing, it is a
+    /// multicast, and for the AMOP subscribers too.
+    Routed {
+        /// Who gets it.
+        route: Box<Route>,
+        /// Present if it is also a [`PeerMessage::Request`], with this number.
+        number: Option<u64>,
+        /// As in a multicast.
+        id: Option<MessageId>,
+        /// The message.
+        message: Message,
+    },
+    /// No subscription on a pattern will answer the request with this ticket.
+    Decline {
+        /// The request's ticket.
+        ticket: Ticket,
+        /// The request's topic, with its reply topic as the payload.
+        message: Message,
+    },
     /// How the sending node's publishers have judged one private subscriber.
     Verdicts {
         /// The subscriber.
@@ -72,9 +95,20 @@ impl PeerMessage {
         match self {
             Self::Request { message, .. }
             | Self::Bounce { message, .. }
-            | Self::Multicast { message, .. } => Some(message),
+            | Self::Multicast { message, .. }
+            | Self::Routed { message, .. } => Some(message),
             Self::Reply { reply, .. } => reply.message.as_ref(),
-            Self::Verdicts { .. } => None,
+            Self::Decline { .. } | Self::Verdicts { .. } => None,
+        }
+    }
+
+    /// Whether it answers something that the peer sent, so that nothing slows its sender.
+    #[inline]
+    pub fn is_reply(&self) -> bool {
+        match self {
+            Self::Multicast { .. } | Self::Request { .. } => false,
+            Self::Routed { route, .. } => route.answers.is_some(),
+            _ => true,
         }
     }
 
@@ -114,6 +148,20 @@ impl PeerMessage {
                 }
                 (Kind::OneWay, 0, Some(message))
             }
+            Self::Routed { route, number, id, message } => {
+                attach(ROUTE, &route.encode());
+                if let Some(id) = id {
+                    attach(ID, &id.0.to_be_bytes());
+                }
+                let kind = if number.is_some() { Kind::Request } else { Kind::OneWay };
+                (kind, number.unwrap_or(0), Some(message))
+            }
+            Self::Decline { ticket, message } => {
+                let mut value = Vec::new();
+                ticket.write(&mut value);
+                attach(DECLINE, &value);
+                (Kind::Response, 0, Some(message))
+            }
             Self::Verdicts { subscriber, counts } => {
                 attach(TO, &subscriber.0.to_be_bytes());
                 let counts = [counts.checking, counts.passed, counts.failed];
@@ -121,6 +169,9 @@ impl PeerMessage {
                 (Kind::OneWay, 0, None)
             }
         };
+        if let Some(message) = message.as_ref().filter(|message| !message.headers.is_empty()) {
+            attach(HEADERS, message.headers.block());
+        }
         (envelope.kind, envelope.session) = (kind, session);
         match message {
             Some(Message { topic, payload, .. }) => Outgoing::with_topic(envelope, topic, payload),
@@ -138,10 +189,24 @@ impl PeerMessage {
     #[inline(always)]
     pub fn decode(envelope: Envelope) -> Result<Self, Malformed> {
         let Envelope { kind, session: number, attachments, body, .. } = envelope;
-        let subscribers = attachments.get(TO).unwrap_or_default().as_chunks().0.iter();
+        let [to, id, headers, route] = attachments.get_all([TO, ID, HEADERS, ROUTE]);
+        let subscribers = to.unwrap_or_default().as_chunks().0.iter();
         let mut to = subscribers.map(|bytes| SubscriberId(u128::from_be_bytes(*bytes)));
-        let message = |body| Message::from_body(body).map_err(|error| Malformed(error.to_string()));
+        let id = id.map(exactly).transpose()?.map(|bytes| MessageId(u64::from_be_bytes(bytes)));
+        let headers = Headers::from_block(headers.unwrap_or_default()).map_err(malformed)?;
+        let message =
+            |body| Ok(Message { headers, ..Message::from_body(body).map_err(malformed)? });
         Ok(match kind {
+            Kind::Request | Kind::OneWay if route.is_some() => {
+                let route = route.and_then(Route::decode).ok_or_else(|| malformed("bad route"))?;
+                let number = (kind == Kind::Request).then_some(number);
+                Self::Routed { route: Box::new(route), number, id, message: message(body)? }
+            }
+            Kind::Response if attachments.get(DECLINE).is_some() => {
+                let ticket = attachments.get(DECLINE).and_then(|mut it| Ticket::read(&mut it));
+                let ticket = ticket.ok_or_else(|| malformed("bad ticket"))?;
+                Self::Decline { ticket, message: message(body)? }
+            }
             Kind::Request => Self::Request { number, to: to.next(), message: message(body)? },
             Kind::Response if attachments.get(BOUNCE).is_some() => {
                 Self::Bounce { number, message: message(body)? }
@@ -167,13 +232,15 @@ impl PeerMessage {
                     let counts = VerdictCounts { checking, passed, failed };
                     return Ok(Self::Verdicts { subscriber, counts });
                 }
-                let id = attachments.get(ID).map(exactly).transpose()?;
-                let id = id.map(|bytes| MessageId(u64::from_be_bytes(bytes)));
                 Self::Multicast { to: to.collect(), id, message: message(body)? }
             }
             other => return Err(Malformed(format!("a {other} is not an AMOP message"))),
         })
     }
+}
+
+fn malformed(why: impl ToString) -> Malformed {
+    Malformed(why.to_string())
 }
 
 fn exactly<const N: usize>(value: &[u8]) -> Result<[u8; N], Malformed> {
@@ -187,7 +254,15 @@ mod tests {
     #[test]
     fn every_message_survives_the_wire() {
         for body in [&b"\x02tpayload"[..], b"\x02t", b"\x01"] {
-            let message = Message::from_body(body.into()).unwrap();
+            let headers = Headers::from_block(&body[1..]).unwrap();
+            let message = Message { headers, ..Message::from_body(body.into()).unwrap() };
+            let ticket = Ticket::read(&mut &[1; 27][..]).unwrap();
+            let route = Box::new(Route {
+                groups: vec![[b'g'; 254][..].into(); Route::MAX_GROUPS],
+                asks: Some((b"inbox"[..].into(), ticket)),
+                answers: Some(ticket),
+                is_direct: true,
+            });
             let everyone = (0..PeerMessage::MAX_SUBSCRIBERS as u128).map(SubscriberId).collect();
             let reply = Reply { outcome: Outcome::Ok, message: Some(message.clone()) };
             let counts = VerdictCounts { checking: 1, passed: 2, failed: 3 };
@@ -196,6 +271,8 @@ mod tests {
                 PeerMessage::Request { number: 1, to, message: message.clone() },
                 PeerMessage::Reply { number: 2, reply },
                 PeerMessage::Reply { number: 2, reply: Reply::failure(Outcome::Application(-7)) },
+                PeerMessage::Routed { route, number: Some(0), id: None, message: message.clone() },
+                PeerMessage::Decline { ticket, message: message.clone() },
                 PeerMessage::Bounce { number: 3, message: message.clone() },
                 PeerMessage::Multicast { to: everyone, id: Some(MessageId(4)), message },
                 PeerMessage::Verdicts { subscriber: SubscriberId(5), counts },

@@ -1,8 +1,13 @@
 //! What a client port and the router say to each other.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
-use super::{Message, MessageId, Outcome, Reply, Side, SubscriberId, VerdictCounts};
+use super::{
+    Interest, Message, MessageId, Outcome, Reply, ReplyTo, Side, SubscriberId, SubscriptionId,
+    VerdictCounts,
+};
 use crate::topic::Topic;
 
 /// A port's own mark on a message, which comes back with the answer. The router never reads it.
@@ -19,6 +24,21 @@ pub enum Command {
     Request { tag: Tag, message: Message },
     /// Answers the [`Delivery::Request`] with this number.
     Reply { number: u64, reply: Reply },
+    /// Send with no receipt. With a reply topic, which is one word, it is a request whose answers
+    /// come on the client's subscriptions. It may itself answer a [`Delivery::Match`].
+    Post { message: Message, reply_topic: Option<Arc<[u8]>>, answers: Option<Arc<ReplyTo>> },
+    /// Subscribes to a pattern, unless the ID is in use. A watcher never answers a request.
+    Subscribe { id: SubscriptionId, interest: Interest, is_watcher: bool },
+    /// Ends that subscription once it has had `after` messages in all. A client that `may_drain` reads
+    /// on until its next flush, so it can take what other nodes have drawn it for.
+    Unsubscribe { id: SubscriptionId, after: u64, may_drain: bool },
+    /// The port refuses a post on `topic`, which is to get a [`Delivery::NoResponder`].
+    RefusePost { topic: Topic, reply_topic: Arc<[u8]> },
+    /// Whether the client's subscriptions on patterns get its own messages. At first they do.
+    Echo(bool),
+    /// Asks whether a public topic has a subscriber. It is answered as a multicast would be, or with
+    /// [`Outcome::NoSubscriber`].
+    Probe { tag: Tag, topic: Topic },
     /// The port refuses a message. The router counts that, and answers it in its turn.
     Refuse { tag: Tag, is_request: bool, outcome: Outcome },
     /// Changes the client's topics, which are valid names, in one step.
@@ -41,6 +61,14 @@ pub enum Delivery {
     Request { number: u64, message: Message },
     /// The answer to the client's request, or the failure of its multicast.
     Reply { tag: Tag, reply: Reply },
+    /// A message for a subscription on a pattern. `is_reply` says that it answers the client's request.
+    Match { id: SubscriptionId, message: Message, reply_to: Option<Arc<ReplyTo>>, is_reply: bool },
+    /// Nobody will answer the client's post on `topic`. `id` is its subscription to `reply_topic`.
+    NoResponder { id: SubscriptionId, reply_topic: Arc<[u8]>, topic: Topic },
+    /// The client's post has reached nobody, and this is why.
+    Undelivered { topic: Topic, outcome: Outcome },
+    /// News of a subscription on a pattern.
+    Subscription { id: SubscriptionId, interest: Interest, state: SubscriptionState },
     /// The client's multicast is queued for every subscriber.
     Receipt { tag: Tag, topic: Topic },
     /// Another node had no room to send this many multicasts on one of the client's topics.
@@ -53,6 +81,19 @@ pub enum Delivery {
     Access { topic: Bytes, is_allowed: bool },
     /// Answers a [`Command::Flush`].
     Flushed { tag: Tag },
+}
+
+/// What has become of a subscription on a pattern.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum SubscriptionState {
+    /// Access rules forbid all of its topics. It stays, and gets replies only.
+    Forbidden,
+    /// They do so no longer.
+    Allowed,
+    /// It was not made, because the client has too many.
+    OverLimit,
+    /// Another node had no room to send it this many multicasts.
+    Missed(u64),
 }
 
 /// Where a port's codec puts what it makes. `T` is what the port writes to its client.
@@ -74,25 +115,67 @@ impl Command {
     #[inline]
     pub fn size(&self) -> usize {
         match self {
-            Self::Publish { message, .. } | Self::Request { message, .. } => message.body_len(),
-            Self::Reply { reply, .. } => reply.message.as_ref().map_or(0, Message::body_len),
+            Self::Publish { message, .. } | Self::Request { message, .. } => message.size(),
+            Self::Reply { reply, .. } => reply.message.as_ref().map_or(0, Message::size),
             Self::ChangeTopics { subscribe, unsubscribe } => subscribe
                 .iter()
                 .chain(unsubscribe)
                 .map(|name| size_of::<Bytes>() + name.len())
                 .sum(),
+            Self::Post { message, reply_topic, .. } => {
+                message.size() + reply_topic.as_ref().map_or(0, |topic| topic.len())
+            }
+            Self::Subscribe { id, interest, .. } => {
+                id.len()
+                    + interest.pattern().as_bytes().len()
+                    + interest.group().map_or(0, |it| it.len())
+            }
+            Self::Unsubscribe { id, .. } => id.len(),
             Self::Verdict { topic, .. } => topic.len(),
-            Self::Refuse { .. } | Self::WatchVerification(_) | Self::Flush { .. } => 0,
+            Self::Probe { topic, .. } => topic.len(),
+            Self::RefusePost { topic, reply_topic } => topic.len() + reply_topic.len(),
+            Self::Echo(_)
+            | Self::Refuse { .. }
+            | Self::WatchVerification(_)
+            | Self::Flush { .. } => 0,
         }
     }
 }
 
 impl Delivery {
+    /// Whether it is a message whose sender cannot be told if it is lost.
+    #[inline]
+    pub fn is_multicast(&self) -> bool {
+        matches!(self, Self::Multicast { .. } | Self::Match { .. })
+    }
+
+    /// Whether it answers the client, so that nothing slows its sender.
+    #[inline]
+    pub fn is_reply(&self) -> bool {
+        matches!(self, Self::Reply { .. } | Self::Match { is_reply: true, .. })
+    }
+
+    /// About the memory that it holds, without a payload or a sender.
+    #[inline]
+    pub fn heap_len(&self) -> usize {
+        let own = match self {
+            Self::Access { topic, .. } => topic.len(),
+            Self::Match { reply_to: Some(it), .. } => size_of::<ReplyTo>() + it.topic.len(),
+            Self::NoResponder { reply_topic, topic, .. } => reply_topic.len() + topic.heap_len(),
+            Self::Undelivered { topic, .. } => topic.heap_len(),
+            Self::Subscription { interest, .. } => interest.encode().len(),
+            _ => 0,
+        };
+        own + self.message().map_or(0, |it| it.topic.heap_len() + it.headers.block().len())
+    }
+
     /// The message in it, if it has one.
     #[inline]
     pub fn message(&self) -> Option<&Message> {
         match self {
-            Self::Multicast { message, .. } | Self::Request { message, .. } => Some(message),
+            Self::Multicast { message, .. }
+            | Self::Request { message, .. }
+            | Self::Match { message, .. } => Some(message),
             Self::Reply { reply, .. } => reply.message.as_ref(),
             _ => None,
         }
@@ -102,7 +185,9 @@ impl Delivery {
     #[inline]
     pub fn message_mut(&mut self) -> Option<&mut Message> {
         match self {
-            Self::Multicast { message, .. } | Self::Request { message, .. } => Some(message),
+            Self::Multicast { message, .. }
+            | Self::Request { message, .. }
+            | Self::Match { message, .. } => Some(message),
             Self::Reply { reply, .. } => reply.message.as_mut(),
             _ => None,
         }

@@ -24,6 +24,18 @@ impl Attachments {
         entries(&self.encoded).find(|(name, _)| *name == key.as_bytes()).map(|(_, value)| value)
     }
 
+    /// The value of each of `keys`, in one scan.
+    #[inline]
+    pub(crate) fn get_all<const N: usize>(&self, keys: [&str; N]) -> [Option<&[u8]>; N] {
+        let mut values = [None; N];
+        for (name, value) in entries(&self.encoded) {
+            if let Some(index) = keys.iter().position(|key| key.as_bytes() == name) {
+                values[index] = Some(value);
+            }
+        }
+        values
+    }
+
     /// Every key and its value, in the order of insertion.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
         entries(&self.encoded)

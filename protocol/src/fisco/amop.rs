@@ -42,6 +42,10 @@ impl Translator {
                 }
             }
             PeerMessage::Verdicts { subscriber, counts } => self.mirror.record(subscriber, counts),
+            // A FISCO node has no interests, so the router sends it neither.
+            PeerMessage::Routed { .. } | PeerMessage::Decline { .. } => {
+                self.losses.push("malformed")
+            }
         }
     }
 

@@ -19,6 +19,8 @@ pub const MAX_HELLO_LEN: usize = 64 * 1024;
 
 /// The bit in [`Hello::features`] which says that a [`Timing`] follows the hello.
 const HAS_TIMING: u64 = 1;
+/// The bit in [`Hello::features`] which says that the node knows patterns and queue groups.
+pub const HAS_PATTERNS: u64 = 2;
 
 const MIN_PACKET_SIZE: u32 = 256;
 const ACCEPTED: u8 = 0;

@@ -18,7 +18,9 @@ pub use backoff::Backoff;
 pub use batch::{Batch, BatchBuilder, COPY_BELOW, Capacity, Span, cost};
 pub use demux::Demux;
 pub use heartbeat::{Beat, Heartbeat, SilenceTimer};
-pub use hello::{ChannelOffer, Control, Hello, HelloReply, MAX_HELLO_LEN, Resume, Timing, VERSION};
+pub use hello::{
+    ChannelOffer, Control, HAS_PATTERNS, Hello, HelloReply, MAX_HELLO_LEN, Resume, Timing, VERSION,
+};
 pub use mux::{Mux, Written};
 pub use packet::{Packet, PacketError};
 pub use rate::RateLimit;

@@ -3,5 +3,5 @@
 mod syntax;
 mod tree;
 
-pub use syntax::{Pattern, PatternError, Token};
+pub use syntax::{INBOX_PREFIX, Pattern, PatternError, Token, is_subject, is_word};
 pub use tree::PatternTree;

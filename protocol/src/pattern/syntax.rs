@@ -6,6 +6,22 @@ use bytes::Bytes;
 
 use crate::topic::{self, TopicError};
 
+/// NATS clients take their replies on topics that start with this.
+pub const INBOX_PREFIX: &str = "_INBOX.";
+
+/// Whether `text` can stand between two spaces on a line of the NATS protocol.
+#[inline]
+pub fn is_word(text: &[u8]) -> bool {
+    !text.is_empty() && !text.iter().any(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'))
+}
+
+/// Whether `topic` is a NATS subject: a word with no empty token. Subscriptions' patterns match no
+/// other topic.
+#[inline]
+pub fn is_subject(topic: &[u8]) -> bool {
+    is_word(topic) && !topic.split(|&byte| byte == b'.').any(<[u8]>::is_empty)
+}
+
 /// Why text is not a pattern.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
 pub enum PatternError {
@@ -52,6 +68,11 @@ impl Pattern {
     /// Its text.
     pub fn as_bytes(&self) -> &Bytes {
         &self.0
+    }
+
+    /// Whether it has no wildcard.
+    pub fn is_literal(&self) -> bool {
+        self.tokens().all(|token| matches!(token, Token::Literal(_)))
     }
 
     /// Its tokens, in order.

@@ -20,6 +20,9 @@ pub const MAX_CLIENT_TYPE_LEN: usize = 64;
 /// The extension by which our client asks to be told who sent each message.
 pub const SENDERS: &str = "senders";
 
+/// The extension for patterns, queue groups, headers and probes. A node that has it says so.
+pub const PATTERNS: &str = "patterns";
+
 const HEARTBEAT_REQUEST: &[u8] = br#"{"heartBeat":0}"#;
 const HEARTBEAT_ANSWER: &[u8] = b"{\"heartBeat\":1}\n";
 
@@ -43,6 +46,7 @@ pub struct Greeter {
     protocol: u8,
     client_type: Box<str>,
     wants_senders: bool,
+    wants_patterns: bool,
 }
 
 impl Greeter {
@@ -53,6 +57,7 @@ impl Greeter {
             protocol: OLDEST_PROTOCOL,
             client_type: Box::default(),
             wants_senders: false,
+            wants_patterns: false,
         }
     }
 
@@ -85,6 +90,12 @@ impl Greeter {
         self.wants_senders
     }
 
+    /// Whether its handshake asked for [`PATTERNS`].
+    #[inline]
+    pub fn wants_patterns(&self) -> bool {
+        self.wants_patterns
+    }
+
     /// A heartbeat answer to send unasked while the client's own frames are not being read.
     ///
     /// It keeps the client from its read timeout. Protocol 1 has no answer that Java can parse.
@@ -97,7 +108,10 @@ impl Greeter {
             Ok(handshake) => self.negotiate(handshake).map(|()| result::OK)?,
             Err(_) => result::MALFORMED,
         };
-        let body = json!({ "nodeVersion": rpc::SUPPORTED_VERSION, "protocol": self.protocol });
+        let mut body = json!({ "nodeVersion": rpc::SUPPORTED_VERSION, "protocol": self.protocol });
+        if self.wants_patterns {
+            body["amesh"] = json!([PATTERNS]);
+        }
         Ok(Frame { kind: Kind::HANDSHAKE, seq: frame.seq, result, body: line(&body) })
     }
 
@@ -106,6 +120,7 @@ impl Greeter {
         self.client_type =
             name.chars().filter(|c| !c.is_control()).take(MAX_CLIENT_TYPE_LEN).collect();
         self.wants_senders = handshake.amesh.iter().any(|extension| extension == SENDERS);
+        self.wants_patterns = handshake.amesh.iter().any(|extension| extension == PATTERNS);
         let minimum = handshake.minimum_support.unwrap_or(1);
         let maximum = handshake.maximum_support.unwrap_or(1);
         self.protocol = (OLDEST_PROTOCOL..=NEWEST_PROTOCOL)
@@ -131,6 +146,11 @@ pub fn handshake_request_with(seq: Seq, client_type: &str, extensions: &[&str]) 
         body["amesh"] = json!(extensions);
     }
     Frame::new(Kind::HANDSHAKE, seq, body.to_string())
+}
+
+/// Whether the body of a node's answer to a handshake confirms [`PATTERNS`].
+pub fn confirms_patterns(answer: &[u8]) -> bool {
+    parse_json(answer).is_ok_and(|answer: Handshake| answer.amesh.iter().any(|it| it == PATTERNS))
 }
 
 /// A client's heartbeat. It is answered only after [`handshake_request`].

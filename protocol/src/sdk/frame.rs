@@ -52,6 +52,10 @@ impl Kind {
     pub const ACCESS: Self = Self(0x7004);
     /// Our extension: who sent the messages and replies that follow.
     pub const SENDER: Self = Self(0x7005);
+    /// Our extension: the headers of the next message or reply, in either direction.
+    pub const HEADERS: Self = Self(0x7006);
+    /// Our extension: a topic body with no payload, answered with 0 if the topic has a subscriber.
+    pub const PROBE: Self = Self(0x7007);
 }
 
 /// The opaque tag that pairs an answer with its request.

@@ -5,6 +5,7 @@ pub mod control;
 mod error;
 mod frame;
 mod json;
+mod patterns;
 mod rpc;
 mod sender;
 mod server;
@@ -12,9 +13,13 @@ mod split_frame;
 mod subscription;
 
 pub use check::{CheckRequest, Verdict, Verification};
-pub use control::{Greeter, SENDERS, handshake_request, handshake_request_with, heartbeat_request};
+pub use control::{
+    Greeter, PATTERNS, SENDERS, confirms_patterns, handshake_request, handshake_request_with,
+    heartbeat_request,
+};
 pub use error::ControlError;
 pub use frame::{Frame, FrameError, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq};
+pub use patterns::PatternEntry;
 pub use sender::parse_sender;
 pub use server::{AMESH_CLIENT_TYPE, Server};
 pub use split_frame::SplitFrame;

@@ -6,11 +6,14 @@ use bytes::Bytes;
 
 use super::{
     CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, Verdict, Verification,
-    parse_topics, sender::sender_body,
+    parse_topics,
+    patterns::{self, Patterns},
+    sender::sender_body,
 };
 use crate::{
     amop::{
-        Command, Delivery, Message, Outcome, PortOutput, Reply, Sender, Tag, TopicList, result,
+        Command, Delivery, Headers, Message, Outcome, PortOutput, Reply, ReplyTable, Sender,
+        SubscriptionState, Tag, TopicList, result,
     },
     close::{Cause, CloseReason},
     private,
@@ -41,6 +44,9 @@ pub struct Server {
     prefix: u64,
     max_topics: usize,
     topics: TopicList,
+    patterns: Patterns,
+    /// Of the client's next message or reply.
+    headers: Headers,
     /// For each private topic, the topic on which a stock SDK takes challenges.
     challenge_topics: BTreeMap<Bytes, Topic>,
     /// The last that the client was told of.
@@ -58,6 +64,8 @@ impl Server {
             prefix,
             max_topics,
             topics: TopicList::default(),
+            patterns: Patterns::default(),
+            headers: Headers::new(),
             challenge_topics: BTreeMap::new(),
             sender: None,
             awaits_denials: false,
@@ -92,7 +100,17 @@ impl Server {
 
     /// How many topics the client lists.
     pub fn topic_count(&self) -> usize {
-        self.topics.len()
+        self.topics.len() + self.patterns.len()
+    }
+
+    /// The requests that the client's subscriptions on patterns may answer.
+    pub fn requests(&mut self) -> &mut ReplyTable<u64> {
+        &mut self.patterns.requests
+    }
+
+    /// As [`Server::missed`], for the subscription on a pattern with this ID.
+    pub fn missed_matches(id: &[u8], count: u64) -> SplitFrame {
+        patterns::news(id, SubscriptionState::Missed(count))
     }
 
     /// Acts on a frame from the client. After an error the connection must close.
@@ -105,22 +123,39 @@ impl Server {
         let SplitFrame { kind, seq, result, topic, payload } = frame;
         match kind {
             Kind::UNICAST | Kind::MULTICAST => {
-                let message = topic.map(|topic| Message::new(topic, payload));
+                let headers = std::mem::take(&mut self.headers);
+                let message =
+                    topic.map(|topic| Message { headers, ..Message::new(topic, payload) });
                 output.send_to_router(self.message_command(kind, seq, message));
             }
             Kind::REPLY => {
-                let outcome = result::decode(result);
+                let (outcome, headers) =
+                    (result::decode(result), std::mem::take(&mut self.headers));
                 let reply = match topic {
                     Some(topic) if topic.check_payload(&payload).is_err() => {
                         Reply::failure(Outcome::Malformed)
                     }
-                    Some(topic) => Reply { outcome, message: Some(Message::new(topic, payload)) },
+                    Some(topic) => Reply {
+                        outcome,
+                        message: Some(Message { headers, ..Message::new(topic, payload) }),
+                    },
                     None if payload.is_empty() => Reply::failure(outcome),
                     None => Reply::failure(Outcome::Malformed),
                 };
-                if let Some(number) = seq.number() {
-                    output.send_to_router(Command::Reply { number, reply });
+                let command = seq.number().and_then(|number| match Patterns::has_made(number) {
+                    true => self.patterns.answer(number, reply),
+                    false => Some(Command::Reply { number, reply }),
+                });
+                if let Some(command) = command {
+                    output.send_to_router(command);
                 }
+            }
+            Kind::HEADERS => {
+                self.headers = Headers::from_block(&payload).map_err(CloseReason::protocol)?
+            }
+            Kind::PROBE => {
+                let topic = topic.ok_or_else(|| CloseReason::protocol("a probe has no topic"))?;
+                output.send_to_router(Command::Probe { tag: Tag(seq.0), topic });
             }
             Kind::VERDICT => {
                 if let Some(command) = self.verdict_command(&payload) {
@@ -141,6 +176,12 @@ impl Server {
     pub fn deliver(&mut self, delivery: Delivery, output: &mut impl PortOutput<SplitFrame>) {
         if let Some(message) = delivery.message().filter(|_| self.greeter.wants_senders()) {
             self.name_sender(message.sender.as_ref(), output);
+        }
+        if let Some(message) = delivery.message().filter(|it| !it.headers.is_empty())
+            && self.greeter.wants_patterns()
+        {
+            let block = Bytes::copy_from_slice(message.headers.block());
+            output.send_to_client(Frame::new(Kind::HEADERS, self.seq(0), block).into());
         }
         let with_message = |kind, number, Message { topic, payload, .. }| SplitFrame {
             kind,
@@ -180,7 +221,14 @@ impl Server {
                 topic: Topic::new(&topic).ok(),
                 payload: Bytes::new(),
             },
-            Delivery::Missed { .. } | Delivery::Access { .. } => return,
+            Delivery::Match { id, message, reply_to, .. } => {
+                self.patterns.message(&id, message, reply_to, self.prefix)
+            }
+            Delivery::Subscription { id, state, .. } => patterns::news(&id, state),
+            Delivery::Missed { .. }
+            | Delivery::Access { .. }
+            | Delivery::NoResponder { .. }
+            | Delivery::Undelivered { .. } => return,
             Delivery::Flushed { tag: Tag(seq) } => match self.keep_alive() {
                 Some(answer) => SplitFrame { seq: Seq(seq), ..answer },
                 None => return,
@@ -259,6 +307,9 @@ impl Server {
             }
             Err(error) => return Err(CloseReason::new(Cause::OverLimit, error)),
         };
+        if self.greeter.wants_patterns() && self.patterns.replace(&mut names, output) {
+            self.awaits_denials = output.has_access_rules() && self.keep_alive().is_some();
+        }
         names.retain(|name| match topic::validate(name) {
             Ok(()) => true,
             Err(error) => {

@@ -48,9 +48,12 @@ impl From<Frame> for SplitFrame {
     #[inline]
     fn from(Frame { kind, seq, result, mut body }: Frame) -> Self {
         let topic = match kind {
-            Kind::UNICAST | Kind::MULTICAST | Kind::REPLY | Kind::MISSED | Kind::ACCESS => {
-                topic::take_topic(&mut body).ok()
-            }
+            Kind::UNICAST
+            | Kind::MULTICAST
+            | Kind::REPLY
+            | Kind::MISSED
+            | Kind::ACCESS
+            | Kind::PROBE => topic::take_topic(&mut body).ok(),
             _ => None,
         };
         Self { kind, seq, result, topic, payload: body }

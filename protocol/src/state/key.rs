@@ -5,7 +5,8 @@ use bytes::Bytes;
 /// A state key: one byte for its kind, then a name. Unknown kinds are carried and ignored.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Key<'a> {
-    /// A public AMOP topic. The value is its number of subscribers, as a big-endian `u32`.
+    /// A public topic. The value is its number of subscribers, as a big-endian `u32`. If some of them
+    /// are also under [`Key::Interest`], the number of the others follows.
     Topic(&'a [u8]),
     /// One subscriber of a private topic. The value is the topic.
     SubscriberId(u128),
@@ -15,6 +16,8 @@ pub enum Key<'a> {
     Application(&'a [u8]),
     /// The revocation list of the CA whose key has this hash.
     RevocationList(&'a [u8]),
+    /// A pattern, and for a queue group a tab and its name. The value is its number of subscribers.
+    Interest(&'a [u8]),
 }
 
 impl<'a> Key<'a> {
@@ -27,6 +30,7 @@ impl<'a> Key<'a> {
             Self::Followed(name) => joined(2, name),
             Self::Application(name) => joined(3, name),
             Self::RevocationList(signer) => joined(4, signer),
+            Self::Interest(interest) => joined(5, interest),
         }
     }
 
@@ -35,7 +39,10 @@ impl<'a> Key<'a> {
         match Self::parse(key)? {
             Self::Topic(name) => Some(name),
             Self::SubscriberId(_) => Some(value?),
-            Self::Followed(_) | Self::Application(_) | Self::RevocationList(_) => None,
+            Self::Followed(_)
+            | Self::Application(_)
+            | Self::RevocationList(_)
+            | Self::Interest(_) => None,
         }
     }
 
@@ -49,6 +56,7 @@ impl<'a> Key<'a> {
             (2, name) => Some(Self::Followed(name)),
             (3, name) => Some(Self::Application(name)),
             (4, signer) => Some(Self::RevocationList(signer)),
+            (5, interest) => Some(Self::Interest(interest)),
             _ => None,
         }
     }

@@ -1,5 +1,7 @@
 //! A parsed X.509 certificate of version 1 or 3.
 
+use std::net::IpAddr;
+
 use std::sync::OnceLock;
 
 use rustls::pki_types::CertificateDer;
@@ -14,6 +16,7 @@ use x509_cert::{
         },
     },
     ext::Extension,
+    ext::pkix::{SubjectAltName, name::GeneralName},
 };
 
 use super::{
@@ -174,6 +177,21 @@ impl Certificate {
     pub fn holder(&self) -> String {
         let subject = self.fields.subject();
         name::attributes(subject, COMMON_NAME).last().unwrap_or_else(|| subject.to_string())
+    }
+
+    /// The host names and IP addresses that it is for. Only NATS clients check them.
+    pub fn hosts(&self) -> Vec<String> {
+        let names = self.fields().get_extension::<SubjectAltName>().ok().flatten();
+        let host = |name| match name {
+            GeneralName::DnsName(name) => Some(name.to_string()),
+            GeneralName::IpAddress(ip) => <[u8; 4]>::try_from(ip.as_bytes())
+                .map(IpAddr::from)
+                .or_else(|_| <[u8; 16]>::try_from(ip.as_bytes()).map(IpAddr::from))
+                .ok()
+                .map(|ip| ip.to_string()),
+            _ => None,
+        };
+        names.into_iter().flat_map(|(_, names)| names.0).filter_map(host).collect()
     }
 
     /// When it becomes valid, in Unix seconds.

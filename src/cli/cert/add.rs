@@ -22,6 +22,9 @@ pub struct NodeArgs {
     /// Its machine; without it, the node is on 127.0.0.1
     #[arg(long)]
     host: Option<String>,
+    /// Give it a port for NATS clients, on loopback, 4 above its peer port
+    #[arg(long)]
+    nats: bool,
     /// Its peer port; it takes the next two as well [default: 10 above the highest in use]
     #[arg(long, value_parser = value_parser!(u16).range(1..))]
     port: Option<u16>,
@@ -54,7 +57,8 @@ pub fn node(args: NodeArgs) -> Result<String, PkiError> {
     let peers = record.addresses(None)?;
     let highest = peers.iter().filter_map(|peer| check_peer(peer).ok()).max();
     let next = highest.map_or(DEFAULT_BASE_PORT.into(), |port| usize::from(port) + 10);
-    let place = Place::new(args.host.as_deref(), args.port.map_or(next, usize::from))?;
+    let place = Place::new(args.host.as_deref(), args.port.map_or(next, usize::from))?
+        .with_nats(args.nats)?;
 
     let peers: Vec<_> = peers.iter().map(String::as_str).collect();
     // The node listens on a wildcard, so only its own peer list gives later nodes its address.
@@ -82,7 +86,7 @@ pub fn client(ClientArgs { network, folder, validity }: ClientArgs) -> Result<St
         &mut files,
         &folder,
         Role::Client,
-        &folder_name(&folder),
+        (&folder_name(&folder), &[]),
         validity.days,
     )?;
     files.create()?;

@@ -21,6 +21,8 @@ pub struct RenewArgs {
     #[arg(required = true, value_hint = ValueHint::FilePath)]
     certificates: Vec<PathBuf>,
     #[command(flatten)]
+    hosts: Hosts,
+    #[command(flatten)]
     validity: Validity,
 }
 
@@ -32,6 +34,13 @@ pub struct RevokeArgs {
     /// The certificates to revoke, as files or by name
     #[arg(required = true, value_hint = ValueHint::FilePath)]
     certificates: Vec<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Hosts {
+    /// For an SDK port: a further name or IP address by which NATS clients reach it; may be repeated
+    #[arg(long = "host", value_name = "HOST", value_delimiter = ',')]
+    pub hosts: Vec<String>,
 }
 
 pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
@@ -53,7 +62,14 @@ pub fn renew(args: RenewArgs) -> Result<String, PkiError> {
             return Err(PkiError::at(path, "it is the CA's record; copy it, and renew the copy"));
         }
         let (authority, subject) = (network.authority(role)?, old.fields().subject().clone());
-        let new = authority.issue(role, subject, old.public_key(), args.validity.days)?;
+        let hosts = [args.hosts.hosts.clone(), old.hosts()].concat();
+        let new = authority.issue_for_hosts(
+            role,
+            subject,
+            old.public_key(),
+            args.validity.days,
+            &hosts,
+        )?;
         issued::add(&mut copies, network.dir(), &old);
         issued::add(&mut copies, network.dir(), &new);
         renewed.push((path, authority.chain_pem(&new), new.not_after()));

@@ -7,6 +7,7 @@ use clap::{ValueEnum, ValueHint};
 
 use super::{
     folders::{NetworkDir, folder_name},
+    renew::Hosts,
     show,
 };
 use crate::{
@@ -52,6 +53,8 @@ pub struct SignArgs {
     #[arg(long, value_enum)]
     role: Role,
     #[command(flatten)]
+    hosts: Hosts,
+    #[command(flatten)]
     validity: Validity,
 }
 
@@ -81,7 +84,9 @@ pub fn request(
     ))
 }
 
-pub fn sign(SignArgs { network, request, role, validity }: SignArgs) -> Result<String, PkiError> {
+pub fn sign(
+    SignArgs { network, request, role, hosts, validity }: SignArgs,
+) -> Result<String, PkiError> {
     let network = network.load()?;
     let authority = network.authority(role)?;
     let (subject, key) = read(&request, issue::read_request)?;
@@ -90,7 +95,7 @@ pub fn sign(SignArgs { network, request, role, validity }: SignArgs) -> Result<S
         return Err(PkiError::at(&request, "its key is revoked; its sender needs a new key"));
     }
     let issued = authority
-        .issue(role, subject, &key, validity.days)
+        .issue_for_hosts(role, subject, &key, validity.days, &hosts.hosts)
         .map_err(|why| PkiError::at(&request, why))?;
 
     let certificate = request.with_extension("crt");

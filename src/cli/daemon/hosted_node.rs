@@ -77,6 +77,7 @@ impl HostedNode {
             Some(format!("p2p {}", self.node.p2p_address())),
             self.node.sdk_address().map(|address| format!("sdk {address}")),
             self.node.abef_address().map(|address| format!("abef {address}")),
+            self.node.nats_address().map(|address| format!("nats {address}")),
             admin.map(|address| format!("admin http://{address}/")),
         ];
         let listeners: Vec<_> = listeners.into_iter().flatten().collect();

@@ -5,6 +5,8 @@ use std::{
     time::Duration,
 };
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
+
 use super::notice;
 use crate::{
     Client,
@@ -17,7 +19,7 @@ use crate::{
 #[command(next_help_heading = "Connection")]
 pub struct Connect {
     /// The node's folder, as `amesh init` or `amesh join` wrote it
-    #[arg(short, long, value_name = "DIR", env = "AMESH_NODE")]
+    #[arg(short, long, value_name = "DIR", env = "AMESH_NODE", value_parser = PathBufValueParser::new().map(folder_of))]
     #[arg(required_unless_present_any = ["address", "certs"])]
     node: Option<PathBuf>,
 
@@ -59,6 +61,12 @@ impl Connect {
         };
         Ok(builder.timeout(self.timeout).max_message(self.max_message).connect().await?)
     }
+}
+
+/// The other commands take a node's config.toml in place of its folder, so these do too.
+fn folder_of(node: PathBuf) -> PathBuf {
+    let is_config = node.file_name().is_some_and(|name| name == "config.toml") && node.is_file();
+    if is_config { node.with_file_name(".") } else { node }
 }
 
 /// The folder with the client's certificate: `certs`, or else the one in the node's folder.

@@ -1,6 +1,9 @@
 //! How messages look on stdin and stdout, and writing them to stdout.
 
-use std::io::{self, IsTerminal};
+use std::{
+    borrow::Cow,
+    io::{self, IsTerminal},
+};
 
 use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
 use serde::Serialize;
@@ -9,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use crate::{
     NodeId,
     cli::{Failure, printable, terminal::printable_json},
-    client::Sender,
+    client::{Headers, Sender},
 };
 
 /// Bytes gathered for one write to stdout.
@@ -38,6 +41,9 @@ struct Record<'a> {
     payload_base64: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     from: Option<Origin<'a>>,
+    /// Pairs, since a name may be repeated.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    headers: Vec<[Cow<'a, str>; 2]>,
 }
 
 #[derive(Serialize)]
@@ -62,9 +68,16 @@ impl Output {
     }
 
     /// Adds a message to what the next flush writes. `kind` is for `--json`.
-    pub fn push(&mut self, topic: &str, kind: &str, payload: &[u8], sender: Option<&Sender>) {
+    pub fn push(
+        &mut self,
+        topic: &str,
+        kind: &str,
+        payload: &[u8],
+        headers: &Headers,
+        sender: Option<&Sender>,
+    ) {
         if self.format.json {
-            push_json(&mut self.buffer, topic, kind, payload, sender);
+            push_json(&mut self.buffer, topic, kind, payload, headers, sender);
         } else if self.is_terminal {
             push_escaped(&mut self.buffer, payload);
         } else {
@@ -101,13 +114,16 @@ fn push_json(
     topic: &str,
     kind: &str,
     payload: &[u8],
+    headers: &Headers,
     sender: Option<&Sender>,
 ) {
     let text = str::from_utf8(payload).ok();
     let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
     let from =
         sender.map(|it| Origin { node: it.node(), node_id: it.node_id(), client: it.client() });
-    let record = Record { topic, kind, payload: text, payload_base64, from };
+    let headers =
+        headers.iter().map(|(name, value)| [name, value].map(String::from_utf8_lossy)).collect();
+    let record = Record { topic, kind, payload: text, payload_base64, from, headers };
     let json = serde_json::to_string(&record).expect("strings always serialise");
     buffer.extend_from_slice(printable_json(json).as_bytes());
 }
@@ -128,7 +144,7 @@ mod tests {
     fn json_carries_any_bytes_on_one_harmless_line() {
         for payload in [&b""[..], "价格\n\x7f\u{9b}\u{202e}\"".as_bytes(), b"\xff\x00\n"] {
             let mut line = Vec::new();
-            push_json(&mut line, "a\u{85}", "multicast", payload, None);
+            push_json(&mut line, "a\u{85}", "multicast", payload, &Headers::new(), None);
             let text = str::from_utf8(&line).unwrap();
             assert_eq!(printable(text), text);
             assert_eq!(parse_record(&line).unwrap(), payload);

@@ -2,12 +2,15 @@
 
 pub(super) mod connect;
 mod format;
+mod headers;
 mod input;
 mod input_error;
 mod json_input;
 mod listen;
+mod program;
 pub(super) mod publish;
 pub(super) mod reply;
+mod reports;
 pub(super) mod request;
 mod send;
 mod shortfall;

@@ -41,11 +41,15 @@ const RETRY_WAITS: (Duration, Duration) = (Duration::from_millis(20), Duration::
 #[derive(Debug, clap::Args)]
 #[command(after_long_help = "\
 Examples:
-  amesh pub -n mesh/node0 news 'hello'
+  amesh pub -n mesh/node0 --wait news 'hello'
+  amesh pub -n mesh/node0 -H trace:4f2a orders.new '{}'
   tail -f app.log | amesh pub -n mesh/node0 logs
   amesh pub -n mesh/node0 --raw images < photo.jpg
   amesh pub -n mesh/node0 --public-key bank.public.pem payroll 'for the bank alone'")]
 pub struct Args {
+    /// First wait for a subscriber, and end with 3 if none comes within the timeout
+    #[arg(short, long)]
+    wait: bool,
     #[command(flatten)]
     sending: Sending,
 }
@@ -53,6 +57,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     block_on(async {
         let (client, publisher, input) = args.sending.open().await?;
+        if args.wait && !args.sending.is_private() {
+            publisher.subscribed().await?;
+        }
         let stream = Stream {
             publisher,
             timeout: args.sending.connect.timeout,

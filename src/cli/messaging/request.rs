@@ -46,7 +46,13 @@ pub fn run(args: Args) -> Result<(), Failure> {
             number += 1;
             let reply = request(&publisher, message, retry_for).await;
             let reply = reply.map_err(|error| failure_of(number, error))?;
-            output.push(publisher.topic(), "reply", reply.payload(), reply.sender());
+            output.push(
+                publisher.topic(),
+                "reply",
+                reply.payload(),
+                reply.headers(),
+                reply.sender(),
+            );
             output.flush().await?;
         }
         // Every request has its reply, so a failed close changes nothing.

@@ -5,6 +5,7 @@ use std::{ffi::OsString, path::PathBuf};
 use super::{
     connect::{Connect, read_key},
     format::Format,
+    headers::HeaderOption,
     input::Input,
     notice_before_output,
 };
@@ -27,6 +28,8 @@ pub struct Sending {
     count: Option<u64>,
 
     #[command(flatten)]
+    headers: HeaderOption,
+    #[command(flatten)]
     pub format: Format,
 
     /// Make the topic private: send only to holders of this key (PEM; may be repeated)
@@ -43,9 +46,13 @@ pub struct Sending {
 }
 
 impl Sending {
+    pub fn is_private(&self) -> bool {
+        !self.public_key.is_empty()
+    }
+
     /// Connects, and waits for a private topic's subscribers.
     pub async fn open(&self) -> Result<(Client, Publisher, Input), Failure> {
-        let mut keys = Vec::new();
+        let (headers, mut keys) = (self.headers.parse()?, Vec::new());
         for path in &self.public_key {
             keys.extend(read_key(path, TopicPublicKey::all_from_pem)?);
         }
@@ -54,7 +61,7 @@ impl Sending {
         let input = Input::open(self.message.clone(), self.format, self.count, max_message).await?;
         if keys.is_empty() {
             let publisher = client.publisher(&self.topic)?;
-            return Ok((client, publisher, input));
+            return Ok((client, publisher.with_headers(headers), input));
         }
 
         let publisher = client.private_publisher(&self.topic, keys).await?;
@@ -68,7 +75,7 @@ impl Sending {
         if verdicts.failed + verdicts.checking > 0 {
             notice_before_output(&format!("not every subscriber is served: {verdicts}")).await;
         }
-        Ok((client, publisher, input))
+        Ok((client, publisher.with_headers(headers), input))
     }
 }
 

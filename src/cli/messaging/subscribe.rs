@@ -2,26 +2,58 @@
 
 use bytes::Bytes;
 
-use super::listen::Listening;
-use crate::cli::{Failure, block_on};
+use super::{
+    listen::{Listening, Mode},
+    notice,
+};
+use crate::{
+    cli::{Failure, block_on},
+    client::Headers,
+};
 
-/// Print the messages of a topic
+/// Print the messages of one or more topics
 ///
 /// It writes "subscribed to TOPIC" on stderr once the node has applied the subscription, and then
-/// each message as a line on stdout. A request is acknowledged with an empty reply. If the
-/// connection is lost, it says so and reconnects. On a terminal, control characters are escaped.
+/// each message as a line on stdout. If the connection is lost, it says so and reconnects. On a
+/// terminal, control characters are escaped.
+///
+/// It takes its share of a topic's requests, and answers them with nothing. To look at a live
+/// service, use --watch. In a pattern, `*` stands for one token between dots, and `>` for the rest.
 #[derive(Debug, clap::Args)]
 #[command(after_long_help = "\
 Examples:
   amesh sub -n mesh/node1 news
+  amesh sub -n mesh/node1 --watch --json 'orders.>' prices
+  amesh sub -n mesh/node1 --group packers 'orders.*'
   amesh sub -n mesh/node1 --count 1 --raw images > photo.jpg
   amesh sub -n mesh/node1 --key bank.pem payroll
   amesh sub --address 127.0.0.1:20200 --certs conf/sdk --json news")]
 pub struct Args {
     #[command(flatten)]
     listening: Listening,
+    /// Further topics
+    #[arg(value_name = "TOPIC", help_heading = None::<&str>)]
+    more: Vec<String>,
+    /// Take the topics as patterns, see a copy of each message and request, and never answer
+    #[arg(short, long, alias = "pattern", conflicts_with_all = ["group", "key"], help_heading = None::<&str>)]
+    watch: bool,
 }
 
-pub fn run(args: Args) -> Result<(), Failure> {
-    block_on(args.listening.run(|_| Bytes::new()))
+pub fn run(Args { listening, more, watch }: Args) -> Result<(), Failure> {
+    let mut topics = vec![listening.topic.as_str()];
+    for topic in &more {
+        topics.extend((!topics.contains(&topic.as_str())).then_some(topic.as_str()));
+    }
+    let (mode, mut has_warned) =
+        (if watch { Mode::Watch } else { Mode::Literal("--watch") }, watch);
+    block_on(listening.run(&topics, mode, async |request| {
+        if !std::mem::replace(&mut has_warned, true) {
+            notice(&format!(
+                "warning: a request on {} was answered with nothing; to see requests without \
+                 taking them from a service, use --watch",
+                request.topic()
+            ));
+        }
+        (!watch).then(|| (Headers::new(), Bytes::new()))
+    }))
 }

@@ -17,7 +17,10 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{Exit, Failure, block_on, print, terminal::printable_json, up::configs_in};
+use super::{
+    Exit, Failure, block_on, node_option::NodeOption, print, terminal::printable_json,
+    up::configs_in,
+};
 use crate::{
     Config,
     config::{is_fisco_ini, listen_advice},
@@ -38,18 +41,17 @@ Examples:
   amesh status --json 127.0.0.1:7402 | jq '.peers[].state'")]
 pub struct Args {
     /// The node's folder, its config file, or the HOST:PORT of its admin port
-    #[arg(default_value = ".", value_hint = ValueHint::AnyPath)]
-    node: PathBuf,
-    /// The node's config file, as for `amesh run`
-    #[arg(short, long, value_name = "FILE", conflicts_with = "node")]
-    config: Option<PathBuf>,
+    #[arg(value_name = "NODE", conflicts_with_all = ["node", "config"], value_hint = ValueHint::AnyPath)]
+    target: Option<PathBuf>,
+    #[command(flatten)]
+    node: NodeOption,
     /// Print the JSON of /status in place of tables
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let address = admin_address(&args.config.unwrap_or(args.node))?;
+    let address = admin_address(&args.target.or(args.node.given()).unwrap_or_else(|| ".".into()))?;
     let body = block_on(fetch(&address))?;
     let status: Status = serde_json::from_str(&body).map_err(|error| {
         // serde's message would name internal types.

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use amesh_protocol::sdk::SplitFrame;
+use amesh_protocol::sdk::{Kind, SplitFrame};
+use bytes::Bytes;
 
 use super::{local::QueueConnection, login::NodeInfo, tls::TlsConnection};
 use crate::client::outgoing::Outgoing;
@@ -16,7 +17,7 @@ impl Connection {
     pub fn node(&self) -> NodeInfo {
         match self {
             Self::Tls(tls) => tls.node(),
-            Self::Local(_) => NodeInfo { is_amesh: true, fisco_id: None },
+            Self::Local(_) => NodeInfo { is_amesh: true, has_patterns: true, fisco_id: None },
         }
     }
 
@@ -36,7 +37,12 @@ impl Connection {
         }
     }
 
+    /// A node that has no headers gets the payload alone.
     pub fn push(&mut self, frame: Outgoing) {
+        if !frame.headers.is_empty() && self.node().has_patterns {
+            let block = Bytes::copy_from_slice(frame.headers.block());
+            self.push(Outgoing::new(Kind::HEADERS, block, Bytes::new()));
+        }
         match self {
             Self::Tls(tls) => tls.push(frame),
             Self::Local(local) => local.push(frame),

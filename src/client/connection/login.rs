@@ -2,7 +2,9 @@
 
 use amesh_protocol::{
     identity::NodeId,
-    sdk::{AMESH_CLIENT_TYPE, Kind, SENDERS, Seq, SplitFrame, handshake_request_with, result},
+    sdk::{
+        AMESH_CLIENT_TYPE, Kind, PATTERNS, SENDERS, Seq, SplitFrame, handshake_request_with, result,
+    },
 };
 
 use crate::client::{Error, outgoing::Outgoing};
@@ -12,12 +14,14 @@ use crate::client::{Error, outgoing::Outgoing};
 pub(in crate::client) struct NodeInfo {
     /// Whether the node agreed to our ALPN. It then takes many frames in one TLS record.
     pub is_amesh: bool,
+    /// Whether it has patterns, queue groups, headers and probes.
+    pub has_patterns: bool,
     /// The ID of a FISCO node, which has one certificate for both its ports.
     pub fisco_id: Option<NodeId>,
 }
 
 pub(super) fn login_request() -> Outgoing {
-    handshake_request_with(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE, &[SENDERS]).into()
+    handshake_request_with(Seq::from_parts(0, 0), AMESH_CLIENT_TYPE, &[SENDERS, PATTERNS]).into()
 }
 
 /// Whether `frame` is the node's acceptance. A refusal is an error.

@@ -50,8 +50,17 @@ pub(crate) fn request(dir: &Path, applicant: &Applicant<'_>) -> Result<PathBuf, 
             (clients, format!("operator-{name}"), if has_list { SDK_LINES } else { "" })
         }
     };
-    clients.add_member(&mut files, dir, Role::SdkPort, name, DEFAULT_DAYS)?;
-    clients.add_member(&mut files, &dir.join("sdk"), Role::Client, &first_client, DEFAULT_DAYS)?;
+    // No NATS client takes a secp256k1 key.
+    let place = place
+        .with_nats(clients.authority(Role::SdkPort)?.key().key_type() != KeyType::Secp256k1)?;
+    clients.add_member(&mut files, dir, Role::SdkPort, (name, &place.hosts()), DEFAULT_DAYS)?;
+    clients.add_member(
+        &mut files,
+        &dir.join("sdk"),
+        Role::Client,
+        (&first_client, &[]),
+        DEFAULT_DAYS,
+    )?;
     files.add(dir.join("config.toml"), place.config(&[], sdk_lines));
 
     let key = generate(key_type)?;

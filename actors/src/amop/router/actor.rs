@@ -99,7 +99,12 @@ impl Handler<ReactorEvent> for Router {
                 return self.dispatch(Some(credit), context);
             }
             ReactorEvent::Joined(peer) => {
-                self.core.add_peer(peer.number(), peer.identity().clone(), peer.started());
+                self.core.add_peer(
+                    peer.number(),
+                    peer.identity().clone(),
+                    peer.started(),
+                    peer.knows_patterns(),
+                );
                 self.core.output.peers.add(peer);
             }
             ReactorEvent::Left(peer, ..) => {
@@ -207,6 +212,7 @@ impl Router {
             request_timeout: tuning.request_timeout,
             max_pending_requests: tuning.max_pending_requests,
             max_topics: tuning.max_node_topics,
+            max_client_topics: tuning.max_client_topics,
             outgoing_limit: tuning.outgoing_limit,
             channels: bulk.chain(high).collect(),
             startup_log: (tuning.peer_wait, STARTUP_LOG_BYTES.min(node.memory.limit() / 32)),
@@ -235,7 +241,13 @@ impl Router {
         let now = now();
         self.core.output.peers.expected = Capacity::for_bodies(commands.iter().map(Command::size));
         for command in commands {
-            let changes_topics = matches!(command, Command::ChangeTopics { .. });
+            let changes_topics = matches!(
+                command,
+                Command::ChangeTopics { .. }
+                    | Command::Subscribe { .. }
+                    | Command::Unsubscribe { .. }
+            );
+            let is_post = matches!(command, Command::Post { .. });
             let tag = match &command {
                 Command::Publish { tag, .. } | Command::Request { tag, .. } => Some(*tag),
                 _ => None,
@@ -253,7 +265,7 @@ impl Router {
                 (None, None) if changes_topics => {
                     self.core.output.clients.close(client, Cause::Panic.into())
                 }
-                (None, None) => {}
+                (None, None) => self.node.losses.report("router_panicked", is_post.into()),
             }
             self.core.output.congestion.end_message();
         }

@@ -131,8 +131,7 @@ impl Clients {
         let mut item = None;
         for &client in clients {
             let Some(entry) = self.entries.get_mut(&client) else {
-                let is_multicast = matches!(delivery, Delivery::Multicast { .. });
-                self.node.losses.report("subscriber_left", is_multicast.into());
+                self.node.losses.report("subscriber_left", delivery.is_multicast().into());
                 continue;
             };
             if entry.own.is_empty() && entry.list == List::default() {
@@ -140,7 +139,7 @@ impl Clients {
                 self.addressed.push((List::default(), 0, client));
             }
             if let (Some(congestion), Some(message)) = (&mut congestion, delivery.message()) {
-                let message = (&message.topic, message.body_len());
+                let message = (&message.topic, message.size());
                 congestion.note(Holder::Client(client), entry.queue.pressure, message);
             }
             if clients.len() == 1 && entry.list == List::default() {

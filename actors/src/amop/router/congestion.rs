@@ -54,6 +54,11 @@ impl Congestion {
         }
     }
 
+    /// Notes a receiver that holds nobody back.
+    pub fn note_ready(&mut self) {
+        self.is_any_ready = true;
+    }
+
     /// Notes one pressure without those below it.
     pub fn note_only(&mut self, holder: Holder, pressure: Pressure, message: (&Topic, usize)) {
         self.message.get_or_insert_with(|| (message.0.clone(), cost(message.1)));

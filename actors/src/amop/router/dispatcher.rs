@@ -6,7 +6,10 @@ use std::sync::Arc;
 use actix::Recipient;
 use amesh_protocol::{
     access::Action,
-    amop::{ClientId, ClientOrPeer, Delivery, PeerId, PeerMessage, RouterOutput, TooManyTopics},
+    amop::{
+        ClientId, ClientOrPeer, Delivery, Interest, Message, PeerId, PeerMessage, RouterOutput,
+        TooManyTopics,
+    },
     close::{Cause, CloseReason},
     flow::{Level, Notice},
     state::Change,
@@ -93,6 +96,16 @@ impl Dispatcher {
         }
     }
 
+    /// Whether the receivers of `message` may slow its source. An asker counts as one that is ready.
+    #[inline]
+    fn is_paced(&mut self, message: Option<&Message>, is_reply: bool) -> bool {
+        let Some(message) = message else { return false };
+        if is_reply {
+            self.congestion.note_ready();
+        }
+        !is_reply && message.source() == self.source
+    }
+
     fn audit(&self, who: ClientOrPeer, event: Event<'_>) {
         let party = match who {
             ClientOrPeer::Client(client) => self.clients.party(client),
@@ -172,9 +185,7 @@ impl Dispatcher {
 impl RouterOutput for Dispatcher {
     #[inline]
     fn send_to_clients(&mut self, clients: &[ClientId], delivery: Delivery) {
-        let is_paced = matches!(&delivery,
-            Delivery::Multicast { message, .. } | Delivery::Request { message, .. }
-                if message.source() == self.source);
+        let is_paced = self.is_paced(delivery.message(), delivery.is_reply());
         self.clients.push(clients, delivery, is_paced.then_some(&mut self.congestion));
     }
 
@@ -186,9 +197,7 @@ impl RouterOutput for Dispatcher {
         message: PeerMessage,
         is_sole: bool,
     ) -> Vec<PeerId> {
-        let is_paced = matches!(&message,
-            PeerMessage::Multicast { message, .. } | PeerMessage::Request { message, .. }
-                if message.source() == self.source);
+        let is_paced = self.is_paced(message.message(), message.is_reply());
         self.peers.push(peers, channel, message, is_sole, is_paced.then_some(&mut self.congestion))
     }
 
@@ -217,6 +226,20 @@ impl RouterOutput for Dispatcher {
 
     fn report_skipped(&mut self, peer: PeerId, topic: &Topic) {
         self.peers.report_skipped(peer, topic);
+    }
+
+    fn report_ignored_interest(&mut self, peer: PeerId, interest: &Interest) {
+        if let Some(count) = self.node.losses.counter.add("interest_ignored", 1)
+            && let Some(entry) = self.peers.entries.get(&peer)
+        {
+            log::warn!(
+                "{} {count} subscription(s) of peers get nothing, the latest of {} to {}: it is over \
+                 max_node_topics, or has too many groups on one pattern",
+                self.node,
+                entry.peer.identity(),
+                interest.pattern().as_bytes().escape_ascii()
+            );
+        }
     }
 
     fn report_subscription(&mut self, who: ClientOrPeer, topic: &[u8]) {

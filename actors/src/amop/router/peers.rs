@@ -197,8 +197,7 @@ impl Peers {
         is_sole: bool,
         mut congestion: Option<&mut Congestion>,
     ) -> Vec<PeerId> {
-        let is_reply =
-            !matches!(message, PeerMessage::Multicast { .. } | PeerMessage::Request { .. });
+        let is_reply = message.is_reply();
         // Nothing slows a reply's sender, so a slow peer's replies have to fit its cache.
         let is_sole = is_sole && !is_reply;
         let sender = match message.message().and_then(Message::source) {

@@ -43,6 +43,9 @@ pub(crate) trait ClientPort: Sized + Unpin + 'static {
     /// seconds. It is called at the start, after a reload, and at that time.
     fn check(&mut self, client: &mut Client<Self::Item>) -> Result<u64, CloseReason>;
 
+    /// Tells the client that the node will shut down, if its protocol can.
+    fn announce_shutdown(&mut self, _client: &mut Client<Self::Item>) {}
+
     /// Reports the close, and ends the connection.
     fn close(self, client: &mut Client<Self::Item>, reason: &CloseReason);
 }
@@ -72,6 +75,7 @@ impl<P: ClientPort> Receive<ToClient> for Session<P> {
                 }
             }
             ToClient::Recheck => self.client.recheck = ExpiryTimer::new(0),
+            ToClient::AnnounceShutdown => self.port.announce_shutdown(&mut self.client),
             ToClient::Finish => self.is_finishing = true,
             ToClient::Close(reason) => return Err(reason),
             #[cfg(feature = "testkit")]

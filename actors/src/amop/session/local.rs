@@ -22,6 +22,7 @@ use super::{
     client::Client,
     goodbye::last_frames,
     queue::WriterState,
+    requests::RequestKeeper,
 };
 use crate::{
     context::NodeContext,
@@ -79,6 +80,7 @@ pub(crate) async fn accept_local(mut ports: Receiver<LocalPort>, slots: ClientSl
 
 pub(crate) struct LocalPort {
     server: Server,
+    requests: RequestKeeper,
     from_client: Receiver<Vec<SplitFrame>>,
     to_client: PollSender<Vec<SplitFrame>>,
     /// A place in the queue that is kept for the goodbye.
@@ -87,11 +89,12 @@ pub(crate) struct LocalPort {
 
 impl LocalPort {
     /// The two ends of a new connection.
-    fn pair(node: &NodeContext) -> (Self, LocalConnection) {
+    fn pair(node: &Arc<NodeContext>) -> (Self, LocalConnection) {
         let (to_node, from_client) = mpsc::channel(QUEUE_LEN);
         let (to_client, from_node) = mpsc::channel(QUEUE_LEN + 1);
         let port = Self {
             server: Server::new(node.settings().chain_id, 0, node.tuning.max_client_topics),
+            requests: RequestKeeper::new(node),
             from_client,
             goodbye: to_client.clone().try_reserve_owned().expect("the queue is new"),
             to_client: PollSender::new(to_client),
@@ -122,10 +125,10 @@ impl ClientPort for LocalPort {
         }
         // The client takes an answer to mean that the router has all that came before it.
         client.router.flush();
-        let mut progress = 0;
+        let (mut progress, deadline) = (0, self.requests.review(self.server.requests(), now));
         while client.queue.front().is_some() {
             if self.to_client.poll_reserve(cx).map_err(|_| Cause::Closed)?.is_pending() {
-                return Ok(IoState { writer: WriterState::Blocked, progress, deadline: None });
+                return Ok(IoState { writer: WriterState::Blocked, progress, deadline });
             }
             let batch = client.queue.take_front(BATCH_BYTES);
             progress += batch.iter().map(SplitFrame::wire_len).sum::<usize>();
@@ -134,7 +137,7 @@ impl ClientPort for LocalPort {
         if !client.queue.is_empty() {
             cx.waker().wake_by_ref();
         }
-        Ok(IoState { writer: WriterState::Ready, progress, deadline: None })
+        Ok(IoState { writer: WriterState::Ready, progress, deadline })
     }
 
     /// The program that owns the node is always allowed.

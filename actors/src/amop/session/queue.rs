@@ -15,6 +15,7 @@ use amesh_protocol::{
     envelope::{self, Envelope},
     flow::Pacer,
     link::{COPY_BELOW, cost},
+    nats,
     sdk::{Kind, SplitFrame},
 };
 use parking_lot::Mutex;
@@ -49,6 +50,16 @@ impl Queued for SplitFrame {
 
     fn is_multicast(&self) -> bool {
         self.kind == Kind::MULTICAST
+    }
+}
+
+impl Queued for nats::Frame {
+    fn wire_len(&self) -> usize {
+        self.wire_len()
+    }
+
+    fn is_multicast(&self) -> bool {
+        self.is_message()
     }
 }
 
@@ -286,7 +297,7 @@ impl<Q: Queued> SendQueue<Q> {
         Some((self.items.front()?, self.offset))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Q> {
+    pub fn iter(&self) -> impl Iterator<Item = &Q> + Clone {
         self.items.iter()
     }
 

@@ -10,7 +10,6 @@ use std::{
 use amesh_protocol::{
     amop::Delivery,
     close::{Cause, CloseReason},
-    link::SilenceTimer,
     sdk::{Frame, Kind, MAX_FRAME_OVERHEAD, Server, SplitFrame, control::MAX_TOPIC_LIST_LEN},
     tls::SDK_ALPN,
 };
@@ -20,7 +19,10 @@ use super::{
     actor::{ClientPort, ClientSlots, IoState},
     client::Client,
     goodbye::last_frames,
+    idle::IdleTimer,
     queue::{SendQueue, WriterState},
+    requests::RequestKeeper,
+    writer::{WRITE_BYTES, write_queue},
 };
 use crate::{
     flow::Unfinished,
@@ -28,13 +30,9 @@ use crate::{
     runtime::{earliest, now},
 };
 
-/// How much is encrypted ahead of the socket, and how much one turn writes before others get theirs.
-const WRITE_BYTES: usize = 256 * 1024;
 /// A client that we have stopped reading hears from us this often. Java closes after 10 s without.
 const KEEP_ALIVE_PERIOD: Duration = Duration::from_secs(2);
 
-/// `client_idle_timeout` is counted in this many parts. A pause of the node itself is only one.
-const IDLE_PERIODS: u32 = 4;
 /// How long our own client has to read why it was cut off, and what it has missed.
 const SLOW_CONSUMER_LINGER: Duration = Duration::from_secs(30);
 
@@ -68,12 +66,8 @@ impl ConnectionHandler for SdkHandler {
                     self.seq_prefix,
                     settings.tuning.max_client_topics,
                 ),
-                silence: SilenceTimer::new(
-                    settings.tuning.client_idle_timeout / IDLE_PERIODS,
-                    now(),
-                ),
-                silences: 0,
-                is_blocked: false,
+                idle: IdleTimer::new(settings.tuning.client_idle_timeout, now()),
+                requests: RequestKeeper::new(&self.slots.node),
                 last_write: now(),
             };
             let Err(refusal) = self.slots.start(port, caller.party()) else { return Ok(()) };
@@ -92,9 +86,8 @@ struct SdkPort {
     server: Server,
     /// Stock SDKs lose frames that share a TLS record.
     may_coalesce: bool,
-    silence: SilenceTimer,
-    silences: u32,
-    is_blocked: bool,
+    idle: IdleTimer,
+    requests: RequestKeeper,
     last_write: Instant,
 }
 
@@ -120,23 +113,18 @@ impl ClientPort for SdkPort {
         {
             client.queue.push(frame);
         }
-        let writer = self.write(&mut client.queue, cx, now)?;
+        let writer = self.write(&mut client.queue, cx)?;
         let progress = self.stream.take_flushed();
-        // The kernel accepts a write for a client that has hung, but a full socket drains only if
-        // the client reads. And a client that we do not read is not idle.
-        let was_blocked = std::mem::replace(&mut self.is_blocked, writer == WriterState::Blocked);
-        if was_blocked && progress > 0 || is_paused {
-            self.heard(now);
+        self.idle.poll(writer, progress, is_paused, now)?;
+        if progress > 0 {
+            self.last_write = now;
         }
-        self.silences += u32::from(self.silence.poll(now));
-        if self.silences >= IDLE_PERIODS {
-            return Err(Cause::Idle.into());
-        }
+        let aging = self.requests.review(self.server.requests(), now);
         let keep_alive = is_paused.then(|| now + KEEP_ALIVE_PERIOD);
         Ok(IoState {
             writer,
             progress,
-            deadline: earliest([keep_alive, Some(self.silence.deadline())]),
+            deadline: earliest([keep_alive, aging, Some(self.idle.deadline())]),
         })
     }
 
@@ -179,7 +167,7 @@ impl SdkPort {
             if self.stream.poll_read(cx, allowance)?.is_pending() {
                 return Ok(false);
             }
-            self.heard(now);
+            self.idle.heard(now);
         }
         self.stream.end_turn();
         Ok(true)
@@ -206,11 +194,6 @@ impl SdkPort {
         }
     }
 
-    fn heard(&mut self, now: Instant) {
-        self.silence.heard(now);
-        self.silences = 0;
-    }
-
     #[inline]
     fn next_frame(&mut self, max_message: usize) -> Result<Option<Frame>, CloseReason> {
         // A low limit on messages must not stop a client from listing its topics.
@@ -226,44 +209,17 @@ impl SdkPort {
         &mut self,
         queue: &mut SendQueue<SplitFrame>,
         cx: &mut Context<'_>,
-        now: Instant,
     ) -> Result<WriterState, CloseReason> {
-        if self.stream.poll_flush(cx)?.is_pending() {
-            return Ok(WriterState::Blocked);
-        }
-        if queue.is_empty() {
-            return Ok(WriterState::Ready);
-        }
-        self.write_burst(queue);
-        self.last_write = now;
-        if self.stream.poll_flush(cx)?.is_pending() {
-            return Ok(WriterState::Blocked);
-        }
-        if !queue.is_empty() {
-            cx.waker().wake_by_ref();
-        }
-        Ok(WriterState::Ready)
-    }
-
-    /// A large frame goes in slices, so that its subscribers share it until each is ready for more.
-    fn write_burst(&mut self, queue: &mut SendQueue<SplitFrame>) {
-        let burst = queue.burst(WRITE_BYTES);
-        self.stream.write(|writer| {
-            while writer.written() < burst
-                && let Some((frame, offset)) = queue.front()
-            {
-                let before = writer.written();
-                if offset == 0 {
-                    frame.write_head(|piece| writer.put(piece));
-                }
-                let rest = &frame.payload[offset.saturating_sub(frame.head_len())..];
-                writer.put(&rest[..rest.len().min(burst)]);
-                if !self.may_coalesce {
-                    writer.end_record();
-                }
-                queue.advance(writer.written() - before);
+        write_queue(&mut self.stream, queue, cx, |frame, offset, most, writer| {
+            if offset == 0 {
+                frame.write_head(|piece| writer.put(piece));
             }
-        });
+            let rest = &frame.payload[offset.saturating_sub(frame.head_len())..];
+            writer.put(&rest[..rest.len().min(most)]);
+            if !self.may_coalesce {
+                writer.end_record();
+            }
+        })
     }
 
     /// Writes the rest of a frame that is partly written, unless that is much. Returns whether the

@@ -1,7 +1,8 @@
 //! Applies the access rules.
 //!
 //! A message is checked as it comes in. A subscription is checked as it is made, and a forbidden one
-//! never enters the tables, so nothing has to be checked on the way out.
+//! never enters the tables, so nothing has to be checked on the way out. Only a pattern, which may be
+//! allowed in part, is checked for each message.
 
 use std::{collections::BTreeSet, time::Instant};
 
@@ -27,6 +28,7 @@ impl<O: RouterOutput> RouterCore<O> {
         // In the order of their IDs, so that a simulation replays.
         for client in BTreeSet::from_iter(self.clients.keys().copied()) {
             self.review_client(client);
+            self.review_subscriptions(client);
         }
         self.flush_verification(now);
     }
@@ -70,11 +72,18 @@ impl<O: RouterOutput> RouterCore<O> {
         if self.config.rules.as_slice().is_empty() {
             return true;
         }
-        let rule = self.rule_cache.find(&self.config.rules, topic);
+        let rule = self.rule_of(topic);
         let Some(rights) = self.rights_of(who) else { return false };
         let Some(rule) = rule.filter(|&rule| !rights.is_granted(rule, action)) else { return true };
         self.output.report_denial(who, action, topic, rule);
         false
+    }
+
+    /// The index of the rule that decides `topic`.
+    #[inline]
+    pub(super) fn rule_of(&mut self, topic: &[u8]) -> Option<usize> {
+        let rules = &self.config.rules;
+        if rules.as_slice().is_empty() { None } else { self.rule_cache.find(rules, topic) }
     }
 
     /// Makes a topic that a client lists count, or tells the client that it is forbidden.
@@ -112,7 +121,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     #[inline]
-    fn rights_of(&self, who: ClientOrPeer) -> Option<&Rights> {
+    pub(super) fn rights_of(&self, who: ClientOrPeer) -> Option<&Rights> {
         match who {
             ClientOrPeer::Client(client) => Some(&self.clients.get(&client)?.rights),
             ClientOrPeer::Peer(peer) => Some(&self.peers.get(&peer)?.rights),

@@ -9,14 +9,20 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    deduplicator::Deduplicator, peer_entry::PeerEntry, request::Request, startup::StartupLog,
+    copies::Askers,
+    deduplicator::Deduplicator,
+    matching::{Groups, MAX_CLIENT_MATCHES},
+    peer_entry::PeerEntry,
+    request::Request,
+    startup::StartupLog,
+    subscriptions::{ClientPatterns, Patterns},
     topic_table::TopicTable,
 };
 use crate::{
     access::{Action, Principal, Rights, RuleCache, Rules},
     amop::{
-        ClientId, ClientOrPeer, Command, Delivery, Outcome, PeerId, PeerMessage, Reply, Sender,
-        SubscriberId, Tag, private::VerificationTable,
+        ClientId, ClientOrPeer, Command, Delivery, Interest, Outcome, PeerId, PeerMessage, Reply,
+        Sender, SubscriberId, Tag, private::VerificationTable,
     },
     link::{RateLimit, reserved},
     name::Identity,
@@ -61,6 +67,8 @@ pub trait RouterOutput {
     fn report_skipped(&mut self, peer: PeerId, topic: &Topic);
     /// Reports that a peer bounced something other than the request that it was sent.
     fn report_altered_bounce(&mut self, peer: PeerId);
+    /// Reports that a peer's interest is over a limit, so that it gets nothing.
+    fn report_ignored_interest(&mut self, peer: PeerId, interest: &Interest);
     /// Reports that a client or a peer has begun to get a topic.
     fn report_subscription(&mut self, who: ClientOrPeer, topic: &[u8]);
     /// Reports that the access rule with the index `rule` has stopped a client or a peer.
@@ -76,6 +84,8 @@ pub struct RouterConfig {
     pub max_pending_requests: usize,
     /// Subscriptions on this node, and pairs of a private publisher and a subscriber.
     pub max_topics: usize,
+    /// One client's subscriptions on patterns.
+    pub max_client_topics: usize,
     /// Bytes per second that clients may send to other nodes.
     pub outgoing_limit: Option<u64>,
     /// Topic prefixes and their channels. The longest match wins.
@@ -100,10 +110,16 @@ pub struct Totals {
     pub failures: BTreeMap<Outcome, u64>,
 }
 
-/// A client's topics would take the node over its limit.
+/// Why a client's subscriptions are too many.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
-#[error("the node would have over {0} subscriptions, and this client holds the most")]
-pub struct TooManyTopics(pub(super) usize);
+pub enum TooManyTopics {
+    /// They would take the node over this limit.
+    #[error("the node would have over {0} subscriptions, and this client holds the most")]
+    ForTheNode(usize),
+    /// They would multiply one message too often.
+    #[error("one message matches over {MAX_CLIENT_MATCHES} of the client's subscriptions")]
+    ForOneMessage,
+}
 
 pub(super) struct ClientEntry {
     /// Clients with the same certificate have the same owner.
@@ -116,6 +132,7 @@ pub(super) struct ClientEntry {
     pub forbidden: BTreeSet<Bytes>,
     /// Its ID on each private topic that it subscribes to.
     pub subscriber_ids: BTreeMap<Bytes, SubscriberId>,
+    pub patterns: ClientPatterns,
     pub watches_verification: bool,
     /// Open requests that it sent.
     pub requests_sent: usize,
@@ -135,6 +152,8 @@ pub struct RouterCore<O> {
     pub(super) peers: BTreeMap<PeerId, PeerEntry>,
     pub(super) subscriptions: usize,
     pub(super) topics: TopicTable,
+    pub(super) patterns: Patterns,
+    pub(super) askers: Askers,
     pub(super) verification: VerificationTable,
     pub(super) requests: foldhash::HashMap<u64, Request>,
     /// No request's deadline is before this.
@@ -169,6 +188,8 @@ impl<O: RouterOutput> RouterCore<O> {
             peers: BTreeMap::new(),
             subscriptions: 0,
             topics: TopicTable::default(),
+            patterns: Patterns::default(),
+            askers: Askers::new(now),
             verification: VerificationTable::new(config.max_topics),
             requests: Default::default(),
             next_deadline: now,
@@ -214,7 +235,29 @@ impl<O: RouterOutput> RouterCore<O> {
                 }
                 self.reply(source, number, reply);
             }
-            Command::Flush { tag } => self.output.send_to_client(client, Delivery::Flushed { tag }),
+            Command::Post { mut message, reply_topic, answers } => {
+                self.startup_log.take_if(|log| log.has_ended(now));
+                self.totals.unicasts += u64::from(reply_topic.is_some());
+                self.totals.multicasts += u64::from(reply_topic.is_none() && answers.is_none());
+                message.sender = sender(self);
+                self.post(client, message, reply_topic, answers, now);
+            }
+            Command::Subscribe { id, interest, is_watcher } => {
+                return self.subscribe_to_pattern(client, id, interest, is_watcher);
+            }
+            Command::Unsubscribe { id, after, may_drain } => {
+                self.unsubscribe_from_pattern(client, &id, after, may_drain, now);
+            }
+            Command::RefusePost { topic, reply_topic } => {
+                self.tell_no_responder(client, reply_topic, topic)
+            }
+            Command::Echo(has_echo) => {
+                if let Some(client) = self.clients.get_mut(&client) {
+                    client.patterns.has_no_echo = !has_echo;
+                }
+            }
+            Command::Probe { tag, topic } => self.probe(client, tag, topic),
+            Command::Flush { tag } => self.flush(client, tag),
             Command::Refuse { tag, is_request, outcome } => {
                 self.totals.unicasts += u64::from(is_request);
                 self.totals.multicasts += u64::from(!is_request);
@@ -258,6 +301,16 @@ impl<O: RouterOutput> RouterCore<O> {
                 message.sender = Some(sender);
                 self.request_from_peer(peer, channel, number, to, message, now);
             }
+            PeerMessage::Routed { route, number, id, mut message } => {
+                message.sender = Some(sender);
+                self.routed_from_peer((peer, channel), *route, id, &message, now);
+                if let Some(number) = number {
+                    self.request_from_peer(peer, channel, number, None, message, now);
+                }
+            }
+            PeerMessage::Decline { ticket, message } => {
+                self.decline_from_peer(ticket, &message, now)
+            }
             PeerMessage::Reply { number, mut reply } => {
                 if let Some(message) = &mut reply.message {
                     message.sender = Some(sender);
@@ -268,7 +321,10 @@ impl<O: RouterOutput> RouterCore<O> {
             PeerMessage::Multicast { to, id, mut message } => {
                 if self.check(source, Action::Publish, &message.topic) {
                     message.sender = Some(sender);
-                    self.deliver_multicast(&to, id, message);
+                    let groups =
+                        if self.knows_patterns(peer) { Groups::Drawn(&[]) } else { Groups::Local };
+                    let matches = self.find_matches(source, &message.topic, groups);
+                    self.deliver_multicast(&to, &matches, id, message);
                 }
             }
             PeerMessage::Verdicts { subscriber, counts } => {
@@ -292,12 +348,27 @@ impl<O: RouterOutput> RouterCore<O> {
             PeerMessage::Request { number, message, .. } if !maybe_delivered => {
                 self.reroute(peer, number, message, now);
             }
+            PeerMessage::Routed { route, number, message, .. } => {
+                self.output.report_lost("peer_left", 1);
+                if let Some((reply_topic, ticket)) = &route.asks {
+                    let outcome = if maybe_delivered {
+                        Outcome::SubscriberLeft
+                    } else {
+                        Outcome::NoSubscriber
+                    };
+                    self.decline(*ticket, reply_topic, &message.topic, outcome);
+                }
+                if let Some(number) = number.filter(|_| !maybe_delivered) {
+                    self.reroute(peer, number, message, now);
+                }
+            }
             PeerMessage::Multicast { .. } | PeerMessage::Reply { .. } => {
                 self.output.report_lost("peer_left", 1);
             }
             // Removing the peer fails its other requests.
             PeerMessage::Request { .. }
             | PeerMessage::Bounce { .. }
+            | PeerMessage::Decline { .. }
             | PeerMessage::Verdicts { .. } => {}
         }
     }
@@ -306,6 +377,8 @@ impl<O: RouterOutput> RouterCore<O> {
     /// [`RouterCore::has_deadlines`].
     pub fn tick(&mut self, now: Instant) {
         self.expire_requests(now);
+        self.expire_askers(now);
+        self.end_lingering(|end, _| end <= now);
         self.flush_verification(now);
         self.deduplicator.age(now);
         self.startup_log.take_if(|log| log.has_ended(now));
@@ -314,6 +387,8 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Whether anything waits for [`RouterCore::tick`].
     pub fn has_deadlines(&self) -> bool {
         !self.requests.is_empty()
+            || !self.askers.is_empty()
+            || !self.patterns.lingering.is_empty()
             || self.verification.has_open_checks()
             || !self.deduplicator.is_empty()
             || self.startup_log.as_ref().is_some_and(|log| !log.is_empty())
@@ -321,7 +396,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// Requests that await a reply.
     pub fn open_requests(&self) -> usize {
-        self.requests.len()
+        self.requests.len() + self.askers.len()
     }
 
     /// Counts since the start.
@@ -331,11 +406,21 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// Answers a client's message with a failure.
     pub fn fail(&mut self, client: ClientId, tag: Tag, outcome: Outcome) {
+        self.count_failure(outcome);
+        self.output.send_to_client(client, Delivery::Reply { tag, reply: Reply::failure(outcome) });
+    }
+
+    pub(super) fn count_failure(&mut self, outcome: Outcome) {
         // A subscriber may fail with any code of its own, and those must not grow the table.
         if !matches!(outcome, Outcome::Application(_)) {
             *self.totals.failures.entry(outcome).or_default() += 1;
         }
-        self.output.send_to_client(client, Delivery::Reply { tag, reply: Reply::failure(outcome) });
+    }
+
+    /// It matters only while this node has a subscription on a pattern.
+    #[inline]
+    pub(super) fn knows_patterns(&self, peer: PeerId) -> bool {
+        self.patterns.local.is_empty() || self.peers.get(&peer).is_some_and(|it| it.knows_patterns)
     }
 
     pub(super) fn next_number(&mut self) -> u64 {

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// The most subscribers that one node counts for. A peer can claim any number.
-const MAX_NODE_WEIGHT: usize = 8;
+pub(super) const MAX_NODE_WEIGHT: usize = 8;
 /// Of more responders than this on one node, a random sample is compared.
 const SAMPLE: usize = 16;
 

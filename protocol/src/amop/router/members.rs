@@ -6,28 +6,15 @@ use bytes::Bytes;
 
 use super::{
     RouterCore, RouterOutput, TooManyTopics, core::ClientEntry, peer_entry::PeerEntry,
-    topic_table::TopicTable,
+    subscriptions::Patterns, topic_table::TopicTable,
 };
 use crate::{
     access::{Action, Principal, Rights},
-    amop::{ClientId, ClientOrPeer, PeerId, Sender, SubscriberId, VerdictCounts},
+    amop::{ClientId, ClientOrPeer, Interest, PeerId, Sender, SubscriberId, VerdictCounts},
     name::Identity,
     state::{Change, Key},
     topic::{CHALLENGE_PREFIX, MAX_PRIVATE_NAME_LEN, PRIVATE_PREFIX, Role},
 };
-
-/// A topic as an operator sees it.
-#[derive(Clone, PartialEq, Eq, Debug)]
-pub struct TopicSummary {
-    /// Its name on the wire.
-    pub name: Bytes,
-    /// Subscribers on this node.
-    pub local: usize,
-    /// Subscribers on other nodes.
-    pub remote: usize,
-    /// For a private topic, the verdicts of this node's publishers.
-    pub verdicts: Option<VerdictCounts>,
-}
 
 impl<O: RouterOutput> RouterCore<O> {
     /// Adds a client, with no topics yet. Clients of one `owner` answer for their topics together.
@@ -41,6 +28,7 @@ impl<O: RouterOutput> RouterCore<O> {
             topics: Default::default(),
             forbidden: Default::default(),
             subscriber_ids: Default::default(),
+            patterns: Default::default(),
             watches_verification: false,
             requests_sent: 0,
             requests_received: 0,
@@ -60,20 +48,30 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// How many topics a client has.
     pub fn topic_count_of(&self, client: ClientId) -> usize {
-        self.clients.get(&client).map_or(0, |client| client.topics.len())
+        self.clients
+            .get(&client)
+            .map_or(0, |client| client.topics.len() + client.patterns.by_id.len())
     }
 
     /// Adds a peer, with no topics yet. `started` is when its process did, if that is known.
-    pub fn add_peer(&mut self, peer: PeerId, identity: Identity, started: Option<Instant>) {
+    pub fn add_peer(
+        &mut self,
+        peer: PeerId,
+        identity: Identity,
+        started: Option<Instant>,
+        knows_patterns: bool,
+    ) {
         if let Some(log) = &mut self.startup_log {
             log.add_peer(peer, identity.id, started);
         }
-        self.peers.insert(peer, PeerEntry::new(peer, identity, &self.config.rules));
+        self.peers.insert(peer, PeerEntry::new(peer, identity, knows_patterns, &self.config.rules));
     }
 
     /// Removes a peer with its topics, verdicts and requests.
     pub fn remove_peer(&mut self, peer: PeerId, now: Instant) {
-        self.peers.remove(&peer);
+        for interest in self.peers.remove(&peer).into_iter().flat_map(|entry| entry.interests) {
+            self.patterns.remote.remove(&interest, |it| it.0 == peer);
+        }
         self.topics.remove_peer(peer);
         self.finish_first_sync(peer);
         let subscribers = self.verification.subscribers.iter();
@@ -99,12 +97,13 @@ impl<O: RouterOutput> RouterCore<O> {
         let who = ClientOrPeer::Peer(peer);
         self.startup_log.take_if(|log| log.has_ended(now));
         let is_newcomer = self.startup_log.as_ref().is_some_and(|log| log.is_newcomer(peer));
-        let mut first_topics = Vec::new();
+        let (mut first_topics, mut first_interests) = (Vec::new(), Vec::new());
         for (key, value) in changes {
             match Key::parse(&key) {
                 Some(Key::Topic(name)) if Role::of(name) == Role::Public => {
-                    let count = value.and_then(|value| value.first_chunk().copied());
-                    let count = count.map(u32::from_be_bytes).filter(|&count| count > 0);
+                    // The second count, if there is one, leaves out those that are among its interests.
+                    let count = count_in(value.as_ref(), 1).or(count_in(value.as_ref(), 0));
+                    let count = count.filter(|&count| count > 0);
                     let count =
                         count.filter(|_| self.check(who, Action::Subscribe, name)).unwrap_or(0);
                     if !self.topics.set_peer(name, peer, count) && count > 0 {
@@ -112,6 +111,15 @@ impl<O: RouterOutput> RouterCore<O> {
                     }
                     if is_newcomer && count > 0 {
                         first_topics.push(key.slice_ref(name));
+                    }
+                }
+                Some(Key::Interest(text)) => {
+                    let count = count_in(value.as_ref(), 0).unwrap_or(0);
+                    if let Ok(interest) = Interest::parse(text)
+                        && self.set_peer_interest(peer, &interest, count)
+                        && is_newcomer
+                    {
+                        first_interests.push(interest);
                     }
                 }
                 // A node speaks for its own subscribers only.
@@ -135,8 +143,8 @@ impl<O: RouterOutput> RouterCore<O> {
                 _ => {}
             }
         }
-        if !first_topics.is_empty() {
-            self.send_startup_log(peer, first_topics);
+        if !first_topics.is_empty() || !first_interests.is_empty() {
+            self.send_startup_log(peer, first_topics, first_interests);
         }
         self.flush_verification(now);
     }
@@ -150,7 +158,12 @@ impl<O: RouterOutput> RouterCore<O> {
     /// fail, this node's state is written anew, and the peers' states must be applied again.
     pub fn rebuild(&mut self, now: Instant) {
         self.abandon_requests(None);
-        self.topics = TopicTable::default();
+        self.abandon_askers();
+        self.end_lingering(|_, _| true);
+        (self.topics, self.patterns) = (TopicTable::default(), Patterns::default());
+        for peer in self.peers.values_mut() {
+            (peer.interests, peer.weight) = Default::default();
+        }
         self.peer_loads.clear();
         self.verification.clear(self.config.max_topics);
         self.subscriptions = 0;
@@ -158,6 +171,10 @@ impl<O: RouterOutput> RouterCore<O> {
             self.add_client(id, old.principal, old.owner);
             if let Some(client) = self.clients.get_mut(&id) {
                 client.watches_verification = old.watches_verification;
+                client.patterns.has_no_echo = old.patterns.has_no_echo;
+            }
+            for subscription in old.patterns.by_id.into_values() {
+                self.add_subscription(subscription);
             }
             for name in old.topics {
                 self.subscribe(id, name);
@@ -166,33 +183,6 @@ impl<O: RouterOutput> RouterCore<O> {
         self.flush_verification(now);
     }
 
-    /// The number of topics, and the first `limit` of them by name.
-    pub fn topics(&self, limit: usize) -> (usize, Vec<TopicSummary>) {
-        let private = self.verification.topics.keys().map(|name| &name[..]);
-        let mut names: Vec<_> = self.topics.names().chain(private).collect();
-        let count = names.len();
-        if count > limit {
-            names.select_nth_unstable(limit);
-            names.truncate(limit);
-        }
-        names.sort_unstable();
-        (count, names.into_iter().map(|name| self.summary(name)).collect())
-    }
-
-    fn summary(&self, name: &[u8]) -> TopicSummary {
-        let (mut local, mut remote, mut verdicts) = (self.topics.clients(name).len(), 0usize, None);
-        for &(_, claimed) in self.topics.peers(name) {
-            remote = remote.saturating_add(claimed as usize);
-        }
-        if let Some(private) = self.verification.topics.get(name) {
-            local = private.subscribers.iter().filter(|id| id.is_from(&self.node.id)).count();
-            remote = private.subscribers.len() - local;
-            verdicts = Some(private.counts());
-        }
-        TopicSummary { name: Bytes::copy_from_slice(name), local, remote, verdicts }
-    }
-
-    /// If the node would have too many, the largest holder gives way. That may be this client.
     pub(super) fn change_topics(
         &mut self,
         id: ClientId,
@@ -203,16 +193,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let Some(client) = self.clients.get(&id) else { return Ok(()) };
         let added = subscribe.iter().filter(|name| !client.topics.contains(*name)).count();
         let removed = unsubscribe.iter().filter(|name| client.topics.contains(*name)).count();
-        let wanted = (client.topics.len() + added).saturating_sub(removed);
-        while self.subscriptions + added > self.config.max_topics.saturating_add(removed) {
-            let (largest, why) =
-                (self.largest_holder(id, wanted), TooManyTopics(self.config.max_topics));
-            if largest == id || wanted > self.config.max_topics {
-                return Err(why);
-            }
-            self.unsubscribe_from_all(largest);
-            self.output.evict(largest, why);
-        }
+        self.make_room(id, added, removed)?;
         for name in unsubscribe {
             self.unsubscribe(id, &name);
         }
@@ -223,12 +204,35 @@ impl<O: RouterOutput> RouterCore<O> {
         Ok(())
     }
 
+    /// If a client's change would give the node too many topics, the largest holder gives way. That
+    /// may be this client.
+    pub(super) fn make_room(
+        &mut self,
+        id: ClientId,
+        added: usize,
+        removed: usize,
+    ) -> Result<(), TooManyTopics> {
+        let wanted = (self.clients.get(&id).map_or(0, weight_of) + added).saturating_sub(removed);
+        while self.subscriptions + added > self.config.max_topics.saturating_add(removed) {
+            let (largest, why) = (
+                self.largest_holder(id, wanted),
+                TooManyTopics::ForTheNode(self.config.max_topics),
+            );
+            if largest == id || wanted > self.config.max_topics {
+                return Err(why);
+            }
+            self.unsubscribe_from_all(largest);
+            self.output.evict(largest, why);
+        }
+        Ok(())
+    }
+
     /// The client with the most topics, of the owner with the most. `asker` counts with the number
     /// that it wants, and loses a tie.
     fn largest_holder(&self, asker: ClientId, wanted: usize) -> ClientId {
         let mut owners = foldhash::HashMap::<u64, (usize, (usize, bool, ClientId))>::default();
         for (&id, client) in &self.clients {
-            let count = if id == asker { wanted } else { client.topics.len() };
+            let count = if id == asker { wanted } else { weight_of(client) };
             let rank = (count, id == asker, id);
             let (total, largest) = owners.entry(client.owner).or_insert((0, rank));
             (*total, *largest) = (*total + count, rank.max(*largest));
@@ -239,6 +243,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     fn unsubscribe_from_all(&mut self, id: ClientId) {
+        self.end_subscriptions_of(id);
         let Some(client) = self.clients.get(&id) else { return };
         for name in Vec::from_iter(client.topics.iter().cloned()) {
             self.unsubscribe(id, &name);
@@ -297,12 +302,19 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     fn set_public(&mut self, id: ClientId, name: &[u8], subscribes: bool) {
-        let count = self.topics.set_client(name, id, subscribes) as u32;
-        let value = match count {
-            0 => None,
+        self.topics.set_client(name, id, subscribes);
+        self.announce_topic(name);
+    }
+
+    /// Puts a public topic's number of subscribers into this node's state.
+    pub(super) fn announce_topic(&mut self, name: &[u8]) {
+        let others = self.patterns.literal.get(name).copied().unwrap_or(0);
+        let value = match (self.topics.clients(name).len() as u32, others) {
+            (0, 0) => None,
             // Most topics have one subscriber, and this spares each of them an allocation.
-            1 => Some(Bytes::from_static(&[0, 0, 0, 1])),
-            _ => Some(Bytes::copy_from_slice(&count.to_be_bytes())),
+            (1, 0) => Some(Bytes::from_static(&[0, 0, 0, 1])),
+            (count, 0) => Some(Bytes::copy_from_slice(&count.to_be_bytes())),
+            (count, _) => Some([count + others, count].map(u32::to_be_bytes).concat().into()),
         };
         self.output.change_state((Key::Topic(name).encode(), value));
     }
@@ -329,6 +341,16 @@ impl<O: RouterOutput> RouterCore<O> {
             client.subscriber_ids.insert(private, subscriber);
         }
     }
+}
+
+/// What a client counts as in the node's limit on topics.
+fn weight_of(client: &ClientEntry) -> usize {
+    client.topics.len() + client.patterns.weight
+}
+
+/// The count with this index in the value of a state's entry.
+fn count_in(value: Option<&Bytes>, index: usize) -> Option<u32> {
+    value?.as_chunks().0.get(index).copied().map(u32::from_be_bytes)
 }
 
 /// Whether `topic` is private, and short enough to have an alias.

@@ -3,14 +3,19 @@
 //! `core` has the state and the entry points. The other files each add one job to it.
 
 mod access;
+mod copies;
 mod core;
 mod deduplicator;
 mod draw;
+mod interest_table;
+mod matching;
 mod members;
 mod multicast;
 mod peer_entry;
 mod request;
 mod startup;
+mod subscriptions;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod topic_table;
@@ -19,6 +24,6 @@ mod verification;
 
 pub use self::{
     core::{RouterConfig, RouterCore, RouterOutput, TooManyTopics, Totals},
-    members::TopicSummary,
+    summary::TopicSummary,
     unicast::CLIENTS_WORTH_OF_REQUESTS,
 };

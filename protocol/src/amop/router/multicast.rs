@@ -4,12 +4,16 @@ use std::{collections::BTreeMap, time::Instant};
 
 use bytes::Bytes;
 
-use super::{RouterCore, RouterOutput, core::charge};
+use super::{
+    RouterCore, RouterOutput,
+    core::charge,
+    matching::{Groups, Matches},
+};
 use crate::{
     access::Action,
     amop::{
-        ClientId, ClientOrPeer, Delivery, Message, MessageId, Outcome, PeerId, PeerMessage,
-        SubscriberId, Tag,
+        ClientId, ClientOrPeer, Delivery, Interest, Message, MessageId, Outcome, PeerId,
+        PeerMessage, Reply, SubscriberId, SubscriptionState, Tag,
     },
     topic::{Role, Topic},
 };
@@ -26,7 +30,30 @@ impl<O: RouterOutput> RouterCore<O> {
         if !self.check(ClientOrPeer::Client(client), Action::Publish, &message.topic) {
             return self.fail(client, tag, Outcome::Forbidden);
         }
-        let (mut passed_here, is_private) = (Vec::new(), Role::of(&message.topic) == Role::Private);
+        let (topic, channel) = (message.topic.clone(), self.channel_of(&message.topic));
+        let matches = self.find_matches(ClientOrPeer::Client(client), &topic, Groups::Mesh(id));
+        if self.is_draining {
+            return self.fail(client, tag, Outcome::Refused);
+        }
+        match self.multicast(client, matches, channel, message, id, now) {
+            Outcome::Ok => self.output.send_to_client(client, Delivery::Receipt { tag, topic }),
+            outcome => self.fail(client, tag, outcome),
+        }
+    }
+
+    /// Sends a client's multicast to its matches, and to the topic's AMOP subscribers.
+    #[inline]
+    pub(super) fn multicast(
+        &mut self,
+        client: ClientId,
+        mut matches: Matches,
+        channel: u8,
+        message: Message,
+        id: Option<MessageId>,
+        now: Instant,
+    ) -> Outcome {
+        let is_private = Role::of(&message.topic) == Role::Private && !matches.is_direct;
+        let mut passed_here = Vec::new();
         let mut passed_there = BTreeMap::<PeerId, Vec<SubscriberId>>::new();
         if is_private {
             for (location, subscriber) in self.verification.passed(&message.topic, client) {
@@ -36,29 +63,37 @@ impl<O: RouterOutput> RouterCore<O> {
                 }
             }
         }
-        let subscribers = self.topics.get(&message.topic);
-        let (clients, peers) =
+        let subscribers = self.topics.get(&message.topic).filter(|_| !matches.is_direct);
+        let (clients, mut peers) =
             subscribers.map_or((&[][..], &[][..]), |it| (&it.clients, &it.peers));
-        let (here, there) = (clients.len() + passed_here.len(), peers.len() + passed_there.len());
-        let is_refused = self.is_draining
-            || !self.output.has_room(clients, message.body_len())
+        if !matches.peers.is_empty() {
+            for &(peer, _) in std::mem::take(&mut peers) {
+                matches.add_peer(peer);
+            }
+        }
+        let here = clients.len() + passed_here.len() + matches.local.len();
+        let there = peers.len() + passed_there.len() + matches.peers.len();
+        let is_refused = !self.output.has_room(clients, message.size())
+            || !self.has_room_for(&matches, message.size())
             || !passed_here.iter().all(|&subscriber| {
                 let client = self.verification.local_client(subscriber, &message.topic);
-                self.output.has_room(client.as_slice(), message.body_len())
+                self.output.has_room(client.as_slice(), message.size())
             })
-            || !charge(&mut self.outgoing, there * message.body_len(), now);
+            || !charge(&mut self.outgoing, there * message.size(), now);
         if is_refused {
-            return self.fail(client, tag, Outcome::Refused);
+            return Outcome::Refused;
         }
 
         // One peer's refusal must not cost the other subscribers their message.
-        let (channel, is_sole) = (self.channel_of(&message.topic), here + there == 1);
+        let is_sole = here + there == 1;
         let copy =
             |to: &[_]| PeerMessage::Multicast { to: to.to_vec(), id, message: message.clone() };
-        let (mut copies, mut refused) = (peers.len(), Vec::new());
+        let (mut copies, mut refused) = (peers.len() + matches.peers.len(), Vec::new());
         if !peers.is_empty() {
             let peers = peers.iter().map(|&(peer, _)| peer);
             refused = self.output.send_to_peers(peers, channel, copy(&[]), is_sole);
+        } else if !matches.peers.is_empty() {
+            refused = self.send_matches(&mut matches, (channel, is_sole), id, None, &message);
         }
         for (peer, subscribers) in passed_there {
             for to in subscribers.chunks(PeerMessage::MAX_SUBSCRIBERS) {
@@ -72,32 +107,53 @@ impl<O: RouterOutput> RouterCore<O> {
             }
         }
         if here == 0 && copies > 0 && refused.len() == copies {
-            return self.fail(client, tag, Outcome::Refused);
+            return Outcome::Refused;
         }
 
-        if let Some(log) = &mut self.startup_log {
-            log.record(id, &message, now);
+        let is_answer =
+            matches.is_direct || matches.asker.is_some() || matches.asking_peer.is_some();
+        if let Some(log) = self.startup_log.as_mut().filter(|_| !is_answer) {
+            log.record(id, &message, &matches.groups, now);
         }
-        let topic = message.topic.clone();
+        for &peer in &refused {
+            self.output.report_skipped(peer, &message.topic);
+        }
         if here > 0 {
-            self.deliver_multicast(&passed_here, id, message);
+            self.deliver_multicast(&passed_here, &matches, id, message);
         }
-        if refused.is_empty() {
-            return self.output.send_to_client(client, Delivery::Receipt { tag, topic });
-        }
-        for peer in refused {
-            self.output.report_skipped(peer, &topic);
-        }
-        self.fail(client, tag, Outcome::Partial);
+        if refused.is_empty() { Outcome::Ok } else { Outcome::Partial }
     }
 
-    /// Sends a peer what this node accepted for `topics` before it knew that the peer has them.
-    pub(super) fn send_startup_log(&mut self, peer: PeerId, topics: Vec<Bytes>) {
+    /// Tells a client whether a multicast on `topic` would reach anybody.
+    pub(super) fn probe(&mut self, client: ClientId, tag: Tag, topic: Topic) {
+        let source = ClientOrPeer::Client(client);
+        let failure = |outcome| Delivery::Reply { tag, reply: Reply::failure(outcome) };
+        let answer = if !self.check(source, Action::Publish, &topic) {
+            failure(Outcome::Forbidden)
+        } else if self.topics.get(&topic).is_none()
+            && self.find_matches(source, &topic, Groups::Mesh(None)).is_empty()
+        {
+            failure(Outcome::NoSubscriber)
+        } else {
+            Delivery::Receipt { tag, topic }
+        };
+        self.output.send_to_client(client, answer);
+    }
+
+    /// Sends a peer what this node accepted for `topics` and `interests` before it knew that the peer
+    /// has them.
+    pub(super) fn send_startup_log(
+        &mut self,
+        peer: PeerId,
+        topics: Vec<Bytes>,
+        interests: Vec<Interest>,
+    ) {
         let Some(mut log) = self.startup_log.take() else { return };
-        let (entries, mut lost) = log.missed(peer, topics);
-        for entry in entries {
-            let (channel, message) = (self.channel_of(&entry.message.topic), entry.message.clone());
-            let copy = PeerMessage::Multicast { to: Vec::new(), id: entry.id, message };
+        let is_allowed =
+            |topic: &[u8]| self.allows(ClientOrPeer::Peer(peer), Action::Subscribe, topic);
+        let (copies, mut lost) = log.missed(peer, topics, &interests, is_allowed);
+        for copy in copies {
+            let channel = copy.message().map_or(0, |message| self.channel_of(&message.topic));
             lost += usize::from(!self.output.send_to_peer(peer, channel, copy));
         }
         self.output.report_lost("peer_unknown", lost);
@@ -116,14 +172,21 @@ impl<O: RouterOutput> RouterCore<O> {
         if !self.allows(ClientOrPeer::Peer(peer), Action::Publish, &topic) {
             return;
         }
+        for it in self.find_matches(ClientOrPeer::Peer(peer), &topic, Groups::Drawn(&[])).local {
+            let (id, interest, state) =
+                (it.id.clone(), it.interest.clone(), SubscriptionState::Missed(count));
+            self.output.send_to_client(it.client, Delivery::Subscription { id, interest, state });
+        }
         let clients = self.topics.clients(&topic);
         self.output.send_to_clients(clients, Delivery::Missed { topic, count });
     }
 
-    /// Hands a multicast to this node's subscribers: all of a public topic's, or those in `to`.
+    /// Hands a multicast to this node's subscribers: all of a public topic's and its `matches`, or
+    /// those in `to`.
     pub(super) fn deliver_multicast(
         &mut self,
         to: &[SubscriberId],
+        matches: &Matches,
         id: Option<MessageId>,
         message: Message,
     ) {
@@ -142,10 +205,19 @@ impl<O: RouterOutput> RouterCore<O> {
                 self.output.send_to_client(client, Delivery::Multicast { number, message });
             }
         }
-        let clients = self.topics.clients(&message.topic);
-        if !clients.is_empty() && !is_duplicate(0) {
-            self.totals.deliveries += clients.len() as u64;
-            self.output.send_to_clients(clients, Delivery::Multicast { number, message });
+        if matches.has_lost_group {
+            self.output.report_lost("subscriber_left", 1);
         }
+        let mut clients = if matches.is_direct { &[] } else { self.topics.clients(&message.topic) };
+        if clients.is_empty() && matches.local.is_empty() || is_duplicate(0) {
+            return;
+        }
+        if !matches.local.is_empty() {
+            let has_clients = !clients.is_empty();
+            self.deliver_matches(matches, &message, None);
+            clients = if has_clients { self.topics.clients(&message.topic) } else { return };
+        }
+        self.totals.deliveries += clients.len() as u64;
+        self.output.send_to_clients(clients, Delivery::Multicast { number, message });
     }
 }

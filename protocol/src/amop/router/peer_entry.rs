@@ -1,8 +1,10 @@
 //! What the router knows of a peer.
 
+use std::collections::BTreeSet;
+
 use crate::{
     access::{Kind, Principal, Rights, Rules},
-    amop::{ClientOrPeer, PeerId, Sender},
+    amop::{ClientOrPeer, Interest, PeerId, Sender},
     name::{Identity, Name},
 };
 
@@ -12,6 +14,11 @@ const MAX_SENDERS: usize = 256;
 pub(super) struct PeerEntry {
     pub identity: Identity,
     pub rights: Rights,
+    /// Whether it draws queue groups, and sends copies of requests.
+    pub knows_patterns: bool,
+    /// Its interests, and what they count as in the limit on topics.
+    pub interests: BTreeSet<Interest>,
+    pub weight: usize,
     /// The sender of its latest message.
     latest: Sender,
     /// By the client's name, so that the messages of one client share one.
@@ -19,8 +26,11 @@ pub(super) struct PeerEntry {
 }
 
 impl PeerEntry {
-    pub fn new(peer: PeerId, identity: Identity, rules: &Rules) -> Self {
+    pub fn new(peer: PeerId, identity: Identity, knows_patterns: bool, rules: &Rules) -> Self {
         Self {
+            knows_patterns,
+            interests: BTreeSet::new(),
+            weight: 0,
             rights: Rights::new(rules, &Principal::new(Kind::Node, Some(&identity))),
             latest: Sender::new(ClientOrPeer::Peer(peer), identity.name.clone(), identity.id, None),
             senders: Default::default(),

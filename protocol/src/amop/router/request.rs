@@ -1,17 +1,33 @@
 //! What the router remembers of an open request.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
-use crate::amop::{ClientId, ClientOrPeer, PeerId, SubscriberId, Tag};
+use crate::{
+    amop::{ClientId, ClientOrPeer, PeerId, ReplyTo, SubscriberId, Tag},
+    topic::Topic,
+};
 
 /// Where a request is sent, and for a private topic the subscriber there.
 pub(super) type Destination = (ClientOrPeer, Option<SubscriberId>);
 
 /// Where its reply goes.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) enum Requester {
-    Client { client: ClientId, tag: Tag },
-    Peer { peer: PeerId, channel: u8, number: u64 },
+    Client {
+        client: ClientId,
+        tag: Tag,
+    },
+    Peer {
+        peer: PeerId,
+        channel: u8,
+        number: u64,
+    },
+    /// It is one answer among those that the request on `topic` may get.
+    Ticket {
+        source: ClientOrPeer,
+        reply_to: Arc<ReplyTo>,
+        topic: Topic,
+    },
 }
 
 pub(super) struct Request {
@@ -37,6 +53,7 @@ impl Requester {
         match *self {
             Self::Client { client, .. } => ClientOrPeer::Client(client),
             Self::Peer { peer, .. } => ClientOrPeer::Peer(peer),
+            Self::Ticket { source, .. } => source,
         }
     }
 }

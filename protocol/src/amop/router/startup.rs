@@ -10,8 +10,9 @@ use std::{
 
 use bytes::Bytes;
 
+use super::{interest_table::InterestTable, matching::can_match};
 use crate::{
-    amop::{Message, MessageId, PeerId},
+    amop::{Group, Interest, Message, MessageId, PeerId, PeerMessage, Route},
     identity::NodeId,
     topic::{Role, Topic},
 };
@@ -22,10 +23,12 @@ const ENTRY_OVERHEAD: usize = 192;
 const MAX_COUNTED_TOPICS: usize = 1024;
 
 /// A multicast that is kept.
-pub(super) struct Entry {
+struct Entry {
     accepted: Instant,
-    pub id: Option<MessageId>,
-    pub message: Message,
+    id: Option<MessageId>,
+    message: Message,
+    /// The queue groups that have had it.
+    groups: Vec<Group>,
 }
 
 /// Multicasts that there was no room to keep.
@@ -40,6 +43,7 @@ struct Newcomer {
     /// It cannot have had a subscriber before this. `None` if it may have at any time.
     started: Option<Instant>,
     served: foldhash::HashSet<Bytes>,
+    served_interests: InterestTable<()>,
 }
 
 pub(super) struct StartupLog {
@@ -77,11 +81,17 @@ impl StartupLog {
     }
 
     #[inline]
-    pub fn record(&mut self, id: Option<MessageId>, message: &Message, now: Instant) {
+    pub fn record(
+        &mut self,
+        id: Option<MessageId>,
+        message: &Message,
+        groups: &[Group],
+        now: Instant,
+    ) {
         // A private message is for subscribers that have been verified, so it can only be counted.
-        if let Some(room) =
-            self.room.checked_sub(ENTRY_OVERHEAD + message.topic.heap_len() + message.payload.len())
-            && Role::of(&message.topic) != Role::Private
+        if let Some(room) = self.room.checked_sub(
+            ENTRY_OVERHEAD + message.topic.heap_len() + message.size() + size_of_val(groups),
+        ) && Role::of(&message.topic) != Role::Private
         {
             // A copy, so that it does not keep a whole read buffer alive.
             let payload = Bytes::copy_from_slice(&message.payload);
@@ -89,6 +99,7 @@ impl StartupLog {
                 accepted: now,
                 id,
                 message: Message { payload, ..message.clone() },
+                groups: groups.to_vec(),
             });
             self.room = room;
             return;
@@ -119,7 +130,8 @@ impl StartupLog {
     /// A node that joins for the second time has had its messages.
     pub fn add_peer(&mut self, peer: PeerId, node: NodeId, started: Option<Instant>) {
         if self.seen.insert(node) {
-            self.newcomers.insert(peer, Newcomer { started, served: Default::default() });
+            let (served, served_interests) = Default::default();
+            self.newcomers.insert(peer, Newcomer { started, served, served_interests });
         }
     }
 
@@ -128,28 +140,65 @@ impl StartupLog {
         self.newcomers.contains_key(&peer)
     }
 
-    /// What `peer` has missed on `topics`, which it has just made known: the messages that were
-    /// kept, and the number of the others.
-    pub fn missed(&mut self, peer: PeerId, topics: Vec<Bytes>) -> (Vec<&Entry>, usize) {
+    /// What `peer` has missed on `topics` and `interests`, which it has just made known: the messages
+    /// that were kept, and the number of the others.
+    pub fn missed(
+        &mut self,
+        peer: PeerId,
+        topics: Vec<Bytes>,
+        interests: &[Interest],
+        is_allowed: impl Fn(&[u8]) -> bool,
+    ) -> (Vec<PeerMessage>, usize) {
         self.end_run();
-        let Some(Newcomer { started, served }) = self.newcomers.get_mut(&peer) else {
-            return (Vec::new(), 0);
+        let Some(newcomer) = self.newcomers.get_mut(&peer) else { return (Vec::new(), 0) };
+        let (topics, mut new) = (foldhash::HashSet::from_iter(topics), InterestTable::default());
+        interests.iter().for_each(|interest| new.insert(interest, ()));
+        // The groups for a message that has had `served`, or `None` if the peer is not due a copy.
+        let groups_for = |topic: &[u8], served: &[Group]| {
+            let (mut is_new, mut is_served) =
+                (topics.contains(topic), newcomer.served.contains(topic));
+            let mut groups = BTreeSet::new();
+            if can_match(topic) {
+                newcomer.served_interests.for_each_match(topic, |_| is_served = true);
+                new.for_each_match(topic, |members| {
+                    is_new |= !members.plain.is_empty();
+                    groups.extend(members.groups.keys().filter(|it| !served.contains(it)).cloned());
+                });
+            }
+            ((is_new || !groups.is_empty()) && !is_served && is_allowed(topic))
+                .then(|| Vec::from_iter(groups.into_iter().take(Route::MAX_GROUPS)))
         };
-        let new: foldhash::HashSet<_> =
-            topics.into_iter().filter(|topic| served.insert(topic.clone())).collect();
-        let entries = self.entries.iter().filter(|entry| {
-            Some(entry.accepted) >= *started && new.contains(&entry.message.topic[..])
+        let mut copies = Vec::new();
+        for entry in self.entries.iter_mut().filter(|it| Some(it.accepted) >= newcomer.started) {
+            let Some(groups) = groups_for(&entry.message.topic, &entry.groups) else { continue };
+            let (id, message) = (entry.id, entry.message.clone());
+            entry.groups.extend_from_slice(&groups);
+            copies.push(if groups.is_empty() {
+                PeerMessage::Multicast { to: Vec::new(), id, message }
+            } else {
+                let route = Box::new(Route { groups, ..Route::default() });
+                PeerMessage::Routed { route, number: None, id, message }
+            });
+        }
+        let dropped = self.dropped.iter().filter(|(topic, dropped)| {
+            dropped.latest >= newcomer.started && groups_for(topic, &[]).is_some()
         });
-        let dropped = self.dropped.iter().filter(|(topic, _)| new.contains(&topic[..]));
-        let dropped = dropped.filter(|(_, dropped)| dropped.latest >= *started);
-        (entries.collect(), dropped.map(|(_, dropped)| dropped.count).sum())
+        let lost = dropped.map(|(_, dropped)| dropped.count).sum();
+        newcomer.served.extend(topics);
+        interests.iter().for_each(|interest| newcomer.served_interests.insert(interest, ()));
+        (copies, lost)
     }
 
     /// The peer's topics are all known. Returns how many more messages it may have missed.
     pub fn finish(&mut self, peer: PeerId) -> usize {
         let Dropped { count, latest } = self.dropped_elsewhere;
         match self.newcomers.remove(&peer) {
-            Some(Newcomer { started, served }) if !served.is_empty() && latest >= started => count,
+            Some(it)
+                if latest >= it.started
+                    && !(it.served.is_empty() && it.served_interests.is_empty()) =>
+            {
+                count
+            }
             _ => 0,
         }
     }

@@ -90,6 +90,10 @@ impl RouterOutput for Recorder {
         self.altered_bounces += 1;
     }
 
+    fn report_ignored_interest(&mut self, _: PeerId, _: &crate::amop::Interest) {
+        self.losses.push("ignored");
+    }
+
     fn report_subscription(&mut self, _: ClientOrPeer, _: &[u8]) {}
 
     fn report_denial(&mut self, _: ClientOrPeer, _: Action, _: &[u8], _: usize) {}
@@ -115,6 +119,7 @@ impl Fixture {
             request_timeout: TIMEOUT,
             max_pending_requests: 2,
             max_topics: 5,
+            max_client_topics: 4,
             outgoing_limit: None,
             // Room for two messages.
             startup_log: (TIMEOUT, 500),
@@ -128,7 +133,7 @@ impl Fixture {
             core.add_client(client, Principal::new(Kind::Client, None), client.0);
         }
         for peer in [P, Q] {
-            core.add_peer(peer, id(peer.0 as u8), None);
+            core.add_peer(peer, id(peer.0 as u8), None, true);
             core.finish_first_sync(peer);
         }
         Self { core, now }
@@ -199,7 +204,7 @@ fn a_multicast_goes_once_to_each_subscriber_and_node_with_its_headers_and_no_cop
     it.subscribe(A, "t");
     it.subscribe(B, "t");
     it.peer_subscribes(P, "t");
-    let headers = vec![("k".into(), "1".into()), ("k".into(), "2".into())].into();
+    let headers = crate::amop::Headers::from_block(b"NATS/1.0\r\na: 1\r\n\r\n").unwrap();
     let sent = Message { headers, sender: from(ClientOrPeer::Peer(Q)), ..message("t") };
     it.publish(sent.clone());
 
@@ -253,7 +258,7 @@ fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted
     for topic in ["t", "other", "t"] {
         it.publish(message(topic));
     }
-    it.core.add_peer(late, id(20), Some(it.now));
+    it.core.add_peer(late, id(20), Some(it.now), true);
     for _ in 0..2 {
         it.peer_subscribes(late, "t");
     }
@@ -265,7 +270,7 @@ fn a_late_peer_gets_what_was_published_since_both_nodes_started_or_it_is_counted
     it.core.finish_first_sync(late);
     it.peer_subscribes(late, "other");
     for (peer, byte, started) in [(21, 20, it.now), (22, 22, it.now + TIMEOUT / 2)] {
-        it.core.add_peer(PeerId(peer), id(byte), Some(started));
+        it.core.add_peer(PeerId(peer), id(byte), Some(started), true);
         it.peer_subscribes(PeerId(peer), "t");
     }
     assert_eq!((it.core.output.to_peers.len(), it.core.output.losses.len()), (1, 1));
@@ -276,7 +281,7 @@ fn a_private_multicast_that_a_late_peers_subscriber_missed_is_counted_and_not_se
     let (mut it, private) = (Fixture::new(), format!("{PRIVATE_PREFIX}t"));
     let (late, node) = (PeerId(20), id(20));
     it.publish(message(&private));
-    it.core.add_peer(late, node.clone(), None);
+    it.core.add_peer(late, node.clone(), None, true);
     let key = Key::SubscriberId(crate::amop::SubscriberId::new(&node.id, 1).0).encode();
     it.core.apply_peer_state(late, [(key, Some(private.into()))], it.now);
     assert_eq!(

@@ -49,16 +49,15 @@ impl TopicTable {
         self.shards.iter().flat_map(Shard::keys).map(SmallVec::as_slice)
     }
 
-    /// Adds or removes a client, and returns how many the topic now has.
-    pub(super) fn set_client(&mut self, topic: &[u8], client: ClientId, subscribes: bool) -> usize {
+    /// Adds or removes a client.
+    pub(super) fn set_client(&mut self, topic: &[u8], client: ClientId, subscribes: bool) {
         self.update(topic, |subscribers| {
             if subscribes {
                 subscribers.clients.push(client);
             } else {
                 subscribers.clients.retain(|other| *other != client);
             }
-            subscribers.clients.len()
-        })
+        });
     }
 
     /// Returns whether the peer had the topic before.

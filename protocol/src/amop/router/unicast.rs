@@ -5,6 +5,7 @@ use std::{collections::hash_map::Entry, hash::BuildHasher, time::Instant};
 use super::{
     RouterCore, RouterOutput,
     core::charge,
+    matching::{Groups, Matches},
     request::{Request, Requester},
 };
 use crate::{
@@ -29,15 +30,40 @@ impl<O: RouterOutput> RouterCore<O> {
         message: Message,
         now: Instant,
     ) {
-        let open = self.clients.get(&client).map_or(0, |client| client.requests_sent);
-        if self.is_draining || open >= self.config.max_pending_requests || self.is_overloaded() {
-            return self.fail(client, tag, Outcome::Refused);
+        let (source, requester) = (ClientOrPeer::Client(client), Requester::Client { client, tag });
+        let matches = self.find_matches(source, &message.topic, Groups::Mesh(None));
+        if matches.is_empty()
+            || !self.allows(source, Action::Publish, &message.topic)
+            || !self.may_ask(client)
+        {
+            self.start_request(client, requester, message, None, now);
+        } else {
+            self.ask_for_one_reply(client, requester, matches, message, now);
+        }
+    }
+
+    /// Sends a client's request to one AMOP subscriber. If its node is among `matches`, it is taken
+    /// out of them, and gets both in one message.
+    pub(super) fn start_request(
+        &mut self,
+        client: ClientId,
+        requester: Requester,
+        message: Message,
+        matches: Option<&mut Matches>,
+        now: Instant,
+    ) {
+        if !self.may_ask(client) {
+            return self.fail_request(requester, Outcome::Refused);
         }
         let (number, deadline) = (self.next_number(), now + self.config.request_timeout);
         // The destination is replaced by the one that is drawn.
-        let destination = (ClientOrPeer::Client(client), None);
-        let request = Request::new(Requester::Client { client, tag }, destination, deadline);
-        self.send_request(client, number, request, message, now);
+        let request = Request::new(requester, (ClientOrPeer::Client(client), None), deadline);
+        self.send_request(client, number, request, message, matches, now);
+    }
+
+    fn may_ask(&self, client: ClientId) -> bool {
+        let open = self.clients.get(&client).map_or(0, |client| client.requests_sent);
+        !self.is_draining && open < self.config.max_pending_requests && !self.is_overloaded()
     }
 
     pub(super) fn request_from_peer(
@@ -58,7 +84,14 @@ impl<O: RouterOutput> RouterCore<O> {
         }
         let subscriber =
             if self.is_draining { None } else { self.local_subscriber(to, &message.topic) };
+        let (requester, has_responder) = match self.is_draining || self.knows_patterns(peer) {
+            true => (requester, false),
+            false => self.copy_request(requester, channel, &message, now),
+        };
         let Some(client) = subscriber else {
+            if has_responder {
+                return;
+            }
             let bounce = PeerMessage::Bounce { number: their_number, message };
             return self.answer_peer(peer, channel, bounce);
         };
@@ -70,17 +103,24 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Passes on a reply, which needs no rule. One from anybody but the responder, or a late one, is
     /// dropped.
     pub(super) fn reply(&mut self, from: ClientOrPeer, number: u64, reply: Reply) {
-        let Some(request) = self.close_request(number, from) else { return };
-        if reply.message.is_none() && reply.outcome != Outcome::Ok {
-            return self.fail_request(request.requester, reply.outcome);
+        if let Some(request) = self.close_request(number, from) {
+            self.pass_reply(request.requester, reply);
         }
-        match request.requester {
+    }
+
+    #[inline]
+    pub(super) fn pass_reply(&mut self, requester: Requester, reply: Reply) {
+        if reply.message.is_none() && reply.outcome != Outcome::Ok {
+            return self.fail_request(requester, reply.outcome);
+        }
+        match requester {
+            Requester::Ticket { reply_to, .. } => self.take_reply(&reply_to, reply),
             Requester::Client { client, tag } => {
                 self.output.send_to_client(client, Delivery::Reply { tag, reply });
             }
             Requester::Peer { peer, channel, number } => {
                 if !self.output.send_to_peer(peer, channel, PeerMessage::Reply { number, reply }) {
-                    self.fail_request(request.requester, Outcome::Refused);
+                    self.fail_request(requester, Outcome::Refused);
                 }
             }
         }
@@ -111,12 +151,12 @@ impl<O: RouterOutput> RouterCore<O> {
         now: Instant,
     ) {
         if let Some(mut request) = self.close_request(number, ClientOrPeer::Peer(peer))
-            && let Requester::Client { client, .. } = request.requester
+            && let ClientOrPeer::Client(client) = request.requester.id()
             && let Some(asker) = self.clients.get(&client)
         {
             request.tried.push(request.destination);
             message.sender = Some(asker.sender.clone());
-            self.send_request(client, number, request, message, now);
+            self.send_request(client, number, request, message, None, now);
         }
     }
 
@@ -164,6 +204,7 @@ impl<O: RouterOutput> RouterCore<O> {
         number: u64,
         request: Request,
         message: Message,
+        mut matches: Option<&mut Matches>,
         now: Instant,
     ) {
         if !self.check(ClientOrPeer::Client(client), Action::Publish, &message.topic) {
@@ -177,17 +218,32 @@ impl<O: RouterOutput> RouterCore<O> {
         let request = Request { destination, load_key, ..request };
         match destination {
             (ClientOrPeer::Client(responder), _)
-                if self.output.has_room(&[responder], message.body_len()) =>
+                if self.output.has_room(&[responder], message.size()) =>
             {
                 return self.deliver_request(responder, number, request, message);
             }
             (ClientOrPeer::Client(_), _) => {}
             (ClientOrPeer::Peer(peer), to) => {
                 let (channel, digest) = (self.channel_of(&message.topic), self.digest(&message));
-                let is_allowed = charge(&mut self.outgoing, message.body_len(), now);
-                let message = PeerMessage::Request { number, to, message };
+                let route = match (&request.requester, &mut matches) {
+                    (Requester::Ticket { reply_to, .. }, Some(matches)) => {
+                        matches.take_route(peer, Some(reply_to))
+                    }
+                    _ => None,
+                };
+                let has_copies = route.is_some();
+                let is_allowed = has_copies || charge(&mut self.outgoing, message.size(), now);
+                let message = match route {
+                    Some(route) => {
+                        PeerMessage::Routed { route, number: Some(number), id: None, message }
+                    }
+                    None => PeerMessage::Request { number, to, message },
+                };
                 if is_allowed && self.output.send_to_peer(peer, channel, message) {
                     return self.open_request(number, Request { digest: Some(digest), ..request });
+                }
+                if has_copies {
+                    self.fail_request(request.requester.clone(), Outcome::Refused);
                 }
             }
         }
@@ -207,11 +263,15 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     fn digest(&self, message: &Message) -> u64 {
-        self.digest_key.hash_one((&message.topic[..], &message.payload[..]))
+        self.digest_key.hash_one((
+            &message.topic[..],
+            &message.payload[..],
+            message.headers.block(),
+        ))
     }
 
     fn is_overloaded(&self) -> bool {
-        self.requests.len() / CLIENTS_WORTH_OF_REQUESTS >= self.config.max_pending_requests
+        self.open_requests() / CLIENTS_WORTH_OF_REQUESTS >= self.config.max_pending_requests
     }
 
     fn open_request(&mut self, number: u64, request: Request) {
@@ -231,12 +291,16 @@ impl<O: RouterOutput> RouterCore<O> {
         Some(request)
     }
 
-    fn count_request(&mut self, request: &Request, change: isize) {
-        if let Requester::Client { client, .. } = request.requester
+    pub(super) fn count_sent(&mut self, requester: &Requester, change: isize) {
+        if let ClientOrPeer::Client(client) = requester.id()
             && let Some(client) = self.clients.get_mut(&client)
         {
             client.requests_sent = client.requests_sent.saturating_add_signed(change);
         }
+    }
+
+    fn count_request(&mut self, request: &Request, change: isize) {
+        self.count_sent(&request.requester, change);
         if let ClientOrPeer::Client(client) = request.destination.0
             && let Some(client) = self.clients.get_mut(&client)
         {
@@ -254,6 +318,9 @@ impl<O: RouterOutput> RouterCore<O> {
     fn fail_request(&mut self, requester: Requester, outcome: Outcome) {
         match requester {
             Requester::Client { client, tag } => self.fail(client, tag, outcome),
+            Requester::Ticket { reply_to, topic, .. } => {
+                self.decline(reply_to.ticket, &reply_to.topic, &topic, outcome);
+            }
             Requester::Peer { peer, channel, number } => {
                 let reply = Reply::failure(outcome);
                 self.answer_peer(peer, channel, PeerMessage::Reply { number, reply });
@@ -261,7 +328,7 @@ impl<O: RouterOutput> RouterCore<O> {
         }
     }
 
-    fn answer_peer(&mut self, peer: PeerId, channel: u8, answer: PeerMessage) {
+    pub(super) fn answer_peer(&mut self, peer: PeerId, channel: u8, answer: PeerMessage) {
         if !self.output.send_to_peer(peer, channel, answer) {
             self.output.report_lost("reply_refused", 1);
         }

@@ -34,6 +34,10 @@ impl Adapter {
         !self.topics.is_empty() || self.bridge.awaits_answers()
     }
 
+    pub fn map_headers(&mut self, maps_headers: bool) {
+        self.bridge.maps_headers = maps_headers;
+    }
+
     pub fn topic_count(&self) -> usize {
         self.topics.len()
     }

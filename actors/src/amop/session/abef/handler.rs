@@ -9,13 +9,12 @@ use amesh_protocol::{
     envelope::{Envelope, Kind},
     proxy_header,
 };
-use bytes::Bytes;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::sync::oneshot;
 
 use super::{
     connection::AbefConnection,
-    login::{AbefLogin, Origin},
+    login::{AbefLogin, Origin, Wishes},
     names::NameTable,
     port::AbefPort,
 };
@@ -82,22 +81,22 @@ impl AbefHandler {
     ) -> Result<Result<(), (AbefConnection, CloseReason)>, CloseReason> {
         let found = self
             .check_hello(&origin, hello)
-            .and_then(|(name, topics)| Ok((self.session(name, &origin)?, topics)));
-        let (session, topics) = match found {
+            .and_then(|(name, wishes)| Ok((self.session(name, &origin)?, wishes)));
+        let (session, wishes) = match found {
             Ok(found) => found,
             Err(reason) => return Ok(Err((connection, reason))),
         };
         let (answer, outcome) = oneshot::channel();
-        session.do_send(AbefLogin { connection, origin, topics, answer });
+        session.do_send(AbefLogin { connection, origin, wishes, answer });
         outcome.await.map_err(|_| CloseReason::new(Cause::Io, "its session ended as it logged in"))
     }
 
-    /// Returns the client's name, and its topics if it lists any.
+    /// Returns the client's name, and what else its handshake says.
     fn check_hello(
         &self,
         origin: &Origin,
         mut hello: Envelope,
-    ) -> Result<(String, Option<Vec<Bytes>>), CloseReason> {
+    ) -> Result<(String, Wishes), CloseReason> {
         let node = &self.slots.node;
         origin.check(node)?;
         if node.is_draining() {
@@ -118,7 +117,8 @@ impl AbefHandler {
             hello = filtered.map_err(|why| CloseReason::new(Cause::NotAllowed, why))?;
         }
         let topics = abef::subscription(&hello, node.tuning.max_client_topics);
-        Ok((name, topics.map_err(refused)?))
+        let maps_headers = hello.attachments.get(abef::key::HEADERS) == Some(b"true");
+        Ok((name, Wishes { topics: topics.map_err(refused)?, maps_headers }))
     }
 
     fn session(&self, name: String, origin: &Origin) -> Result<Recipient<AbefLogin>, CloseReason> {

@@ -42,13 +42,19 @@ impl Origin {
     }
 }
 
+/// What a handshake asks for.
+pub(super) struct Wishes {
+    pub topics: Option<Vec<Bytes>>,
+    pub maps_headers: bool,
+}
+
 /// Offers a session a new connection. Only the session knows whether its last one is still open.
 #[derive(actix::Message)]
 #[rtype(result = "()")]
 pub(super) struct AbefLogin {
     pub connection: AbefConnection,
     pub origin: Origin,
-    pub topics: Option<Vec<Bytes>>,
+    pub wishes: Wishes,
     /// A refusal gives the connection back.
     pub answer: oneshot::Sender<Result<(), (AbefConnection, CloseReason)>>,
 }

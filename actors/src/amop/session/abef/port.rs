@@ -73,7 +73,7 @@ impl ClientPort for AbefPort {
                 Err(reason) => self.disconnect(client, reason)?,
             }
         }
-        let names = self.logins.iter().flat_map(|login| login.topics.iter().flatten());
+        let names = self.logins.iter().flat_map(|login| login.wishes.topics.iter().flatten());
         let list_len = names.map(|name| name.len() + 1).sum();
         if !self.logins.is_empty() && !client.router.may_replace_topics(0, list_len, cx) {
             return Ok(state);
@@ -137,12 +137,13 @@ impl AbefPort {
             login.refuse(CloseReason::new(Cause::NotAllowed, why));
             return false;
         }
-        let AbefLogin { mut connection, origin, topics, answer } = login;
+        let AbefLogin { mut connection, origin, wishes, answer } = login;
         if self.left_at.is_some() {
             client.reconnected(origin.party.clone());
         }
         client.set_name(name);
-        if let Some(topics) = topics {
+        self.adapter.map_headers(wishes.maps_headers);
+        if let Some(topics) = wishes.topics {
             self.adapter.replace_topics(topics, client);
         }
         connection.answer_login(true);
