@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
-# Runs amesh against the stock FISCO SDKs, Netty and Tendermint, on loopback.
+# Runs amesh against the stock FISCO SDKs, NATS clients, Netty and Tendermint, on loopback.
 #
 # Usage: scripts/interop.sh [SUITE...]
-# Suites: sdk, idle, private, layouts, abef, tendermint. The default is all of them.
-# Needs cargo, JDK 17 or later, Maven, Go with a C compiler, OpenSSL 3.0 and Python 3.11 or later.
+# Suites: sdk, idle, private, layouts, nats, abef, tendermint. The default is all of them.
+# Needs cargo, JDK 17 or later, Maven, Go 1.26 or later with a C compiler, Node.js with npm,
+# OpenSSL 3.0 and Python 3.11 or later with venv.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -11,7 +12,7 @@ if [[ ${1:-} == -h || ${1:-} == --help ]]; then
   sed -n '2,/^set /s/^# \{0,1\}//p' scripts/interop.sh
   exit
 fi
-for tool in cargo java javac mvn go openssl python3; do
+for tool in cargo java javac mvn go node npm openssl python3; do
   command -v "$tool" >/dev/null || { echo "interop.sh needs $tool" >&2; exit 2; }
 done
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the Java and Go peers into the folder given as an absolute path.
+# Builds the Java, Go, Python and Node.js peers into the folder given as an absolute path.
 set -euo pipefail
 out=$1
 cd "$(dirname "$0")"
@@ -21,6 +21,17 @@ for version in 2.9.3 2.10.1; do
   build_java "java-$version" sdk "-Dsdk.version=$version"
 done
 build_java java-abef abef
-for module in sdk tendermint; do
+for module in nats sdk tendermint; do
   (cd "go/$module" && go build -o "$out/go-$module" .)
 done
+
+[[ -x $out/python-nats/bin/pip ]] || python3 -m venv "$out/python-nats"
+"$out/python-nats/bin/pip" install --quiet --disable-pip-version-check -r python/requirements.txt
+
+# Node.js looks for packages beside the program, so the program is copied to them.
+mkdir -p "$out/node-nats"
+cp node/{package.json,package-lock.json,peer.js} "$out/node-nats"
+cd "$out/node-nats"
+npm ci --ignore-scripts --no-audit --no-fund --prefer-offline --loglevel=error
+node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --noUnusedLocals --skipLibCheck \
+  --module nodenext --target es2022 peer.js

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from . import abef, layouts, private, sdk, tendermint
+from . import abef, layouts, nats, private, sdk, tendermint
 from .harness import PEERS, Suite
 
 # `idle` is first because it only waits: the others take turns on the second thread meanwhile.
@@ -14,6 +14,7 @@ SUITES: dict[str, Callable[[Suite], None]] = {
     "sdk": sdk.run,
     "private": private.run,
     "layouts": layouts.run,
+    "nats": nats.run,
     "abef": abef.run,
     "tendermint": tendermint.run,
 }

@@ -148,6 +148,15 @@ class Process:
     def expect_running(self) -> None:
         expect_equal(self._child.poll(), None, f"exit status of {self.name}")
 
+    def wait(self) -> int:
+        """Returns the exit status."""
+        return self._child.wait(PATIENCE)
+
+    def terminate(self) -> int:
+        """Sends SIGTERM, and returns the exit status."""
+        self._child.terminate()
+        return self.wait()
+
     def stop(self) -> None:
         self._child.kill()
         self._child.wait()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from .harness import AMESH, Process, Suite, eventually, free_ports, is_listening, succeed
+from .harness import AMESH, Argv, Process, Suite, eventually, free_ports, is_listening, succeed
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,15 @@ class Node:
     def address(self) -> str:
         return f"127.0.0.1:{self.sdk_port}"
 
+    @property
+    def nats_port(self) -> int:
+        """Where `amesh init --nats` puts it."""
+        return self.sdk_port + 3
 
-def init_mesh(suite: Suite, size: int) -> list[Node]:
-    base, mesh = free_ports(), suite.folder / "mesh"
-    succeed([AMESH, "init", mesh, "--nodes", str(size), "--base-port", str(base)])
+
+def init_mesh(suite: Suite, size: int, name: str = "mesh", options: Argv = ()) -> list[Node]:
+    base, mesh = free_ports(), suite.folder / name
+    succeed([AMESH, "init", mesh, "--nodes", str(size), "--base-port", str(base), *options])
     folders = [mesh / f"node{i}" for i in range(size)]
     return [Node(f / "config.toml", base + 10 * i + 1, f / "sdk") for i, f in enumerate(folders)]
 
