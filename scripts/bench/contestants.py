@@ -86,6 +86,9 @@ class Mesh:
     def p2p_port(self, node: int) -> int:
         return self._base + 10 * node
 
+    def nats_port(self, node: int) -> int:
+        return self.p2p_port(node) + 4
+
     def folder(self, node: int) -> Path:
         return self._folder / f"node{node}"
 
@@ -95,6 +98,8 @@ class Mesh:
         for name, value in settings.items():
             section, key = name.split(".")
             config.setdefault(section, {})[key] = value
+        if "nats" in config:
+            config["nats"]["listen"] = address(self.nats_port(node))
         # JSON's strings, numbers and lists are TOML's too.
         lines = (f"{s}.{key} = {json.dumps(v)}\n" for s in config for key, v in config[s].items())
         path.write_text("".join(lines) + tables)
@@ -155,6 +160,13 @@ def amesh(lab: Lab, conditions: Conditions) -> Pair:
 def stock(lab: Lab, conditions: Conditions) -> Pair:
     """amesh, with clients that behave as FISCO's SDKs do."""
     return Mesh(lab, 2).start_pair("stock", conditions)
+
+
+def nats_port(lab: Lab, conditions: Conditions) -> Pair:
+    """amesh, with clients on its NATS port."""
+    mesh, settings = Mesh(lab, 2), {**conditions.amesh, "nats.handshake_first": True}
+    pair = mesh.start_pair("nats", replace(conditions, amesh=settings))
+    return replace(pair, addresses=(address(mesh.nats_port(0)), address(mesh.nats_port(1))))
 
 
 def other(lab: Lab, conditions: Conditions) -> Pair:

@@ -6,7 +6,8 @@ from functools import partial
 
 import isolation
 import measurements
-from contestants import CONTESTANTS, Conditions, Pair
+import nats_client
+from contestants import CONTESTANTS, Conditions, Pair, nats_port
 from lab import Lab
 from measurements import KIB, MIB, Load, Sample
 
@@ -169,6 +170,30 @@ def rules() -> Iterator[Case]:
         yield Case(f"{title}, 128 B, on 100 topics, by access rules", entrants, figures, "none")
 
 
+def _on_nats_port(name: str, measure: Callable[[Pair], Sample]) -> Entrant:
+    return Entrant(name, "amesh", lambda lab: measure(nats_port(lab, Conditions())))
+
+
+def nats_clients() -> Iterator[Case]:
+    for name in ("small", "requests"):
+        title, load, _ = LOADS[name]
+        for client, measure in (
+            ("nats.go", partial(nats_client.throughput, load, 1)),
+            ("the load generator", partial(measurements.throughput, load)),
+        ):
+            entrants = [_on_nats_port("amesh", measure), _entrant("nats", measure)]
+            yield Case(f"{title}, through {client}", entrants, [replace(RATE, reach=2), *CPU])
+
+
+def patterns() -> Iterator[Case]:
+    entrants = [
+        _on_nats_port(f"{count:,}", partial(nats_client.throughput, SMALL, count))
+        for count in (1, 100_000)
+    ]
+    figures = [replace(RATE, reach=0.5), *CPU]
+    yield Case("multicast, 128 B, through nats.go, by patterns subscribed", entrants, figures, "1")
+
+
 def subscribe() -> Iterator[Case]:
     yield Case(
         "from subscribing to the first message from the other server",
@@ -313,6 +338,8 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "clients": clients,
     "topics": topics,
     "rules": rules,
+    "nats-clients": nats_clients,
+    "patterns": patterns,
     "subscribe": subscribe,
     "mesh": mesh,
     "priority": priority,

@@ -393,3 +393,62 @@ fn pub_goes_on_past_a_lost_node_and_says_what_missed_it() {
     assert_eq!(stdout(near.finish()).len(), 600);
     shell.nodes[0].wait_for_log("were not sent to a peer");
 }
+
+#[test]
+fn watching_a_service_takes_none_of_its_requests_and_plain_sub_warns() {
+    let shell = Shell::with_nodes(2);
+    let service = shell.listen(1, "reply prices.eu -H by:me yes");
+    let watcher = shell.listen(1, "sub --watch --json prices.* news");
+    shell.network.wait_for_topic(0, "news");
+    let replies = succeed(&mut shell.on(0, "request --json -c 20 -H a:1 -H a:2 prices.eu ?"));
+    assert_eq!(replies.matches(r#""payload":"yes""#).count(), 20);
+    assert!(replies.ends_with("\"headers\":[[\"by\",\"me\"]]}\n"), "{replies}");
+    succeed(&mut shell.on(0, "pub news last"));
+    watcher.wait_for_stdout("last");
+    assert_eq!(watcher.stdout().matches(r#""headers":[["a","1"],["a","2"]]"#).count(), 20);
+    assert!(!watcher.log().contains("warning") && !service.log().contains("warning"));
+
+    let plain = shell.listen(0, "sub -c 2 orders.*");
+    assert!(plain.log().contains("for a pattern, add --watch"));
+    succeed(&mut shell.on(0, "request -c 2 orders.* ?"));
+    let log = String::from_utf8(plain.finish().stderr).unwrap();
+    assert_eq!(log.matches("answered with nothing").count(), 1, "{log}");
+    assert!(fail(&mut shell.on(0, "pub -H nocolon news x"), 2).contains("NAME:VALUE"));
+}
+
+#[test]
+fn a_command_answers_with_its_output_and_never_runs_the_payload() {
+    let shell = Shell::with_nodes(1);
+    let program = r#"printf '%s ' "$AMESH_TOPIC" "$AMESH_FROM_CLIENT"; grep -v fail"#;
+    let service = Process::spawn(shell.on(0, "reply --group g svc.* --command").arg(program));
+    service.wait_for_log("subscribed to ");
+    let payload = "$(touch pwned); `touch pwned`";
+    let reply = succeed(shell.on(0, "request --raw svc.$(touch${IFS}pwned)").arg(payload));
+    assert_eq!(reply, format!("svc.$(touch${{IFS}}pwned) node0 {payload}\n"));
+    assert!(!shell.network.scratch().join("pwned").exists());
+    assert!(fail(&mut shell.on(0, "request svc.a fail"), 1).contains("101"));
+    service.wait_for_log("the command ended with exit status: 1");
+    let large = vec![b'x'; 1 << 20];
+    assert!(stdout(shell.pipe(0, "request --raw svc.a", &large)).len() > large.len());
+}
+
+#[test]
+fn pub_can_wait_for_a_subscriber() {
+    let shell = Shell::with_nodes(2);
+    fail(&mut shell.on(0, "pub --wait -t 100ms news early"), 3);
+    let publisher = Process::spawn(&mut shell.on(0, "pub --wait news hello"));
+    assert_eq!(succeed(&mut shell.on(1, "sub -c 1 news")), "hello\n");
+    stdout(publisher.finish());
+}
+
+#[test]
+fn every_command_takes_its_node_the_same_way() {
+    let shell = Shell::with_nodes(1);
+    for node in [shell.network.node_dir(0), shell.network.config(0)] {
+        for line in ["check", "status", "pub a b", "access explain client:x publish a"] {
+            succeed(amesh(line.split(' ')).arg("-n").arg(&node));
+            succeed(&mut shell.on(0, line));
+        }
+        assert!(fail(amesh(["run", "-n"]).arg(&node), 1).contains("cannot listen"));
+    }
+}

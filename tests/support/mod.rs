@@ -5,6 +5,7 @@
 pub mod abef;
 pub mod fisco;
 pub mod load;
+pub mod nats;
 pub mod peer;
 pub mod process;
 pub mod reactors;

@@ -54,12 +54,28 @@ impl ScriptedPeer {
 
     /// The same with any certificate.
     pub async fn join_as(sim: &Simulation, from: usize, to: usize, tls: &Endpoint) -> Self {
+        Self::join_with(sim, from, to, tls, 0).await
+    }
+
+    /// As [`ScriptedPeer::join`], for a peer that knows patterns.
+    pub async fn join_with_patterns(sim: &Simulation, from: usize, to: usize) -> Self {
+        let tls = Endpoint::peer(tls_credentials(sim.node_credentials(from)), false).unwrap();
+        Self::join_with(sim, from, to, &tls, amesh_protocol::link::HAS_PATTERNS).await
+    }
+
+    async fn join_with(
+        sim: &Simulation,
+        from: usize,
+        to: usize,
+        tls: &Endpoint,
+        features: u64,
+    ) -> Self {
         let stream: Stream = Box::new(sim.connect(from, sim.p2p_address(to)).await.unwrap());
         let connecting = TlsConnector::from(tls.client_config()).connect(server_name(), stream);
         let (mut stream, mut input) = (connecting.await.unwrap(), BytesMut::new());
         let hello = Hello {
             versions: (VERSION, VERSION),
-            features: 0,
+            features,
             epoch: 1,
             session: 1,
             resume: None,

@@ -154,3 +154,28 @@ fn mistakes_in_patterns_and_selectors_are_refused() {
     }
     assert_eq!(" Node: agencyA/* ".parse::<Selector>().unwrap().to_string(), "node:agencyA/*");
 }
+
+#[test]
+fn a_pattern_is_denied_only_if_all_its_topics_are() {
+    let mut denied = 0;
+    let who = Principal { kind: Kind::Client, name: Name::parse("x"), id: None };
+    for seed in 0..400 {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let rights = Rights::new(&rules(&random_rules(rng)), &who);
+        for [patterns, ..] in random_rules(rng) {
+            let pattern = Pattern::new(patterns[0].clone()).unwrap();
+            let is_denied = rights.pattern_denial(Action::Subscribe, &pattern).is_some();
+            denied += usize::from(is_denied);
+            for _ in 0..20 {
+                let token = |rng: &mut fastrand::Rng| rng.choice(["a", "b", "ab", "z"]).unwrap();
+                let topic = patterns[0]
+                    .replace('*', token(rng))
+                    .replace('>', &some(rng, 3, token).join("."));
+                let is_allowed = rights.allows(Action::Subscribe, topic.as_bytes());
+                assert!(!(is_denied && is_allowed), "seed {seed}: {pattern} {topic}");
+                assert!(!pattern.is_literal() || is_denied || is_allowed, "seed {seed}: {pattern}");
+            }
+        }
+    }
+    assert!(denied > 200, "{denied}");
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    pattern::{self, INBOX_PREFIX, Pattern, PatternError},
+    pattern::{self, INBOX_PREFIX, Pattern, PatternError, Token},
     topic,
 };
 
@@ -54,6 +54,11 @@ impl Interest {
         })
     }
 
+    /// The same pattern's group `group`.
+    pub(super) fn of_group(pattern: Pattern, group: Group) -> Self {
+        Self { pattern, group: Some(group) }
+    }
+
     /// Reads what [`Interest::encode`] writes.
     pub fn parse(text: &[u8]) -> Result<Self, InterestError> {
         let mut parts = text.splitn(2, |&byte| byte == b'\t');
@@ -78,9 +83,10 @@ impl Interest {
         self.group.as_ref()
     }
 
-    /// Whether it is a NATS client's inbox, which gets replies with no rule that allows it.
+    /// Whether it is one NATS client's inbox, which gets replies with no rule that allows it.
     pub fn is_inbox(&self) -> bool {
         self.pattern.as_bytes().starts_with(INBOX_PREFIX.as_bytes())
+            && matches!(self.pattern.tokens().nth(1), Some(Token::Literal(_)))
     }
 
     /// How many topics it counts as in the node's limits.

@@ -73,6 +73,8 @@ pub enum PeerMessage {
     Decline {
         /// The request's ticket.
         ticket: Ticket,
+        /// Whether one had it, and has left.
+        was_seen: bool,
         /// The request's topic, with its reply topic as the payload.
         message: Message,
     },
@@ -156,9 +158,10 @@ impl PeerMessage {
                 let kind = if number.is_some() { Kind::Request } else { Kind::OneWay };
                 (kind, number.unwrap_or(0), Some(message))
             }
-            Self::Decline { ticket, message } => {
+            Self::Decline { ticket, was_seen, message } => {
                 let mut value = Vec::new();
                 ticket.write(&mut value);
+                value.push(was_seen.into());
                 attach(DECLINE, &value);
                 (Kind::Response, 0, Some(message))
             }
@@ -203,9 +206,13 @@ impl PeerMessage {
                 Self::Routed { route: Box::new(route), number, id, message: message(body)? }
             }
             Kind::Response if attachments.get(DECLINE).is_some() => {
-                let ticket = attachments.get(DECLINE).and_then(|mut it| Ticket::read(&mut it));
-                let ticket = ticket.ok_or_else(|| malformed("bad ticket"))?;
-                Self::Decline { ticket, message: message(body)? }
+                let mut value = attachments.get(DECLINE).unwrap_or_default();
+                let ticket = Ticket::read(&mut value).ok_or_else(|| malformed("bad ticket"))?;
+                Self::Decline {
+                    ticket,
+                    was_seen: value.first() == Some(&1),
+                    message: message(body)?,
+                }
             }
             Kind::Request => Self::Request { number, to: to.next(), message: message(body)? },
             Kind::Response if attachments.get(BOUNCE).is_some() => {
@@ -256,7 +263,7 @@ mod tests {
         for body in [&b"\x02tpayload"[..], b"\x02t", b"\x01"] {
             let headers = Headers::from_block(&body[1..]).unwrap();
             let message = Message { headers, ..Message::from_body(body.into()).unwrap() };
-            let ticket = Ticket::read(&mut &[1; 27][..]).unwrap();
+            let ticket = Ticket::read(&mut &[1; 32][..]).unwrap();
             let route = Box::new(Route {
                 groups: vec![[b'g'; 254][..].into(); Route::MAX_GROUPS],
                 asks: Some((b"inbox"[..].into(), ticket)),
@@ -272,7 +279,7 @@ mod tests {
                 PeerMessage::Reply { number: 2, reply },
                 PeerMessage::Reply { number: 2, reply: Reply::failure(Outcome::Application(-7)) },
                 PeerMessage::Routed { route, number: Some(0), id: None, message: message.clone() },
-                PeerMessage::Decline { ticket, message: message.clone() },
+                PeerMessage::Decline { ticket, was_seen: true, message: message.clone() },
                 PeerMessage::Bounce { number: 3, message: message.clone() },
                 PeerMessage::Multicast { to: everyone, id: Some(MessageId(4)), message },
                 PeerMessage::Verdicts { subscriber: SubscriberId(5), counts },

@@ -27,6 +27,8 @@ pub enum Command {
     /// Send with no receipt. With a reply topic, which is one word, it is a request whose answers
     /// come on the client's subscriptions. It may itself answer a [`Delivery::Match`].
     Post { message: Message, reply_topic: Option<Arc<[u8]>>, answers: Option<Arc<ReplyTo>> },
+    /// The client is leaving, and will not answer this request.
+    Abandon(Arc<ReplyTo>),
     /// Subscribes to a pattern, unless the ID is in use. A watcher never answers a request.
     Subscribe { id: SubscriptionId, interest: Interest, is_watcher: bool },
     /// Ends that subscription once it has had `after` messages in all. A client that `may_drain` reads
@@ -134,7 +136,8 @@ impl Command {
             Self::Verdict { topic, .. } => topic.len(),
             Self::Probe { topic, .. } => topic.len(),
             Self::RefusePost { topic, reply_topic } => topic.len() + reply_topic.len(),
-            Self::Echo(_)
+            Self::Abandon(_)
+            | Self::Echo(_)
             | Self::Refuse { .. }
             | Self::WatchVerification(_)
             | Self::Flush { .. } => 0,

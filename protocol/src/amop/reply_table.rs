@@ -62,6 +62,16 @@ impl<K: Hash + Eq> ReplyTable<K> {
         }
     }
 
+    /// Forgets the requests that have had no answer, and returns those whose askers are to be told.
+    pub fn abandon(&mut self) -> Vec<Arc<ReplyTo>> {
+        let Generations { young, old, .. } = &mut self.unanswered;
+        let all = young.drain().chain(old.drain()).map(|(_, reply_to)| reply_to);
+        let mut abandoned = Vec::from_iter(all.filter(|it| it.awaits_this_client()));
+        // In the order in which they were made, so that a simulation replays.
+        abandoned.sort_by_key(|it| (it.peer, it.ticket.serial));
+        abandoned
+    }
+
     /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
         let entries = |it: &Generations<K>| it.young.len() + it.old.len();

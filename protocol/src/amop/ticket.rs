@@ -19,14 +19,18 @@ pub(super) enum Asker {
     Request(u64),
 }
 
-/// Only the node that made it gives its fields a meaning.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+/// It is sealed, so only the node that made it can make another.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
 pub struct Ticket {
     pub(super) asker: Asker,
     /// In milliseconds since the router's start.
     pub(super) deadline: u64,
-    /// After this many declines, nobody is left to answer.
+    /// Tells it from others that are made at the same time.
+    pub(super) serial: u32,
+    /// After this many declines, nobody is left to answer. With 0, a decline is not wanted.
     pub(super) chances: u16,
+    /// The answers are for the asker alone.
+    pub(super) is_direct: bool,
     /// A keyed hash of the other fields and of the reply topic.
     pub(super) seal: u64,
 }
@@ -40,7 +44,9 @@ impl Ticket {
         output.put_u8(kind);
         output.put_u64(number);
         output.put_u64(self.deadline);
+        output.put_u32(self.serial);
         output.put_u16(self.chances);
+        output.put_u8(self.is_direct.into());
         output.put_u64(self.seal);
     }
 
@@ -50,8 +56,14 @@ impl Ticket {
             (1, number) => Asker::Request(number),
             _ => return None,
         };
-        let (deadline, chances) = (input.try_get_u64().ok()?, input.try_get_u16().ok()?);
-        Some(Self { asker, deadline, chances, seal: input.try_get_u64().ok()? })
+        Some(Self {
+            asker,
+            deadline: input.try_get_u64().ok()?,
+            serial: input.try_get_u32().ok()?,
+            chances: input.try_get_u16().ok()?,
+            is_direct: input.try_get_u8().ok()? != 0,
+            seal: input.try_get_u64().ok()?,
+        })
     }
 }
 
@@ -66,11 +78,19 @@ pub struct ReplyTo {
     pub(super) channel: u8,
     /// From then on, an answer is an ordinary multicast.
     pub(super) deadline: Instant,
-    /// Whether the asker may publish on the topic. Otherwise it must not make another do so.
-    pub(super) may_publish: bool,
+    /// Whether an answer is also a multicast on the topic. Otherwise the asker could make another
+    /// publish where it may not, or take what another publishes there.
+    pub is_shared: bool,
+    /// Whether no other subscription on this node may answer.
+    pub(super) is_sole: bool,
 }
 
 impl ReplyTo {
+    /// Whether the asker is to be told if the client that has this leaves without an answer.
+    pub fn awaits_this_client(&self) -> bool {
+        self.is_sole && self.ticket.chances > 0 && matches!(self.ticket.asker, Asker::Request(_))
+    }
+
     /// Whether the two lead to the same asker.
     pub fn has_asker_of(&self, other: &Self) -> bool {
         (self.peer, self.ticket.asker) == (other.peer, other.ticket.asker)

@@ -19,11 +19,12 @@ use crate::{
 /// Clients call JetStream on these subjects. A wide subscription must not make them wait.
 const JETSTREAM_PREFIX: &[u8] = b"$JS.API.";
 
-/// What CONNECT says. A client that sends none is verbose.
+/// What CONNECT says. A client that sends none is verbose and pedantic.
 #[derive(Deserialize)]
 #[serde(default)]
 struct Options {
     verbose: bool,
+    pedantic: bool,
     echo: bool,
     headers: bool,
     no_responders: bool,
@@ -36,6 +37,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             verbose: true,
+            pedantic: true,
             echo: true,
             headers: false,
             no_responders: false,
@@ -55,6 +57,8 @@ enum Answer {
     BadPublishSubject,
     LongSubject,
     LongPublishSubject,
+    /// It has no text, and marks the end of what a faulty client is owed.
+    Last,
 }
 
 /// By the number of the [`Answer`].
@@ -80,6 +84,7 @@ pub struct Server {
     rng: fastrand::Rng,
     unfinished: Option<usize>,
     has_left: bool,
+    has_finished: bool,
 }
 
 impl Server {
@@ -94,6 +99,7 @@ impl Server {
             rng,
             unfinished: None,
             has_left: false,
+            has_finished: false,
         }
     }
 
@@ -115,6 +121,16 @@ impl Server {
     /// Whether the client has sent -ERR, which ends a connection.
     pub fn has_left(&self) -> bool {
         self.has_left
+    }
+
+    /// After a fault, asks the router for all that the client's earlier operations have caused.
+    pub fn finish(&self, output: &mut impl PortOutput<Frame>) {
+        output.send_to_router(flush(Answer::Last));
+    }
+
+    /// Whether that has come.
+    pub fn has_finished(&self) -> bool {
+        self.has_finished
     }
 
     /// Acts on each whole operation in `input`. After an error the connection must close.
@@ -159,6 +175,10 @@ impl Server {
                     (true, true) => with_sender(&message.headers, message.sender.as_ref()),
                 };
                 Frame::message(message.topic, id, reply, headers, message.payload)
+            }
+            Delivery::Flushed { tag: Tag([answer, ..]) } if answer == Answer::Last as u8 => {
+                self.has_finished = true;
+                return;
             }
             Delivery::Flushed { tag: Tag([answer, ..]) } => {
                 Frame::line(ANSWERS[usize::from(answer)])
@@ -243,9 +263,12 @@ impl Server {
             return Ok(None);
         };
         let is_valid = is_subject(subject);
-        // As nats-server does, we complain of a wildcard and then take it as ordinary text.
-        if !is_valid || has_wildcard(subject) {
+        // As nats-server does, we tell only a pedantic client, and take a wildcard as ordinary text.
+        if self.options.pedantic && (!is_valid || has_wildcard(subject)) {
             output.send_to_router(flush(Answer::BadPublishSubject));
+        }
+        if !is_valid {
+            output.warn("it publishes on a subject with an empty token, which reaches nobody");
         }
         let (reply_topic, answers) = (reply.map(Arc::from), self.requests.answer(subject));
         if let Some(reply_to) = answers.as_ref().filter(|it| *it.topic != *subject) {
@@ -287,14 +310,17 @@ impl Server {
 
     /// Notes a request, and returns the reply subject that the client is to see.
     ///
-    /// What the client publishes there goes to the asker, past the access rules. So where there are
-    /// rules, an asker must not be able to name a subject that the client uses for something else.
+    /// What the client publishes there goes to the asker, past the access rules. So an asker must not
+    /// be able to name a subject that is closed to it, or that another asker has named.
     #[inline]
     fn remember(&mut self, reply_to: Arc<ReplyTo>, output: &impl PortOutput<Frame>) -> Arc<[u8]> {
         let mut subject = reply_to.topic.clone();
-        if output.has_access_rules()
-            && (!subject.starts_with(INBOX_PREFIX.as_bytes())
-                || self.requests.get(&subject).is_some_and(|other| !other.has_asker_of(&reply_to)))
+        let is_taken = |other: &Arc<ReplyTo>| {
+            !other.has_asker_of(&reply_to)
+                && (!other.is_shared || !reply_to.is_shared || output.has_access_rules())
+        };
+        if !reply_to.is_shared && !subject.starts_with(INBOX_PREFIX.as_bytes())
+            || self.requests.get(&subject).is_some_and(is_taken)
         {
             subject = format!("{INBOX_PREFIX}amesh.{:032x}", self.rng.u128(..)).as_bytes().into();
         }

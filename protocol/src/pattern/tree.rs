@@ -133,3 +133,22 @@ impl<V> PatternTree<V> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removing_a_pattern_leaves_the_others_and_no_trace() {
+        let patterns = ["a", "a.b", "a.*", "a.>", "*.b.c", ">"].map(|it| Pattern::new(it).unwrap());
+        let mut tree = PatternTree::default();
+        patterns.iter().for_each(|pattern| *tree.get_or_insert_with(pattern, || 0) += 1);
+        for (index, pattern) in patterns.iter().enumerate() {
+            tree.remove_if(pattern, |_| false);
+            assert!(patterns[index..].iter().all(|it| tree.get(it) == Some(&1)));
+            tree.remove_if(pattern, |_| true);
+            assert_eq!(tree.get(pattern), None);
+        }
+        assert!(tree.is_empty());
+    }
+}

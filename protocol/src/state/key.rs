@@ -16,7 +16,8 @@ pub enum Key<'a> {
     Application(&'a [u8]),
     /// The revocation list of the CA whose key has this hash.
     RevocationList(&'a [u8]),
-    /// A pattern, and for a queue group a tab and its name. The value is its number of subscribers.
+    /// A pattern, and for a queue group a tab and its name. The value is its number of
+    /// subscribers, and then the number of those that may answer a request.
     Interest(&'a [u8]),
 }
 

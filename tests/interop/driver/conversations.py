@@ -113,7 +113,6 @@ class Conversation:
             # Avoids a difference: without `headers`, nats-server refuses HPUB whatever its size.
             if fatal.startswith(b"HPUB") and not self.clients[index].has_headers:
                 fatal = b"HPUB a 0 0\r\n\r\n"
-            # Avoids a difference: amesh does not answer operations read along with a fatal one.
             yield Step(index, self._cut(fatal))
 
     def _options(self) -> dict[str, bool]:
@@ -164,11 +163,9 @@ class Conversation:
         rng = self._random
         roll = rng.random()
         has_headers = client.has_headers and rng.random() < 0.4
-        # Avoids a difference: nats-server complains of a bad subject only to a pedantic client.
-        may_be_bad = client.options.get("pedantic", True)
         if roll < 0.25 and client.received_replies:
             words = [rng.choice(client.received_replies)]
-        elif roll > 0.93 and may_be_bad:
+        elif roll > 0.93:
             words = [rng.choice([*INVALID_SUBJECTS, b"a.*", b"a.>", b"*"])]
         else:
             words = [self._subject()]

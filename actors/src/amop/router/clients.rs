@@ -120,6 +120,11 @@ impl Clients {
         !is_short || !clients.iter().filter_map(|id| self.entries.get(id)).any(is_over)
     }
 
+    pub fn has_room_for_replies(&self, client: ClientId) -> bool {
+        let limit = self.node.tuning.client_queue / 4;
+        self.entries.get(&client).is_some_and(|entry| entry.info.queue.lock().costs.replies < limit)
+    }
+
     /// With `congestion`, the clients may slow the delivery's source.
     #[inline]
     pub fn push(

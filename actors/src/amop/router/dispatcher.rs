@@ -206,6 +206,10 @@ impl RouterOutput for Dispatcher {
         self.clients.has_room(clients, bytes)
     }
 
+    fn has_room_for_replies(&self, client: ClientId) -> bool {
+        self.clients.has_room_for_replies(client)
+    }
+
     fn evict(&mut self, client: ClientId, why: TooManyTopics) {
         self.clients.close(client, CloseReason::new(Cause::OverLimit, why));
     }
@@ -234,7 +238,7 @@ impl RouterOutput for Dispatcher {
         {
             log::warn!(
                 "{} {count} subscription(s) of peers get nothing, the latest of {} to {}: it is over \
-                 max_node_topics, or has too many groups on one pattern",
+                 max_node_topics, or has too many groups that match one topic",
                 self.node,
                 entry.peer.identity(),
                 interest.pattern().as_bytes().escape_ascii()

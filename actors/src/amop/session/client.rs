@@ -1,6 +1,7 @@
 //! What a port has of its client: a handle on the router, and a send queue.
 
 use std::{
+    hash::Hash,
     sync::Arc,
     task::{Context, Poll},
     time::{Duration, Instant},
@@ -8,7 +9,7 @@ use std::{
 
 use actix::Recipient;
 use amesh_protocol::{
-    amop::{ClientId, Command, PortOutput},
+    amop::{ClientId, Command, Delivery, PortOutput, ReplyTable},
     close::{Cause, CloseReason},
 };
 use tokio::sync::OwnedSemaphorePermit;
@@ -62,6 +63,19 @@ impl<Q: Queued> Client<Q> {
     pub fn reconnected(&mut self, party: Party) {
         (self.party, self.recheck) = (party.clone(), ExpiryTimer::new(0));
         self.router.tell(ClientEvent::Moved(party));
+    }
+
+    /// Gives up the requests that a leaving client has not answered, whether it has read them or not.
+    pub fn abandon<K: Hash + Eq>(&mut self, table: &mut ReplyTable<K>) {
+        let unread = self.queue.untranslated().filter_map(|delivery| match delivery {
+            Delivery::Match { reply_to, .. } => {
+                reply_to.clone().filter(|it| it.awaits_this_client())
+            }
+            _ => None,
+        });
+        for reply_to in table.abandon().into_iter().chain(unread) {
+            self.router.send(Command::Abandon(reply_to));
+        }
     }
 
     /// Counts and logs the end of the client's connection.

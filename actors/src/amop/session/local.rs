@@ -145,8 +145,9 @@ impl ClientPort for LocalPort {
         Ok(u64::MAX)
     }
 
-    fn close(self, client: &mut Client<SplitFrame>, reason: &CloseReason) {
+    fn close(mut self, client: &mut Client<SplitFrame>, reason: &CloseReason) {
         client.report_close(self.server.client_type(), reason);
+        client.abandon(self.server.requests());
         self.goodbye.send(last_frames(client, reason));
     }
 }

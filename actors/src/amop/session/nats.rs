@@ -24,7 +24,7 @@ use super::{
 use crate::{
     context::NodeContext,
     flow::Unfinished,
-    net::{BufferedStream, Caller, ConnectionHandler, Greeting, Stream, tls},
+    net::{BufferedStream, Caller, ConnectionHandler, Greeting, LINGER, Stream, tls},
     runtime::{LiveGuard, earliest, now},
 };
 
@@ -113,8 +113,8 @@ struct NatsPort {
     server: Server,
     idle: IdleTimer,
     requests: RequestKeeper,
-    /// What the client did wrong, if that is why it is closed.
-    fault: Option<Fault>,
+    /// What the client did wrong, and when it is closed for that at the latest.
+    fault: Option<(Fault, Instant)>,
     /// The draining node has refused one of its messages. Only a close makes it try another node.
     is_turned_away: bool,
     _counted: LiveGuard,
@@ -145,6 +145,11 @@ impl ClientPort for NatsPort {
             write_queue(&mut self.stream, &mut client.queue, cx, |frame, offset, most, writer| {
                 frame.write(offset, most, |piece| writer.put(piece));
             })?;
+        if let Some((fault, deadline)) = self.fault
+            && (self.server.has_finished() && client.queue.is_empty() || now >= deadline)
+        {
+            return Err(CloseReason::protocol(fault));
+        }
         if self.is_turned_away && client.queue.is_empty() {
             return Err(Cause::Shutdown.into());
         }
@@ -154,7 +159,11 @@ impl ClientPort for NatsPort {
             cx.waker().wake_by_ref();
         }
         let aging = self.requests.review(&mut self.server.requests, now);
-        Ok(IoState { writer, progress, deadline: earliest([aging, Some(self.idle.deadline())]) })
+        Ok(IoState {
+            writer,
+            progress,
+            deadline: earliest([aging, self.fault.map(|it| it.1), Some(self.idle.deadline())]),
+        })
     }
 
     fn check(&mut self, client: &mut Client<Frame>) -> Result<u64, CloseReason> {
@@ -174,8 +183,9 @@ impl ClientPort for NatsPort {
 
     fn close(mut self, client: &mut Client<Frame>, reason: &CloseReason) {
         client.report_close(self.server.name(), reason);
+        client.abandon(&mut self.server.requests);
         let begun = client.queue.front().filter(|(_, offset)| *offset > 0);
-        if let Some(fault) = self.fault.or_else(|| Fault::of(reason))
+        if let Some(fault) = self.fault.map(|it| it.0).or_else(|| Fault::of(reason))
             && begun.is_none_or(|(frame, offset)| frame.wire_len() - offset <= WRITE_BYTES)
         {
             self.stream.write(|writer| {
@@ -201,9 +211,13 @@ impl NatsPort {
         now: Instant,
     ) -> Result<bool, CloseReason> {
         loop {
+            if self.fault.is_some() {
+                return Ok(true);
+            }
             if let Err(fault) = self.server.receive(&mut self.stream.input, client) {
-                self.fault = Some(fault);
-                return Err(CloseReason::protocol(fault));
+                self.server.finish(client);
+                self.fault = Some((fault, now + LINGER));
+                continue;
             }
             if self.server.has_left() {
                 return Err(Cause::Closed.into());

@@ -137,6 +137,7 @@ impl ClientPort for SdkPort {
 
     fn close(mut self, client: &mut Client<SplitFrame>, reason: &CloseReason) {
         client.report_close(self.server.client_type(), reason);
+        client.abandon(self.server.requests());
         let is_ours = self.may_coalesce || self.server.is_amesh();
         if is_ours && self.finish_frame(&mut client.queue) {
             self.write_frames(&last_frames(client, reason));

@@ -1,7 +1,7 @@
 //! Requests that subscriptions on patterns get copies of, and the answers to them.
 //!
 //! Each has a [`Ticket`]. One AMOP subscriber may get it too, as an ordinary request whose reply
-//! becomes one more answer. A node with no responder declines, and the last decline tells the asker.
+//! becomes one more answer.
 
 use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc, time::Instant};
 
@@ -10,23 +10,19 @@ use bytes::Bytes;
 use super::{
     RouterCore, RouterOutput,
     core::charge,
+    declines::Declines,
     matching::{Groups, Matches},
     request::Requester,
 };
 use crate::{
     access::Action,
     amop::{
-        ClientId, ClientOrPeer, Delivery, Message, MessageId, Outcome, PeerId, PeerMessage, Reply,
-        ReplyTo, Route, Ticket, ticket::Asker,
+        ClientId, ClientOrPeer, Delivery, Message, MessageId, Outcome, PeerId, Reply, ReplyTo,
+        Route, Ticket, ticket::Asker,
     },
-    pattern::{INBOX_PREFIX, is_subject},
+    pattern::INBOX_PREFIX,
     topic::Topic,
 };
-
-/// The chances of a request that a client of this node has been handed. It never declines.
-const ENDLESS: u16 = u16::MAX;
-/// The most requests whose declines are being counted. The asker of a further one times out.
-const MAX_DECLINED: usize = 65_536;
 
 /// An AMOP request that waits for the first answer.
 struct Waiting {
@@ -40,13 +36,13 @@ pub(super) struct Askers {
     start: Instant,
     /// By their numbers, which are in the order of their deadlines.
     waiting: BTreeMap<u64, Waiting>,
-    /// By the ticket's seal: its deadline, its declines so far, and the most telling outcome.
-    declined: foldhash::HashMap<u64, (u64, u16, Outcome)>,
+    pub declines: Declines,
+    last_serial: u32,
 }
 
 impl Askers {
     pub fn new(start: Instant) -> Self {
-        Self { start, waiting: BTreeMap::new(), declined: Default::default() }
+        Self { start, waiting: BTreeMap::new(), declines: Declines::default(), last_serial: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -54,7 +50,7 @@ impl Askers {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.waiting.is_empty() && self.declined.is_empty()
+        self.waiting.is_empty() && self.declines.is_empty()
     }
 
     fn clock(&self, now: Instant) -> u64 {
@@ -73,7 +69,7 @@ impl<O: RouterOutput> RouterCore<O> {
         now: Instant,
     ) {
         let (source, topic) = (ClientOrPeer::Client(client), message.topic.clone());
-        let is_shared = answers.as_ref().is_none_or(|it| it.may_publish);
+        let is_shared = answers.as_ref().is_none_or(|it| it.is_shared);
         let answers = answers.filter(|it| now < it.deadline);
         let is_published = match answers {
             Some(_) => {
@@ -155,14 +151,17 @@ impl<O: RouterOutput> RouterCore<O> {
             return Outcome::Refused;
         }
         let has_amop = !matches.is_direct && self.topics.get(&message.topic).is_some();
-        let chances = match matches.has_local_responder() {
-            true => ENDLESS,
-            false => (matches.peers.len() + usize::from(has_amop)).try_into().unwrap_or(ENDLESS),
-        };
-        let ticket = self.issue_ticket(asker, chances, &reply_topic, now);
+        let responders = matches.local_responders();
+        let nodes = matches.peers.iter().filter(|it| it.may_answer).count() + responders.min(1);
+        let chances = (nodes + usize::from(has_amop)).try_into().unwrap_or(u16::MAX);
         let (topic, channel) = (message.topic.clone(), self.channel_of(&message.topic));
-        let reply_to = self.reply_to(source, channel, (reply_topic, ticket), now);
+        let is_direct =
+            !matches!(asker, Asker::Inbox(_)) || !self.may_share(source, &topic, &reply_topic);
+        let ticket = self.issue_ticket((asker, chances, is_direct), &reply_topic, now);
+        let reply_to = self.reply_to(None, channel, (reply_topic, ticket), responders, now);
         let is_sole = matches.local.len() + matches.peers.len() + usize::from(has_amop) == 1;
+        let watching =
+            Vec::from_iter(matches.peers.iter().filter(|it| !it.may_answer).map(|it| it.id));
         self.deliver_matches(&matches, &message, Some(&reply_to));
         if has_amop {
             let requester =
@@ -173,7 +172,9 @@ impl<O: RouterOutput> RouterCore<O> {
             self.send_matches(&mut matches, (channel, is_sole), None, Some(&reply_to), &message)
         {
             self.output.report_skipped(peer, &topic);
-            self.decline(ticket, &reply_to.topic, &topic, Outcome::Refused);
+            if !watching.contains(&peer) {
+                self.decline(Some(peer), ticket, &reply_to.topic, &topic, Outcome::Refused);
+            }
         }
         if chances == 0 { Outcome::NoSubscriber } else { Outcome::Ok }
     }
@@ -192,16 +193,15 @@ impl<O: RouterOutput> RouterCore<O> {
         if matches.is_empty() {
             return (requester, false);
         }
-        let has_responder = matches.has_local_responder();
+        let responders = matches.local_responders();
+        let has_responder = responders > 0;
         let (number, reply_topic) = match has_responder {
             true => self.start_waiting(requester.clone(), message, now),
             false => self.new_reply_topic(),
         };
-        let ticket = self.issue_ticket(Asker::Request(number), ENDLESS, &reply_topic, now);
-        let reply_to = Arc::new(ReplyTo {
-            peer: None,
-            ..Arc::unwrap_or_clone(self.reply_to(source, channel, (reply_topic, ticket), now))
-        });
+        let chances = 1 + u16::from(!self.topics.clients(&message.topic).is_empty());
+        let ticket = self.issue_ticket((Asker::Request(number), chances, true), &reply_topic, now);
+        let reply_to = self.reply_to(None, channel, (reply_topic, ticket), responders, now);
         self.deliver_matches(&matches, message, Some(&reply_to));
         match has_responder {
             true => (Requester::Ticket { source, reply_to, topic: message.topic.clone() }, true),
@@ -221,6 +221,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let (source, topic) = (ClientOrPeer::Peer(peer), &message.topic);
         let answers = route.answers.filter(|ticket| self.is_valid(ticket, topic, now));
         let is_published = !route.is_direct
+            && !answers.is_some_and(|ticket| ticket.is_direct)
             && match route.answers {
                 Some(_) => self.allows(source, Action::Publish, topic),
                 None => self.check(source, Action::Publish, topic),
@@ -234,27 +235,19 @@ impl<O: RouterOutput> RouterCore<O> {
         if let Some(ticket) = answers {
             self.add_asker(&mut matches, ticket, message);
         }
-        let Some(asks) = route.asks else {
+        let Some((reply_topic, ticket)) = route.asks else {
             return self.deliver_multicast(&[], &matches, id, message.clone());
         };
-        let reply_to = self.reply_to(source, channel, asks, now);
+        let (responders, is_shared) =
+            (matches.local_responders(), self.may_share(source, topic, &reply_topic));
+        let mut reply_to =
+            self.reply_to(Some(peer), channel, (reply_topic, ticket), responders, now);
+        Arc::make_mut(&mut reply_to).is_shared &= is_shared;
         self.deliver_matches(&matches, message, Some(&reply_to));
-        if !matches.has_local_responder() {
-            let message = Message::new(topic.clone(), Bytes::copy_from_slice(&reply_to.topic));
-            self.answer_peer(
-                peer,
-                channel,
-                PeerMessage::Decline { ticket: reply_to.ticket, message },
-            );
+        if responders == 0 {
+            self.send_decline(&reply_to, topic, false);
         } else if matches.has_lost_group {
             self.output.report_lost("subscriber_left", 1);
-        }
-    }
-
-    pub(super) fn decline_from_peer(&mut self, ticket: Ticket, message: &Message, now: Instant) {
-        if self.is_valid(&ticket, &message.payload, now) && is_subject(&message.topic) {
-            let reply_topic = Arc::from(&message.payload[..]);
-            self.decline(ticket, &reply_topic, &message.topic, Outcome::NoSubscriber);
         }
     }
 
@@ -269,46 +262,18 @@ impl<O: RouterOutput> RouterCore<O> {
             reply.message.unwrap_or_else(|| Message::new(topic.clone(), Bytes::new()));
         message.topic = topic;
         message.headers.add_outcome(reply.outcome);
-        let local = self.subscriptions_of(client, &message.topic);
-        self.deliver_matches(
-            &Matches { local, asker: Some(client), ..Matches::default() },
-            &message,
-            None,
-        );
-    }
-
-    /// One of those who were to get a request on `topic` will not answer it.
-    pub(super) fn decline(
-        &mut self,
-        ticket: Ticket,
-        reply_topic: &Arc<[u8]>,
-        topic: &Topic,
-        mut outcome: Outcome,
-    ) {
-        if ticket.chances == ENDLESS {
-            return;
+        let mut matches = Matches::default();
+        if let Some(responder) = message.source()
+            && reply_to.is_shared
+            && self.allows(responder, Action::Publish, &message.topic)
+        {
+            matches = self.find_matches(responder, &message.topic, Groups::Local);
         }
-        let declined = &mut self.askers.declined;
-        let (_, before, earlier) = declined.remove(&ticket.seal).unwrap_or((0, 0, outcome));
-        // Whether a subscriber may have seen it matters most to the asker.
-        if outcome == Outcome::NoSubscriber || !is_unseen(earlier) {
-            outcome = earlier;
+        self.add_asker(&mut matches, reply_to.ticket, &message);
+        if matches.local.is_empty() && self.clients.contains_key(&client) {
+            self.output.report_lost("reply_unclaimed", 1);
         }
-        if before + 1 < ticket.chances {
-            if declined.len() < MAX_DECLINED {
-                declined.insert(ticket.seal, (ticket.deadline, before + 1, outcome));
-            }
-            return;
-        }
-        match ticket.asker {
-            Asker::Request(number) => self.stop_waiting(number, Reply::failure(outcome)),
-            Asker::Inbox(client) => {
-                self.count_failure(outcome);
-                if is_unseen(outcome) {
-                    self.tell_no_responder(client, reply_topic.clone(), topic.clone());
-                }
-            }
-        }
+        self.deliver_matches(&matches, &message, None);
     }
 
     pub(super) fn expire_askers(&mut self, now: Instant) {
@@ -318,7 +283,7 @@ impl<O: RouterOutput> RouterCore<O> {
             self.stop_waiting(number, Reply::failure(Outcome::Timeout));
         }
         let clock = self.askers.clock(now);
-        self.askers.declined.retain(|_, (deadline, ..)| clock < *deadline);
+        self.askers.declines.expire(clock);
     }
 
     /// Fails every AMOP request that waits for a copy's answer.
@@ -385,42 +350,62 @@ impl<O: RouterOutput> RouterCore<O> {
         (number, reply_topic)
     }
 
-    fn stop_waiting(&mut self, number: u64, reply: Reply) {
+    pub(super) fn stop_waiting(&mut self, number: u64, reply: Reply) {
         if let Some(Waiting { requester, .. }) = self.askers.waiting.remove(&number) {
             self.count_sent(&requester, -1);
             self.pass_reply(requester, reply);
         }
     }
 
-    fn reply_to(
-        &self,
-        source: ClientOrPeer,
-        channel: u8,
-        (topic, ticket): (Arc<[u8]>, Ticket),
-        now: Instant,
-    ) -> Arc<ReplyTo> {
-        let may_publish =
-            self.config.rules.as_slice().is_empty() || self.allows(source, Action::Publish, &topic);
-        let deadline = now + self.config.request_timeout;
-        Arc::new(ReplyTo { topic, ticket, peer: source.peer(), channel, deadline, may_publish })
+    /// Whether the answers to `asker`'s request on `topic` may be multicasts on `reply_topic`. An
+    /// inbox that no rule covers must not give away the answers on a topic that one does.
+    #[inline]
+    fn may_share(&mut self, asker: ClientOrPeer, topic: &[u8], reply_topic: &[u8]) -> bool {
+        self.config.rules.as_slice().is_empty()
+            || !(reply_topic.starts_with(INBOX_PREFIX.as_bytes()) && self.rule_of(topic).is_some())
+                && self.allows(asker, Action::Publish, reply_topic)
+                && self.allows(asker, Action::Subscribe, reply_topic)
     }
 
-    fn issue_ticket(&self, asker: Asker, chances: u16, reply_topic: &[u8], now: Instant) -> Ticket {
-        let deadline = self.askers.clock(now + self.config.request_timeout);
-        let ticket = Ticket { asker, deadline, chances, seal: 0 };
+    /// `responders` is the number of this node's subscriptions that get it.
+    fn reply_to(
+        &self,
+        peer: Option<PeerId>,
+        channel: u8,
+        (topic, ticket): (Arc<[u8]>, Ticket),
+        responders: usize,
+        now: Instant,
+    ) -> Arc<ReplyTo> {
+        let (deadline, is_shared) = (now + self.config.request_timeout, !ticket.is_direct);
+        Arc::new(ReplyTo {
+            topic,
+            ticket,
+            peer,
+            channel,
+            deadline,
+            is_shared,
+            is_sole: responders == 1,
+        })
+    }
+
+    fn issue_ticket(
+        &mut self,
+        (asker, chances, is_direct): (Asker, u16, bool),
+        reply_topic: &[u8],
+        now: Instant,
+    ) -> Ticket {
+        self.askers.last_serial = self.askers.last_serial.wrapping_add(1);
+        let (deadline, serial) =
+            (self.askers.clock(now + self.config.request_timeout), self.askers.last_serial);
+        let ticket = Ticket { asker, deadline, serial, chances, is_direct, seal: 0 };
         Ticket { seal: self.seal(&ticket, reply_topic), ..ticket }
     }
 
-    fn is_valid(&self, ticket: &Ticket, reply_topic: &[u8], now: Instant) -> bool {
+    pub(super) fn is_valid(&self, ticket: &Ticket, reply_topic: &[u8], now: Instant) -> bool {
         self.askers.clock(now) < ticket.deadline && ticket.seal == self.seal(ticket, reply_topic)
     }
 
     fn seal(&self, ticket: &Ticket, reply_topic: &[u8]) -> u64 {
-        self.digest_key.hash_one((ticket.asker, ticket.deadline, ticket.chances, reply_topic))
+        self.digest_key.hash_one((Ticket { seal: 0, ..*ticket }, reply_topic))
     }
-}
-
-/// Whether a request that ended so has been handed to nobody.
-fn is_unseen(outcome: Outcome) -> bool {
-    matches!(outcome, Outcome::NoSubscriber | Outcome::Refused | Outcome::Forbidden)
 }

@@ -11,7 +11,8 @@ use bytes::Bytes;
 use super::{
     copies::Askers,
     deduplicator::Deduplicator,
-    matching::{Groups, MAX_CLIENT_MATCHES},
+    excess::MAX_CLIENT_MATCHES,
+    matching::Groups,
     peer_entry::PeerEntry,
     request::Request,
     startup::StartupLog,
@@ -55,6 +56,8 @@ pub trait RouterOutput {
     }
     /// Whether a local client's message of `bytes` may be added to the queues of `clients`.
     fn has_room(&self, clients: &[ClientId], bytes: usize) -> bool;
+    /// Whether so few replies wait for a client that one more need not slow its sender.
+    fn has_room_for_replies(&self, client: ClientId) -> bool;
     /// Closes a client whose topics have had to give way.
     fn evict(&mut self, client: ClientId, why: TooManyTopics);
     /// Whether the link to a peer is up now.
@@ -242,6 +245,7 @@ impl<O: RouterOutput> RouterCore<O> {
                 message.sender = sender(self);
                 self.post(client, message, reply_topic, answers, now);
             }
+            Command::Abandon(reply_to) => self.abandon(&reply_to),
             Command::Subscribe { id, interest, is_watcher } => {
                 return self.subscribe_to_pattern(client, id, interest, is_watcher);
             }
@@ -308,8 +312,8 @@ impl<O: RouterOutput> RouterCore<O> {
                     self.request_from_peer(peer, channel, number, None, message, now);
                 }
             }
-            PeerMessage::Decline { ticket, message } => {
-                self.decline_from_peer(ticket, &message, now)
+            PeerMessage::Decline { ticket, was_seen, message } => {
+                self.decline_from_peer(peer, ticket, was_seen, &message, now);
             }
             PeerMessage::Reply { number, mut reply } => {
                 if let Some(message) = &mut reply.message {
@@ -356,7 +360,7 @@ impl<O: RouterOutput> RouterCore<O> {
                     } else {
                         Outcome::NoSubscriber
                     };
-                    self.decline(*ticket, reply_topic, &message.topic, outcome);
+                    self.decline(Some(peer), *ticket, reply_topic, &message.topic, outcome);
                 }
                 if let Some(number) = number.filter(|_| !maybe_delivered) {
                     self.reroute(peer, number, message, now);

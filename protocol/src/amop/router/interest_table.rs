@@ -11,6 +11,7 @@ use crate::{
 
 /// The subscribers of one pattern.
 pub(super) struct Members<M> {
+    pub pattern: Pattern,
     pub plain: SmallVec<[M; 1]>,
     /// No list is empty.
     pub groups: BTreeMap<Group, Vec<M>>,
@@ -47,7 +48,13 @@ impl<M> InterestTable<M> {
     }
 
     pub fn insert(&mut self, interest: &Interest, member: M) {
-        let new = || Box::new(Members { plain: SmallVec::new(), groups: BTreeMap::new() });
+        let new = || {
+            Box::new(Members {
+                pattern: interest.pattern().clone(),
+                plain: SmallVec::new(),
+                groups: BTreeMap::new(),
+            })
+        };
         let members = self.0.get_or_insert_with(interest.pattern(), new);
         match interest.group() {
             Some(group) => members.groups.entry(group.clone()).or_default().push(member),

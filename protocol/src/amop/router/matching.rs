@@ -1,11 +1,14 @@
 //! Finds the subscriptions on patterns that get a message, and hands it to them.
 
-use std::{collections::BTreeMap, rc::Rc, sync::Arc};
+use std::{rc::Rc, sync::Arc};
 
 use smallvec::SmallVec;
 
 use super::{
-    RouterCore, RouterOutput, TooManyTopics, draw::MAX_NODE_WEIGHT, subscriptions::Subscription,
+    RouterCore, RouterOutput,
+    draw::MAX_NODE_WEIGHT,
+    excess::MAX_CLIENT_MATCHES,
+    subscriptions::{PeerInterest, Subscription},
 };
 use crate::{
     access::Action,
@@ -17,15 +20,12 @@ use crate::{
     topic::Role,
 };
 
-/// The most subscriptions of one client that one message may match.
-pub(super) const MAX_CLIENT_MATCHES: usize = 1024;
-
 /// Who gets one message by a pattern, or as its asker.
 #[derive(Default)]
 pub(super) struct Matches {
     pub local: SmallVec<[Rc<Subscription>; 2]>,
-    /// In order, each with the groups for which it was drawn.
-    pub peers: SmallVec<[(PeerId, Vec<Group>); 1]>,
+    /// In the order of their IDs.
+    pub peers: SmallVec<[PeerMatch; 1]>,
     /// If the message is an answer: the client that asked, or its node and the ticket for that.
     pub asker: Option<ClientId>,
     pub asking_peer: Option<(PeerId, Ticket)>,
@@ -35,6 +35,15 @@ pub(super) struct Matches {
     pub groups: Vec<Group>,
     /// A peer drew a group that has no member here any more.
     pub has_lost_group: bool,
+}
+
+/// A peer that gets the message.
+pub(super) struct PeerMatch {
+    pub id: PeerId,
+    /// Those for which it was drawn.
+    groups: Vec<Group>,
+    /// Whether it has more than watchers.
+    pub may_answer: bool,
 }
 
 /// For which groups a message is.
@@ -51,7 +60,7 @@ pub(super) enum Groups<'a> {
 /// The members of one group on one pattern.
 enum Candidates<'a> {
     Local(&'a [Rc<Subscription>]),
-    Remote(&'a [(PeerId, u32)]),
+    Remote(&'a [PeerInterest]),
 }
 
 impl Matches {
@@ -60,36 +69,36 @@ impl Matches {
         self.local.is_empty() && self.peers.is_empty()
     }
 
-    pub fn has_local_responder(&self) -> bool {
-        self.local.iter().any(|subscription| !subscription.is_watcher)
+    /// How many of this node's subscriptions may answer.
+    pub fn local_responders(&self) -> usize {
+        self.local.iter().filter(|subscription| !subscription.is_watcher).count()
     }
 
-    /// The groups of `peer`, which now gets the message.
-    pub fn add_peer(&mut self, peer: PeerId) -> &mut Vec<Group> {
-        let index = self.peers.binary_search_by_key(&peer, |it| it.0).unwrap_or_else(|index| {
-            self.peers.insert(index, (peer, Vec::new()));
+    /// Makes `id` get the message.
+    pub fn add_peer(&mut self, id: PeerId) -> &mut PeerMatch {
+        let index = self.peers.binary_search_by_key(&id, |it| it.id).unwrap_or_else(|index| {
+            self.peers.insert(index, PeerMatch { id, groups: Vec::new(), may_answer: false });
             index
         });
-        &mut self.peers[index].1
+        &mut self.peers[index]
     }
 
     /// Takes out `peer`, and returns the route for it.
-    pub fn take_route(&mut self, peer: PeerId, reply_to: Option<&ReplyTo>) -> Option<Box<Route>> {
-        let groups = self.peers.remove(self.peers.binary_search_by_key(&peer, |it| it.0).ok()?).1;
-        Some(self.route(Some(peer), groups, reply_to))
+    pub fn take_route(&mut self, peer: PeerId, reply_to: &ReplyTo) -> Option<Box<Route>> {
+        let peer = self.peers.remove(self.peers.binary_search_by_key(&peer, |it| it.id).ok()?);
+        Some(self.route(peer, Some(reply_to)))
     }
 
-    fn route(
-        &self,
-        peer: Option<PeerId>,
-        groups: Vec<Group>,
-        reply_to: Option<&ReplyTo>,
-    ) -> Box<Route> {
+    fn route(&self, peer: PeerMatch, reply_to: Option<&ReplyTo>) -> Box<Route> {
+        // Nobody waits for a node that only watches, so it gets a ticket that is good for nothing.
+        let ticket = |ticket| {
+            if peer.may_answer { ticket } else { Ticket { chances: 0, seal: 0, ..ticket } }
+        };
         Box::new(Route {
-            groups,
-            asks: reply_to.map(|it| (it.topic.clone(), it.ticket)),
-            answers: self.asking_peer.filter(|it| Some(it.0) == peer).map(|it| it.1),
+            asks: reply_to.map(|it| (it.topic.clone(), ticket(it.ticket))),
+            answers: self.asking_peer.filter(|it| it.0 == peer.id).map(|it| it.1),
             is_direct: self.is_direct,
+            groups: peer.groups,
         })
     }
 }
@@ -106,7 +115,11 @@ impl<O: RouterOutput> RouterCore<O> {
         let mut matches = Matches::default();
         let has_remote = matches!(groups, Groups::Mesh(_)) && !self.patterns.remote.is_empty();
         if (has_remote || !self.patterns.local.is_empty()) && can_match(topic) {
-            self.search(source, topic, groups, &mut matches);
+            let visited = self.search(source, topic, groups, &mut matches);
+            if visited > MAX_CLIENT_MATCHES {
+                let evicted = self.remove_excess(topic);
+                matches.local.retain(|it| !evicted.contains(&it.client));
+            }
         }
         if let Groups::Drawn(drawn) = groups {
             matches.has_lost_group = matches.groups.len() < drawn.len();
@@ -114,15 +127,16 @@ impl<O: RouterOutput> RouterCore<O> {
         matches
     }
 
+    /// Returns how many subscriptions and groups it has come by.
     fn search(
         &mut self,
         source: ClientOrPeer,
         topic: &[u8],
         groups: Groups<'_>,
         matches: &mut Matches,
-    ) {
+    ) -> usize {
         let rule = self.rule_of(topic);
-        let mut rng = self.rng.fork();
+        let (mut rng, mut visited) = (self.rng.fork(), 0);
         let may_have = |who| {
             rule.is_none_or(|rule| {
                 self.rights_of(who).is_some_and(|rights| rights.is_granted(rule, Action::Subscribe))
@@ -139,6 +153,7 @@ impl<O: RouterOutput> RouterCore<O> {
         };
         let mut candidates = SmallVec::<[(&Group, Candidates<'_>); 2]>::new();
         self.patterns.local.for_each_match(topic, |members| {
+            visited += members.plain.len() + members.groups.len();
             matches.local.extend(members.plain.iter().filter(|it| takes(it)).cloned());
             match groups {
                 Groups::Drawn(drawn) => {
@@ -152,10 +167,9 @@ impl<O: RouterOutput> RouterCore<O> {
         });
         if let Groups::Mesh(_) = groups {
             self.patterns.remote.for_each_match(topic, |members| {
-                for &(peer, _) in
-                    members.plain.iter().filter(|it| may_have(ClientOrPeer::Peer(it.0)))
-                {
-                    matches.add_peer(peer);
+                visited += members.groups.len();
+                for it in members.plain.iter().filter(|it| may_have(ClientOrPeer::Peer(it.peer))) {
+                    matches.add_peer(it.peer).may_answer |= it.responders > 0;
                 }
                 candidates.extend(
                     members.groups.iter().map(|(group, list)| (group, Candidates::Remote(list))),
@@ -185,10 +199,8 @@ impl<O: RouterOutput> RouterCore<O> {
                         }
                     }
                     Candidates::Remote(list) => {
-                        for &(peer, count) in
-                            list.iter().filter(|it| may_have(ClientOrPeer::Peer(it.0)))
-                        {
-                            enter(Member::Remote(peer), count as usize, &mut rng);
+                        for it in list.iter().filter(|it| may_have(ClientOrPeer::Peer(it.peer))) {
+                            enter(Member::Remote(it.peer), it.subscribers as usize, &mut rng);
                         }
                     }
                 }
@@ -196,13 +208,15 @@ impl<O: RouterOutput> RouterCore<O> {
             match best {
                 Some((_, Member::Local(member))) => matches.local.push(member),
                 Some((_, Member::Remote(peer))) => {
-                    let drawn = matches.add_peer(peer);
+                    let PeerMatch { groups: drawn, may_answer, .. } = matches.add_peer(peer);
+                    *may_answer = true;
                     drawn.extend((drawn.len() < Route::MAX_GROUPS).then(|| group.clone()));
                 }
                 None => continue,
             }
             matches.groups.push(group.clone());
         }
+        visited
     }
 
     /// The member with the highest rank gets the message. Its chance is in proportion to `weight`.
@@ -260,28 +274,33 @@ impl<O: RouterOutput> RouterCore<O> {
         reply_to: Option<&ReplyTo>,
         message: &Message,
     ) -> Vec<PeerId> {
-        let (mut alike, mut refused) = (SmallVec::<[PeerId; 4]>::new(), Vec::new());
-        let routed =
-            |route| PeerMessage::Routed { route, number: None, id, message: message.clone() };
-        for (peer, groups) in std::mem::take(&mut matches.peers) {
-            if groups.is_empty() && matches.asking_peer.is_none_or(|it| it.0 != peer) {
-                alike.push(peer);
+        let (mut peers, mut refused) = (std::mem::take(&mut matches.peers), Vec::new());
+        let is_own = |it: &PeerMatch| {
+            !it.groups.is_empty() || matches.asking_peer.is_some_and(|asking| asking.0 == it.id)
+        };
+        // Peers with the same route share one copy.
+        let kind =
+            |it: &PeerMatch| (is_own(it).then_some(it.id), it.may_answer && reply_to.is_some());
+        peers.sort_by_key(kind);
+        for alike in peers.chunk_by_mut(|a, b| kind(a) == kind(b)) {
+            let (first, message) = (&mut alike[0], message.clone());
+            let copy = if is_own(first) || reply_to.is_some() {
+                let peer = PeerMatch { groups: std::mem::take(&mut first.groups), ..*first };
+                PeerMessage::Routed {
+                    route: matches.route(peer, reply_to),
+                    number: None,
+                    id,
+                    message,
+                }
             } else {
-                let copy = routed(matches.route(Some(peer), groups, reply_to));
-                refused.extend(self.output.send_to_peers(
-                    [peer].into_iter(),
-                    channel,
-                    copy,
-                    is_sole,
-                ));
-            }
-        }
-        if !alike.is_empty() {
-            let copy = match reply_to {
-                Some(_) => routed(matches.route(None, Vec::new(), reply_to)),
-                None => PeerMessage::Multicast { to: Vec::new(), id, message: message.clone() },
+                PeerMessage::Multicast { to: Vec::new(), id, message }
             };
-            refused.extend(self.output.send_to_peers(alike.into_iter(), channel, copy, is_sole));
+            refused.extend(self.output.send_to_peers(
+                alike.iter().map(|it| it.id),
+                channel,
+                copy,
+                is_sole,
+            ));
         }
         refused
     }
@@ -293,18 +312,23 @@ impl<O: RouterOutput> RouterCore<O> {
         message: &Message,
         reply_to: Option<&Arc<ReplyTo>>,
     ) {
-        let greedy = self.evict_greedy(&matches.local);
-        let is_reply = |it: &Subscription| matches.asker == Some(it.client);
+        // One request can have any number of answers, so a long queue of them slows their sender too.
+        let asker = matches.asker.filter(|&client| self.output.has_room_for_replies(client));
+        let is_reply = |it: &Subscription| asker == Some(it.client);
         // Clients that use the same ID share one delivery, as AMOP subscribers do.
-        for alike in matches.local.chunk_by(|a, b| a.id == b.id && is_reply(a) == is_reply(b)) {
-            let clients =
-                alike.iter().map(|it| it.client).filter(|client| !greedy.contains(client));
-            let clients = SmallVec::<[ClientId; 4]>::from_iter(clients);
+        for alike in matches.local.chunk_by(|a, b| {
+            a.id == b.id && a.is_watcher == b.is_watcher && is_reply(a) == is_reply(b)
+        }) {
+            let clients = SmallVec::<[ClientId; 4]>::from_iter(alike.iter().map(|it| it.client));
             self.totals.deliveries += clients.len() as u64;
             let delivery = Delivery::Match {
                 id: alike[0].id.clone(),
                 message: message.clone(),
-                reply_to: reply_to.cloned(),
+                reply_to: reply_to.map(|it| match alike[0].is_watcher {
+                    // Its leaving must not end the request.
+                    true => Arc::new(ReplyTo { is_sole: false, ..ReplyTo::clone(it) }),
+                    false => it.clone(),
+                }),
                 is_reply: is_reply(&alike[0]),
             };
             self.output.send_to_clients(&clients, delivery);
@@ -317,21 +341,6 @@ impl<O: RouterOutput> RouterCore<O> {
                 self.end_subscription(subscription);
             }
         }
-    }
-
-    /// Closes the clients that would get one message too often, and returns them.
-    fn evict_greedy(&mut self, subscriptions: &[Rc<Subscription>]) -> Vec<ClientId> {
-        if subscriptions.len() <= MAX_CLIENT_MATCHES {
-            return Vec::new();
-        }
-        let mut counts = BTreeMap::<ClientId, usize>::new();
-        subscriptions.iter().for_each(|it| *counts.entry(it.client).or_default() += 1);
-        counts.retain(|_, count| *count > MAX_CLIENT_MATCHES);
-        for &client in counts.keys() {
-            self.end_subscriptions_of(client);
-            self.output.evict(client, TooManyTopics::ForOneMessage);
-        }
-        counts.into_keys().collect()
     }
 }
 

@@ -70,7 +70,7 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Removes a peer with its topics, verdicts and requests.
     pub fn remove_peer(&mut self, peer: PeerId, now: Instant) {
         for interest in self.peers.remove(&peer).into_iter().flat_map(|entry| entry.interests) {
-            self.patterns.remote.remove(&interest, |it| it.0 == peer);
+            self.patterns.remote.remove(&interest, |it| it.peer == peer);
         }
         self.topics.remove_peer(peer);
         self.finish_first_sync(peer);
@@ -114,9 +114,9 @@ impl<O: RouterOutput> RouterCore<O> {
                     }
                 }
                 Some(Key::Interest(text)) => {
-                    let count = count_in(value.as_ref(), 0).unwrap_or(0);
+                    let count = |index| count_in(value.as_ref(), index).unwrap_or(0);
                     if let Ok(interest) = Interest::parse(text)
-                        && self.set_peer_interest(peer, &interest, count)
+                        && self.set_peer_interest(peer, &interest, (count(0), count(1)))
                         && is_newcomer
                     {
                         first_interests.push(interest);

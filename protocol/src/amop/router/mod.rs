@@ -5,8 +5,10 @@
 mod access;
 mod copies;
 mod core;
+mod declines;
 mod deduplicator;
 mod draw;
+mod excess;
 mod interest_table;
 mod matching;
 mod members;

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use crate::{
-    amop::{ClientId, ClientOrPeer, PeerId, ReplyTo, SubscriberId, Tag},
+    amop::{ClientId, ClientOrPeer, Headers, PeerId, ReplyTo, SubscriberId, Tag},
     topic::Topic,
 };
 
@@ -38,13 +38,23 @@ pub(super) struct Request {
     pub deadline: Instant,
     /// Of the message, once it has gone to a peer. Keeping the message would cost its memory.
     pub digest: Option<u64>,
+    /// A peer that knows no headers bounces a request without them, so short ones are kept.
+    pub headers: Headers,
     /// Its key in `peer_loads`: the hash of its topic, or the number of its private subscriber.
     pub load_key: Option<u64>,
 }
 
 impl Request {
     pub fn new(requester: Requester, destination: Destination, deadline: Instant) -> Self {
-        Self { requester, destination, tried: Vec::new(), deadline, digest: None, load_key: None }
+        Self {
+            requester,
+            destination,
+            tried: Vec::new(),
+            deadline,
+            digest: None,
+            headers: Headers::new(),
+            load_key: None,
+        }
     }
 }
 

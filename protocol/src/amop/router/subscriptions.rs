@@ -24,8 +24,6 @@ use crate::{
 const LINGER: Duration = Duration::from_millis(250);
 /// A client that sends more flushes than this meanwhile is not kept waiting.
 const MAX_HELD_FLUSHES: usize = 1024;
-/// The most groups of one peer on one pattern. Each message of the pattern is drawn for them all.
-const MAX_PEER_GROUPS: usize = 256;
 
 /// A client's subscription on a pattern.
 pub(super) struct Subscription {
@@ -41,6 +39,14 @@ pub(super) struct Subscription {
     is_forbidden: Cell<bool>,
 }
 
+/// One peer's subscribers of an interest, as it claims them.
+pub(super) struct PeerInterest {
+    pub peer: PeerId,
+    pub subscribers: u32,
+    /// Those that are no watchers.
+    pub responders: u32,
+}
+
 /// What the router keeps of one client's subscriptions on patterns.
 #[derive(Default)]
 pub(super) struct ClientPatterns {
@@ -48,9 +54,18 @@ pub(super) struct ClientPatterns {
     /// What they count as in the node's limit.
     pub weight: usize,
     pub has_no_echo: bool,
-    lingering: usize,
+    /// How many of its subscriptions have begun to linger, and how many of those have ended.
+    lingers_begun: usize,
+    lingers_ended: usize,
     /// A NATS client drains by an unsubscription and a flush, and drops what comes after that.
-    held_flushes: Vec<Tag>,
+    /// Each flush is kept with `lingers_begun` as it was then.
+    held_flushes: VecDeque<(usize, Tag)>,
+}
+
+impl ClientPatterns {
+    fn lingering(&self) -> usize {
+        self.lingers_begun - self.lingers_ended
+    }
 }
 
 /// The subscriptions on patterns that this node knows of.
@@ -58,9 +73,10 @@ pub(super) struct ClientPatterns {
 pub(super) struct Patterns {
     /// Apart from those of peers, so that a peer's patterns cannot slow its own messages here.
     pub local: InterestTable<Rc<Subscription>>,
-    pub remote: InterestTable<(PeerId, u32)>,
-    /// How many subscriptions this node's state counts for each interest.
+    pub remote: InterestTable<PeerInterest>,
+    /// How many subscriptions this node's state counts for each interest, and how many only watch.
     announced: foldhash::HashMap<Interest, u32>,
+    watchers: foldhash::HashMap<Interest, u32>,
     /// And for each topic, for the peers that know no patterns.
     pub literal: foldhash::HashMap<Bytes, u32>,
     pub lingering: VecDeque<(Instant, Rc<Subscription>)>,
@@ -109,7 +125,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let is_allowed = self.check_interest(ClientOrPeer::Client(*client), interest);
         subscription.is_forbidden.set(!is_allowed);
         if is_allowed {
-            self.announce(interest, 1);
+            self.announce(&subscription, 1);
         } else {
             self.tell_access(&subscription);
         }
@@ -131,9 +147,9 @@ impl<O: RouterOutput> RouterCore<O> {
         let is_last_member = subscription.interest.group().is_some()
             && !subscription.is_forbidden.get()
             && self.patterns.announced.get(&subscription.interest) == Some(&1);
-        let may_linger = entry.patterns.lingering < self.config.max_client_topics;
+        let may_linger = entry.patterns.lingering() < self.config.max_client_topics;
         if is_last_member && may_linger && may_drain && !self.peers.is_empty() {
-            entry.patterns.lingering += 1;
+            entry.patterns.lingers_begun += 1;
             subscription.is_lingering.set(true);
             self.patterns.lingering.push_back((now + LINGER, subscription.clone()));
         }
@@ -152,14 +168,16 @@ impl<O: RouterOutput> RouterCore<O> {
             self.patterns.local.remove(interest, |it| Rc::ptr_eq(it, subscription));
         }
         if !subscription.is_forbidden.get() {
-            self.announce(interest, -1);
+            self.announce(subscription, -1);
         }
     }
 
     pub(super) fn end_subscriptions_of(&mut self, client: ClientId) {
         let Some(entry) = self.clients.get(&client) else { return };
-        let is_lingering = entry.patterns.lingering > 0;
+        let is_lingering = entry.patterns.lingering() > 0;
         for subscription in Vec::from_iter(entry.patterns.by_id.values().cloned()) {
+            // All of its own go at once, so that many on one pattern take one pass.
+            self.patterns.local.remove(&subscription.interest, |it| it.client == client);
             self.end_subscription(&subscription);
         }
         if is_lingering {
@@ -170,8 +188,8 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Answers a flush, once the client's ended subscriptions have had all their messages.
     pub(super) fn flush(&mut self, client: ClientId, tag: Tag) {
         match self.clients.get_mut(&client).map(|entry| &mut entry.patterns) {
-            Some(patterns) if patterns.lingering > 0 => {
-                patterns.held_flushes.push(tag);
+            Some(patterns) if patterns.lingering() > 0 => {
+                patterns.held_flushes.push_back((patterns.lingers_begun, tag));
                 if patterns.held_flushes.len() > MAX_HELD_FLUSHES {
                     self.end_lingering(|_, subscription| subscription.client == client);
                 }
@@ -188,11 +206,12 @@ impl<O: RouterOutput> RouterCore<O> {
             }
             self.patterns.local.remove(&subscription.interest, |it| Rc::ptr_eq(it, &subscription));
             let Some(entry) = self.clients.get_mut(&subscription.client) else { continue };
-            entry.patterns.lingering -= 1;
-            if entry.patterns.lingering == 0 {
-                for tag in std::mem::take(&mut entry.patterns.held_flushes) {
-                    self.output.send_to_client(subscription.client, Delivery::Flushed { tag });
-                }
+            let ClientPatterns { lingers_ended, held_flushes, .. } = &mut entry.patterns;
+            *lingers_ended += 1;
+            while let Some((_, tag)) =
+                held_flushes.pop_front_if(|(begun, _)| begun <= lingers_ended)
+            {
+                self.output.send_to_client(subscription.client, Delivery::Flushed { tag });
             }
         }
     }
@@ -208,7 +227,7 @@ impl<O: RouterOutput> RouterCore<O> {
             let is_allowed =
                 self.check_interest(ClientOrPeer::Client(client), &subscription.interest);
             subscription.is_forbidden.set(!is_allowed);
-            self.announce(&subscription.interest, if is_allowed { 1 } else { -1 });
+            self.announce(&subscription, if is_allowed { 1 } else { -1 });
             self.tell_access(&subscription);
         }
     }
@@ -220,33 +239,24 @@ impl<O: RouterOutput> RouterCore<O> {
         &mut self,
         peer: PeerId,
         interest: &Interest,
-        count: u32,
+        (subscribers, responders): (u32, u32),
     ) -> bool {
         let Some(entry) = self.peers.get_mut(&peer) else { return false };
         let was_there = entry.interests.remove(interest);
         if was_there {
             entry.weight -= interest.weight();
-            self.patterns.remote.remove(interest, |it| it.0 == peer);
+            self.patterns.remote.remove(interest, |it| it.peer == peer);
         }
-        if count == 0 {
+        if subscribers == 0 {
             return false;
         }
-        let of_pattern = entry
-            .interests
-            .range(..interest)
-            .rev()
-            .take_while(|it| it.pattern() == interest.pattern());
-        let later =
-            entry.interests.range(interest..).take_while(|it| it.pattern() == interest.pattern());
-        if entry.weight + interest.weight() > self.config.max_topics
-            || of_pattern.chain(later).nth(MAX_PEER_GROUPS).is_some()
-        {
+        if entry.weight + interest.weight() > self.config.max_topics {
             self.output.report_ignored_interest(peer, interest);
             return false;
         }
         entry.weight += interest.weight();
         entry.interests.insert(interest.clone());
-        self.patterns.remote.insert(interest, (peer, count));
+        self.patterns.remote.insert(interest, PeerInterest { peer, subscribers, responders });
         !was_there && self.check_interest(ClientOrPeer::Peer(peer), interest)
     }
 
@@ -275,9 +285,12 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Changes the number of subscriptions that peers are told of.
-    fn announce(&mut self, interest: &Interest, change: i32) {
+    fn announce(&mut self, Subscription { interest, is_watcher, .. }: &Subscription, change: i32) {
         let count = add_to_count(&mut self.patterns.announced, interest, change);
-        let value = (count > 0).then(|| Bytes::copy_from_slice(&count.to_be_bytes()));
+        let watchers =
+            add_to_count(&mut self.patterns.watchers, interest, change * i32::from(*is_watcher));
+        let value =
+            (count > 0).then(|| [count, count - watchers].map(u32::to_be_bytes).concat().into());
         self.output.change_state((Key::Interest(&interest.encode()).encode(), value));
         let (pattern, name) = (interest.pattern(), interest.pattern().as_bytes());
         if pattern.is_literal() && !interest.is_inbox() && Role::of(name) == Role::Public {

@@ -48,10 +48,8 @@ impl<O: RouterOutput> RouterCore<O> {
         }
         if let Ok(pattern) = Pattern::new(name.to_vec()) {
             local += self.patterns.local.get(&pattern).map_or(0, |it| it.iter().count());
-            for &(_, claimed) in
-                self.patterns.remote.get(&pattern).into_iter().flat_map(|it| it.iter())
-            {
-                remote = remote.saturating_add(claimed as usize);
+            for claim in self.patterns.remote.get(&pattern).into_iter().flat_map(|it| it.iter()) {
+                remote = remote.saturating_add(claim.subscribers as usize);
             }
         }
         if let Some(private) = self.verification.topics.get(name) {

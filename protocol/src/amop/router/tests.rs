@@ -63,6 +63,10 @@ impl RouterOutput for Recorder {
         true
     }
 
+    fn has_room_for_replies(&self, _: ClientId) -> bool {
+        true
+    }
+
     fn evict(&mut self, client: ClientId, _: TooManyTopics) {
         self.evicted.push(client);
     }

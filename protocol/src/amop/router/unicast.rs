@@ -19,6 +19,9 @@ use crate::{
 /// A node keeps this many times the open requests that it allows one client.
 pub const CLIENTS_WORTH_OF_REQUESTS: usize = 16;
 
+/// The longest headers that are kept with an open request.
+const MAX_KEPT_HEADERS: usize = 512;
+
 /// The table of open requests keeps room for this many when a burst has passed.
 const KEPT_REQUESTS: usize = 4096;
 
@@ -128,12 +131,15 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// Retries a request that `peer` sent back, unless the peer changed it: the retry goes out with
     /// the requester's rights, private topics included.
-    pub(super) fn bounce(&mut self, peer: PeerId, number: u64, message: Message, now: Instant) {
+    pub(super) fn bounce(&mut self, peer: PeerId, number: u64, mut message: Message, now: Instant) {
         let responder = ClientOrPeer::Peer(peer);
         let Some(request) = self.requests.get(&number).filter(|it| it.destination.0 == responder)
         else {
             return;
         };
+        if message.headers.is_empty() {
+            message.headers = request.headers.clone();
+        }
         if request.digest == Some(self.digest(&message)) {
             self.reroute(peer, number, message, now);
         } else {
@@ -227,10 +233,13 @@ impl<O: RouterOutput> RouterCore<O> {
                 let (channel, digest) = (self.channel_of(&message.topic), self.digest(&message));
                 let route = match (&request.requester, &mut matches) {
                     (Requester::Ticket { reply_to, .. }, Some(matches)) => {
-                        matches.take_route(peer, Some(reply_to))
+                        matches.take_route(peer, reply_to)
                     }
                     _ => None,
                 };
+                let headers =
+                    Some(&message.headers).filter(|it| it.block().len() <= MAX_KEPT_HEADERS);
+                let headers = headers.cloned().unwrap_or_default();
                 let has_copies = route.is_some();
                 let is_allowed = has_copies || charge(&mut self.outgoing, message.size(), now);
                 let message = match route {
@@ -240,7 +249,10 @@ impl<O: RouterOutput> RouterCore<O> {
                     None => PeerMessage::Request { number, to, message },
                 };
                 if is_allowed && self.output.send_to_peer(peer, channel, message) {
-                    return self.open_request(number, Request { digest: Some(digest), ..request });
+                    return self.open_request(
+                        number,
+                        Request { digest: Some(digest), headers, ..request },
+                    );
                 }
                 if has_copies {
                     self.fail_request(request.requester.clone(), Outcome::Refused);
@@ -319,7 +331,7 @@ impl<O: RouterOutput> RouterCore<O> {
         match requester {
             Requester::Client { client, tag } => self.fail(client, tag, outcome),
             Requester::Ticket { reply_to, topic, .. } => {
-                self.decline(reply_to.ticket, &reply_to.topic, &topic, outcome);
+                self.decline(None, reply_to.ticket, &reply_to.topic, &topic, outcome);
             }
             Requester::Peer { peer, channel, number } => {
                 let reply = Reply::failure(outcome);

@@ -1,0 +1,43 @@
+"""Loads that go through nats.go, NATS's own client. They need Go."""
+
+import functools
+import shutil
+import subprocess
+from pathlib import Path
+
+from contestants import Pair
+from lab import BenchError
+from measurements import Load, Sample
+
+SOURCE = Path(__file__).resolve().parent / "natsgo"
+
+
+@functools.cache
+def _program(folder: Path) -> Path:
+    if not shutil.which("go"):
+        raise BenchError("this scenario needs Go")
+    program = folder / "amesh-bench-natsgo"
+    subprocess.run(["go", "build", "-o", program, "."], cwd=SOURCE, check=True)
+    return program
+
+
+def throughput(load: Load, patterns: int, pair: Pair) -> Sample:
+    """The load's rate, and each process's CPU time per message."""
+    seconds = pair.lab.setup.seconds
+    generator = pair.lab.start(
+        "nats.go",
+        _program(pair.lab.setup.driver.parent),
+        *("-from", pair.addresses[0], "-from-certs", pair.certs[0]),
+        *("-to", pair.addresses[1], "-to-certs", pair.certs[1]),
+        *("-size", load.size, "-in-flight", load.in_flight, "-patterns", patterns),
+        *("-time", f"{seconds}s", f"-requests={load.pattern == 'requests'}"),
+    )
+    generator.read()
+    processes = {"cpu_client": generator, "cpu_a": pair.a, "cpu_b": pair.b}
+    before = {key: process.cpu_seconds() for key, process in processes.items()}
+    generator.cue()
+    figures = generator.read(2 * seconds)
+    sample = {"rate": float(figures["rate"])}
+    for key, process in processes.items():
+        sample[key] = (process.cpu_seconds() - before[key]) / figures["received"] * 1e6
+    return sample
