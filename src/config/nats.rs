@@ -2,10 +2,8 @@
 
 use std::net::SocketAddr;
 
-use amesh_actors::settings::{NatsPort, OptionalTlsPort, Port, Settings};
+use amesh_actors::settings::{IpList, NatsPort, OptionalTlsPort, Port, Settings};
 use amesh_protocol::tls::KeyType;
-
-use super::validate::{Fault, ip_list};
 
 /// The NATS port's settings, before they are checked.
 #[derive(Clone, Debug, Default)]
@@ -19,8 +17,12 @@ pub(super) struct NatsDraft {
 
 impl NatsDraft {
     /// With TLS it serves the clients of `sdk`, from the same addresses unless it lists its own.
-    pub fn build(self, sdk: Option<&Port>) -> Result<Option<NatsPort>, Fault> {
-        let mut allow_ips = ip_list("nats.allow_ips", &self.allow_ips)?;
+    /// `allow_ips` is its own list, parsed. An error is the key at fault, and the cause.
+    pub fn build(
+        self,
+        mut allow_ips: IpList,
+        sdk: Option<&Port>,
+    ) -> Result<Option<NatsPort>, (&'static str, String)> {
         let Some(listen) = self.listen else { return Ok(None) };
         let tls = match sdk {
             _ if self.is_plain && self.is_handshake_first => {

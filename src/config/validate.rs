@@ -39,7 +39,7 @@ pub fn finish(mut draft: ConfigBuilder, origin: Origin) -> Result<Config, Config
 }
 
 /// The key at fault, and the cause.
-pub(super) type Fault = (&'static str, String);
+type Fault = (&'static str, String);
 
 fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> {
     tuning::check(&draft.tuning)?;
@@ -76,8 +76,9 @@ fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> 
         tls: credentials.map(|its| Endpoint::sdk_port(its.0, draft.check_cert_issuer)),
         allow_ips,
     });
+    let allow_ips = ip_list("nats.allow_ips", &draft.nats.allow_ips)?;
     Ok(Settings {
-        nats: draft.nats.build(sdk.as_ref())?,
+        nats: draft.nats.build(allow_ips, sdk.as_ref())?,
         p2p,
         sdk,
         abef,
@@ -110,7 +111,7 @@ fn reconcile_reconnect(tuning: &mut Tuning) -> Result<(), Fault> {
     Ok(())
 }
 
-pub(super) fn ip_list(key: &'static str, ranges: &[String]) -> Result<IpList, Fault> {
+fn ip_list(key: &'static str, ranges: &[String]) -> Result<IpList, Fault> {
     let parsed = ranges.iter().map(|range| values::ip_range(range)).collect::<Result<_, _>>();
     parsed.map(IpList).map_err(|cause| (key, cause))
 }

@@ -115,7 +115,7 @@ fn each_failure_has_its_exit_code_and_names_its_cause() {
     for (line, code, cause) in [
         ("pub t x -n missing", 2, "cannot read missing/config.toml"),
         ("pub t x -n mesh", 2, "name one node, such as mesh/node0"),
-        ("pub t x -n mesh/node0/config.toml", 2, "is a file; name the node's folder"),
+        ("pub t x -n mesh/node0/node.crt", 2, "is a file; name the node's folder"),
         ("pub t x --address nowhere", 2, "host:port"),
         ("pub a\tb x", 2, "tab"),
         ("pub t xx --max-message 1", 2, "over the limit of 1"),
@@ -435,7 +435,7 @@ fn a_command_answers_with_its_output_and_never_runs_the_payload() {
 #[test]
 fn pub_can_wait_for_a_subscriber() {
     let shell = Shell::with_nodes(2);
-    fail(&mut shell.on(0, "pub --wait -t 100ms news early"), 3);
+    fail(&mut shell.on(0, "pub --wait -t 2s news early"), 3);
     let publisher = Process::spawn(&mut shell.on(0, "pub --wait news hello"));
     assert_eq!(succeed(&mut shell.on(1, "sub -c 1 news")), "hello\n");
     stdout(publisher.finish());

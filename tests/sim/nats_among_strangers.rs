@@ -137,7 +137,8 @@ fn a_ticket_opens_one_inbox_for_one_timeout() {
         let _nodes = mesh(&sim, 1).await;
         let mut peer = ScriptedPeer::join_with_patterns(&sim, 1, 0).await;
         claim(&mut peer, ["svc.*"]).await;
-        let mut client = Nats::connect(&sim, 0, "SUB _INBOX.1 1\r\nSUB own.* 2\r\nSUB _INBOX.2 3\r\n").await;
+        let mut client =
+            Nats::connect(&sim, 0, "SUB _INBOX.1 1\r\nSUB own.* 2\r\nSUB _INBOX.2 3\r\n").await;
         client.send(&publish("svc.a _INBOX.1", "")).await;
         let ticket = next_route(&mut peer).await.asks.unwrap().1;
         let answer = |topic| routed(Route { answers: Some(ticket), ..Route::default() }, topic);

@@ -357,3 +357,45 @@ fn an_amop_reply_reaches_another_client_that_listens_on_the_reply_subject() {
         assert_eq!(lost(&nodes[0], "reply_unclaimed").await, 1);
     });
 }
+
+#[test]
+fn tls_may_come_before_or_after_info_and_gives_the_client_its_name() {
+    Simulation::run(19, async |sim| {
+        let config = || sim.config(0).nats(nats::address(&sim, 0));
+        let rule = amesh::AccessRule::new(["a"]).publish(["client:host5"]).subscribe(["client:*"]);
+        let node =
+            sim.start(0, Node::builder(config().access([rule]).build().unwrap())).await.unwrap();
+        let mut first = Nats::open(&sim, 0).await.secure(&sim, 6).await;
+        assert!(first.drain().await.contains(r#""tls_required":true"#));
+        let mut after = Nats::open(&sim, 0).await;
+        assert!(after.drain_for(Duration::from_secs(1)).await.starts_with("INFO "));
+        let mut after = after.secure(&sim, 5).await;
+        let lines = format!("{}SUB a 1\r\n{}", nats::CONNECT, publish("a", "x"));
+        assert!(first.exchange(&lines).await.starts_with("-ERR 'Permissions Violation"));
+        assert_eq!(after.exchange(&lines).await, "MSG a 1 1\r\nx\r\n");
+        let refusal = Nats::open(&sim, 0).await.exchange(&lines).await;
+        assert_eq!(refusal, "-ERR 'Secure Connection - TLS Required'\r\n<closed>");
+
+        node.reload(config().nats_handshake_first(true).build().unwrap()).await.unwrap();
+        assert_eq!(Nats::open(&sim, 0).await.drain_for(Duration::from_secs(1)).await, "");
+        node.reload(config().sdk_allow_ips([sim.ip(9)]).build().unwrap()).await.unwrap();
+        assert_eq!(after.drain().await, "-ERR 'Authorization Violation'\r\n<closed>");
+    });
+}
+
+#[test]
+fn an_urgent_request_overtakes_bulk() {
+    Simulation::run(20, async |sim| {
+        let _nodes =
+            nats::mesh(&sim, 2, |_, it| it.high_topics(["urgent"]).bulk_topics(["bulk"])).await;
+        let mut subscriber = Nats::connect(&sim, 1, "SUB * 1\r\n").await;
+        let mut publisher = Nats::connect(&sim, 0, "").await;
+        sim.link(0, 1).bandwidth(1 << 20);
+        publisher
+            .send(&(publish("bulk", &"x".repeat(8000)).repeat(400) + &publish("urgent r", "now")))
+            .await;
+        let seen = subscriber.drain_for(Duration::from_secs(1)).await;
+        let place = payloads(&seen).iter().position(|payload| *payload == "now");
+        assert!(payloads(&seen).len() == 401 && place.is_some_and(|it| it < 300), "{place:?}");
+    });
+}

@@ -1,13 +1,18 @@
-//! A NATS client that shows the bytes, for a simulated node's port in plain TCP.
+//! A NATS client that shows the bytes, for a simulated node.
 
 use std::{net::SocketAddr, time::Duration};
 
-use amesh::{ConfigBuilder, Node, testkit::Simulation};
+use amesh::{
+    ConfigBuilder, Node,
+    testkit::{Simulation, tls_credentials},
+};
 use amesh_actors::net::Stream;
+use amesh_protocol::tls::{Endpoint, server_name};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::timeout,
 };
+use tokio_rustls::TlsConnector;
 
 /// The CONNECT of a modern client.
 pub const CONNECT: &str =
@@ -56,6 +61,14 @@ impl Nats {
         let mut client = Self { stream, info: String::new() };
         client.info = client.drain().await;
         client
+    }
+
+    /// Starts TLS with the certificate of a host's clients.
+    pub async fn secure(self, sim: &Simulation, host: usize) -> Self {
+        let tls = Endpoint::sdk_client(tls_credentials(sim.client_credentials(host)), false);
+        let connecting =
+            TlsConnector::from(tls.client_config()).connect(server_name(), self.stream);
+        Self { stream: Box::new(connecting.await.unwrap()), ..self }
     }
 
     /// Sends anything, in one write.

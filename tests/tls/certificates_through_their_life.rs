@@ -467,3 +467,21 @@ fn a_client_warns_of_a_list_that_none_of_its_cas_has_signed() {
         assert_eq!(error.contains("matches no CA in this folder"), is_unmatched, "{error}");
     }
 }
+
+#[test]
+fn a_ports_certificate_names_its_hosts_and_a_renewal_keeps_and_adds_them() {
+    let shell = Shell::with_mesh("--nats --hosts 127.0.0.2,127.0.0.3");
+    let hosts = |file| Certificate::from_pem(shell.text(file).as_bytes()).unwrap()[0].hosts();
+    assert_eq!(hosts("mesh/node0/sdk-port.crt"), ["127.0.0.2", "localhost", "127.0.0.1", "::1"]);
+    assert!(hosts("mesh/node0/node.crt").is_empty() && hosts("mesh/node0/sdk/sdk.crt").is_empty());
+    let report = shell.run("check -n mesh/node0");
+    assert!(report.contains("nats     127.0.0.2:7404") && !report.contains("warning"), "{report}");
+    shell.run("cert renew mesh mesh/node0/sdk-port.crt --host A.localhost");
+    assert_eq!(hosts("mesh/node0/sdk-port.crt")[..2], ["a.localhost", "127.0.0.2"]);
+    shell.refuses("cert renew mesh mesh/node0/sdk-port.crt --host a/b", "neither a host name");
+
+    // A node's certificate names no host, as a port's from the first release does not.
+    let config = shell.text("mesh/node1/config.toml").replace("sdk-port.", "node.");
+    fs::write(shell.path("mesh/node1/config.toml"), config).unwrap();
+    assert!(shell.run("check -n mesh/node1").contains("names no host"));
+}

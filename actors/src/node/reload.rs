@@ -45,12 +45,17 @@ impl Handle {
 
 fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
     let sdk_listen = |settings: &Settings| settings.sdk.as_ref().map(|port| port.listen);
+    let listen = |port: Option<&OptionalTlsPort>| port.map(|port| port.listen);
     let is_same_node = old.p2p.tls.node_id() == new.p2p.tls.node_id();
     let mut held = HeldBack::default();
     for (name, differs) in [
         ("the node's key", !is_same_node),
         ("[p2p] listen", old.p2p.listen != new.p2p.listen),
         ("[sdk] listen", sdk_listen(old) != sdk_listen(&new)),
+        ("[abef] listen", listen(old.abef.as_ref()) != listen(new.abef.as_ref())),
+        ("[abef] TLS", has_switched_tls(old.abef.as_ref(), new.abef.as_ref())),
+        ("[nats] listen", listen(nats_port(old)) != listen(nats_port(&new))),
+        ("[nats] TLS", has_switched_tls(nats_port(old), nats_port(&new))),
         ("[store] path", old.store != new.store),
         ("[fisco]", old.fisco != new.fisco),
         ("[topics]", old.high_topics != new.high_topics || old.bulk_topics != new.bulk_topics),
@@ -128,13 +133,8 @@ impl HeldBack {
         old: Option<&OptionalTlsPort>,
         new: Option<OptionalTlsPort>,
     ) -> Option<OptionalTlsPort> {
-        if old.map(|port| port.listen) != new.as_ref().map(|port| port.listen) {
-            self.0.push(format!("[{section}] listen"));
-        }
         let (Some(old), Some(new)) = (old, new) else { return old.cloned() };
-        if new.tls.is_some() != old.tls.is_some() {
-            self.0.push(format!("[{section}] TLS"));
-        } else if new.listen == old.listen {
+        if new.listen == old.listen && new.tls.is_some() == old.tls.is_some() {
             return Some(new);
         }
         let tls = match (&old.tls, &new.tls) {
@@ -183,4 +183,12 @@ fn differences(old: &Tuning, new: &Tuning) -> Vec<&'static str> {
         max_node_topics max_pending_requests max_restarts
     );
     fields.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
+}
+
+fn nats_port(settings: &Settings) -> Option<&OptionalTlsPort> {
+    Some(&settings.nats.as_ref()?.port)
+}
+
+fn has_switched_tls(old: Option<&OptionalTlsPort>, new: Option<&OptionalTlsPort>) -> bool {
+    old.zip(new).is_some_and(|(old, new)| old.tls.is_some() != new.tls.is_some())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::bridge::key;
+use super::key;
 use crate::{
     amop::{HeaderError, Headers},
     envelope::{Attachments, MAX_ATTACHMENTS, REFUSED_KEY},

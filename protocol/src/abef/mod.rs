@@ -8,10 +8,11 @@ mod bridge;
 mod form;
 mod headers;
 mod java;
+pub mod key;
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-pub use bridge::{Bridge, Refusal, key, node_id, response, subscription};
+pub use bridge::{Bridge, Refusal, node_id, response, subscription};
 pub use form::Form;
 
 use crate::envelope::{self, Envelope, EnvelopeError, HEADER_LEN, Kind, LENGTH_FIELD};

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{ClientOrPeer, Headers, Sender};
+use super::{ClientOrPeer, Headers, Outcome, Sender};
 use crate::topic::{self, Topic, TopicError};
 
 /// A multicast, a request or a reply. Clones share the payload.
@@ -54,29 +54,6 @@ impl Message {
 /// Names a multicast that its publisher sends through several nodes, so that it arrives once.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
 pub struct MessageId(pub u64);
-
-/// What became of a request or a multicast.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
-pub enum Outcome {
-    /// Success.
-    Ok,
-    /// Its topic cannot be read.
-    Malformed,
-    /// Nobody subscribes to the topic. The message was handed to no one.
-    NoSubscriber,
-    /// The subscriber or its node left before answering. It may have seen the message.
-    SubscriberLeft,
-    /// No answer came in time. The subscriber may have seen the message, or may yet.
-    Timeout,
-    /// A limit or a filter refused the message.
-    Refused,
-    /// A multicast reached some of its subscribers, and a node had no room for it.
-    Partial,
-    /// An access rule forbids it.
-    Forbidden,
-    /// The subscriber answered with a code of its own.
-    Application(i32),
-}
 
 /// The answer to a request.
 #[derive(Clone, PartialEq, Eq, Debug)]

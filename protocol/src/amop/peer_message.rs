@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     compact::Malformed,
-    envelope::{Envelope, Kind, Outgoing, REFUSED_KEY},
+    envelope::{Attachments, Envelope, Kind, Outgoing, REFUSED_KEY},
 };
 
 // The keys of the attachments.
@@ -192,46 +192,45 @@ impl PeerMessage {
     #[inline(always)]
     pub fn decode(envelope: Envelope) -> Result<Self, Malformed> {
         let Envelope { kind, session: number, attachments, body, .. } = envelope;
-        let [to, id, headers, route] = attachments.get_all([TO, ID, HEADERS, ROUTE]);
-        let subscribers = to.unwrap_or_default().as_chunks().0.iter();
+        let known = Known::of(&attachments);
+        let subscribers = known.to.unwrap_or_default().as_chunks().0.iter();
         let mut to = subscribers.map(|bytes| SubscriberId(u128::from_be_bytes(*bytes)));
-        let id = id.map(exactly).transpose()?.map(|bytes| MessageId(u64::from_be_bytes(bytes)));
-        let headers = Headers::from_block(headers.unwrap_or_default()).map_err(malformed)?;
-        let message =
-            |body| Ok(Message { headers, ..Message::from_body(body).map_err(malformed)? });
+        let id =
+            known.id.map(exactly).transpose()?.map(|bytes| MessageId(u64::from_be_bytes(bytes)));
         Ok(match kind {
-            Kind::Request | Kind::OneWay if route.is_some() => {
-                let route = route.and_then(Route::decode).ok_or_else(|| malformed("bad route"))?;
+            Kind::Request | Kind::OneWay if known.route.is_some() => {
+                let route =
+                    known.route.and_then(Route::decode).ok_or_else(|| malformed("bad route"))?;
                 let number = (kind == Kind::Request).then_some(number);
-                Self::Routed { route: Box::new(route), number, id, message: message(body)? }
+                Self::Routed { route: Box::new(route), number, id, message: known.message(body)? }
             }
-            Kind::Response if attachments.get(DECLINE).is_some() => {
-                let mut value = attachments.get(DECLINE).unwrap_or_default();
+            Kind::Request => Self::Request { number, to: to.next(), message: known.message(body)? },
+            Kind::Response if known.decline.is_some() => {
+                let mut value = known.decline.unwrap_or_default();
                 let ticket = Ticket::read(&mut value).ok_or_else(|| malformed("bad ticket"))?;
                 Self::Decline {
                     ticket,
                     was_seen: value.first() == Some(&1),
-                    message: message(body)?,
+                    message: known.message(body)?,
                 }
             }
-            Kind::Request => Self::Request { number, to: to.next(), message: message(body)? },
-            Kind::Response if attachments.get(BOUNCE).is_some() => {
-                Self::Bounce { number, message: message(body)? }
+            Kind::Response if known.is_bounce => {
+                Self::Bounce { number, message: known.message(body)? }
             }
-            Kind::Response if attachments.get(REFUSED_KEY).is_some() => {
+            Kind::Response if known.is_refused => {
                 Self::Reply { number, reply: Reply::failure(Outcome::Refused) }
             }
             Kind::Response => {
-                let outcome = match attachments.get(RESULT) {
+                let outcome = match known.result {
                     Some(value) => result::decode(i32::from_be_bytes(exactly(value)?)),
                     None => Outcome::Ok,
                 };
-                let message = if body.is_empty() { None } else { Some(message(body)?) };
+                let message = if body.is_empty() { None } else { Some(known.message(body)?) };
                 Self::Reply { number, reply: Reply { outcome, message } }
             }
             Kind::OneWay => {
                 if let Some((&[checking, passed, failed], _)) =
-                    attachments.get(VERDICTS).map(<[u8]>::as_chunks)
+                    known.verdicts.map(<[u8]>::as_chunks)
                     && let Some(subscriber) = to.next()
                 {
                     let [checking, passed, failed] =
@@ -239,13 +238,61 @@ impl PeerMessage {
                     let counts = VerdictCounts { checking, passed, failed };
                     return Ok(Self::Verdicts { subscriber, counts });
                 }
-                Self::Multicast { to: to.collect(), id, message: message(body)? }
+                Self::Multicast { to: to.collect(), id, message: known.message(body)? }
             }
             other => return Err(Malformed(format!("a {other} is not an AMOP message"))),
         })
     }
 }
 
+/// The attachments that this release knows, found in one scan.
+#[derive(Default)]
+struct Known<'a> {
+    to: Option<&'a [u8]>,
+    id: Option<&'a [u8]>,
+    result: Option<&'a [u8]>,
+    verdicts: Option<&'a [u8]>,
+    headers: Option<&'a [u8]>,
+    route: Option<&'a [u8]>,
+    decline: Option<&'a [u8]>,
+    is_bounce: bool,
+    is_refused: bool,
+}
+
+impl<'a> Known<'a> {
+    #[inline(always)]
+    fn of(attachments: &'a Attachments) -> Self {
+        let mut known = Self::default();
+        for (key, value) in attachments.entries() {
+            let is = |name: &str| key == name.as_bytes();
+            match () {
+                _ if is(CLIENT_KEY) => {}
+                _ if is(TO) => known.to = Some(value),
+                _ if is(ID) => known.id = Some(value),
+                _ if is(RESULT) => known.result = Some(value),
+                _ if is(VERDICTS) => known.verdicts = Some(value),
+                _ if is(HEADERS) => known.headers = Some(value),
+                _ if is(ROUTE) => known.route = Some(value),
+                _ if is(DECLINE) => known.decline = Some(value),
+                _ if is(BOUNCE) => known.is_bounce = true,
+                _ if is(REFUSED_KEY) => known.is_refused = true,
+                _ => {}
+            }
+        }
+        known
+    }
+
+    #[inline(always)]
+    fn message(&self, body: Bytes) -> Result<Message, Malformed> {
+        let mut message = Message::from_body(body).map_err(malformed)?;
+        if let Some(block) = self.headers {
+            message.headers = Headers::from_block(block).map_err(malformed)?;
+        }
+        Ok(message)
+    }
+}
+
+#[cold]
 fn malformed(why: impl ToString) -> Malformed {
     Malformed(why.to_string())
 }

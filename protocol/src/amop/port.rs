@@ -159,7 +159,7 @@ impl Delivery {
     }
 
     /// About the memory that it holds, without a payload or a sender.
-    #[inline]
+    #[inline(always)]
     pub fn heap_len(&self) -> usize {
         let own = match self {
             Self::Access { topic, .. } => topic.len(),

@@ -20,20 +20,15 @@ pub struct Attachments {
 
 impl Attachments {
     /// The value of `key`.
+    #[inline]
     pub fn get(&self, key: &str) -> Option<&[u8]> {
         entries(&self.encoded).find(|(name, _)| *name == key.as_bytes()).map(|(_, value)| value)
     }
 
-    /// The value of each of `keys`, in one scan.
+    /// As [`Attachments::iter`], with each key as bytes.
     #[inline]
-    pub(crate) fn get_all<const N: usize>(&self, keys: [&str; N]) -> [Option<&[u8]>; N] {
-        let mut values = [None; N];
-        for (name, value) in entries(&self.encoded) {
-            if let Some(index) = keys.iter().position(|key| key.as_bytes() == name) {
-                values[index] = Some(value);
-            }
-        }
-        values
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        entries(&self.encoded)
     }
 
     /// Every key and its value, in the order of insertion.

@@ -11,7 +11,10 @@ const PREFIX: &[u8] = b"Amesh-";
 /// come last, so that no folded line can extend them.
 pub(super) fn with_sender(headers: &Headers, sender: Option<&Sender>) -> Headers {
     let mut lines = headers.lines().peekable();
-    let status = lines.next_if(|line| line.starts_with(VERSION)).unwrap_or(VERSION);
+    let status = lines
+        .next_if(|line| line.starts_with(VERSION))
+        .filter(|line| !is_ours(line))
+        .unwrap_or(VERSION);
     let mut ours = String::new();
     if let Some(sender) = sender {
         ours = format!("Amesh-Node: {}\r\nAmesh-Node-Id: {}\r\n", sender.node(), sender.node_id());
@@ -23,9 +26,6 @@ pub(super) fn with_sender(headers: &Headers, sender: Option<&Sender>) -> Headers
             block.extend_from_slice(line);
             block.extend_from_slice(b"\r\n");
         }
-    }
-    if block.is_empty() {
-        block.extend([VERSION, b"\r\n"].concat());
     }
     Headers::from_own_block([&block, ours.as_bytes(), b"\r\n"].concat())
 }

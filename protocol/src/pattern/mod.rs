@@ -3,5 +3,5 @@
 mod syntax;
 mod tree;
 
-pub use syntax::{INBOX_PREFIX, Pattern, PatternError, Token, is_subject, is_word};
+pub use syntax::{INBOX_PREFIX, Pattern, PatternError, Token, can_match, is_subject, is_word};
 pub use tree::PatternTree;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use crate::topic::{self, TopicError};
+use crate::topic::{self, Role, TopicError};
 
 /// NATS clients take their replies on topics that start with this.
 pub const INBOX_PREFIX: &str = "_INBOX.";
@@ -15,11 +15,16 @@ pub fn is_word(text: &[u8]) -> bool {
     !text.is_empty() && !text.iter().any(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'))
 }
 
-/// Whether `topic` is a NATS subject: a word with no empty token. Subscriptions' patterns match no
-/// other topic.
+/// Whether `topic` is a NATS subject: a word with no empty token.
 #[inline]
 pub fn is_subject(topic: &[u8]) -> bool {
     is_word(topic) && !topic.split(|&byte| byte == b'.').any(<[u8]>::is_empty)
+}
+
+/// Whether a subscription's pattern can match `topic`.
+#[inline]
+pub fn can_match(topic: &[u8]) -> bool {
+    Role::of(topic) == Role::Public && is_subject(topic)
 }
 
 /// Why text is not a pattern.

@@ -328,6 +328,7 @@ impl Router {
         }
     }
 
+    #[inline(always)]
     fn with_decoded(&mut self, envelope: Envelope, step: impl FnOnce(&mut Core, PeerMessage)) {
         let Ok(message) = PeerMessage::decode(envelope) else {
             return self.node.losses.report("malformed", 1);

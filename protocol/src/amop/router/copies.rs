@@ -3,14 +3,14 @@
 //! Each has a [`Ticket`]. One AMOP subscriber may get it too, as an ordinary request whose reply
 //! becomes one more answer.
 
-use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc, time::Instant};
+use std::{hash::BuildHasher, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 
 use super::{
     RouterCore, RouterOutput,
+    askers::Waiting,
     core::charge,
-    declines::Declines,
     matching::{Groups, Matches},
     request::Requester,
 };
@@ -24,42 +24,9 @@ use crate::{
     topic::Topic,
 };
 
-/// An AMOP request that waits for the first answer.
-struct Waiting {
-    requester: Requester,
-    topic: Topic,
-    deadline: Instant,
-}
-
-/// The little that is kept of requests with tickets.
-pub(super) struct Askers {
-    start: Instant,
-    /// By their numbers, which are in the order of their deadlines.
-    waiting: BTreeMap<u64, Waiting>,
-    pub declines: Declines,
-    last_serial: u32,
-}
-
-impl Askers {
-    pub fn new(start: Instant) -> Self {
-        Self { start, waiting: BTreeMap::new(), declines: Declines::default(), last_serial: 0 }
-    }
-
-    pub fn len(&self) -> usize {
-        self.waiting.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.waiting.is_empty() && self.declines.is_empty()
-    }
-
-    fn clock(&self, now: Instant) -> u64 {
-        now.saturating_duration_since(self.start).as_millis() as u64
-    }
-}
-
 impl<O: RouterOutput> RouterCore<O> {
     /// Sends a client's post. An answer goes to its asker, and to others only as a multicast would.
+    #[inline(never)]
     pub(super) fn post(
         &mut self,
         client: ClientId,
@@ -97,7 +64,7 @@ impl<O: RouterOutput> RouterCore<O> {
         } else if let Some(reply_topic) = reply_topic.clone() {
             self.ask(client, Asker::Inbox(client), reply_topic, matches, message, now)
         } else {
-            self.multicast(client, matches, channel, message, None, now)
+            self.multicast(client, &mut matches, channel, message, None, now)
         };
         if outcome != Outcome::Ok {
             self.count_failure(outcome);
@@ -210,6 +177,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Follows the route of a peer's message.
+    #[inline(never)]
     pub(super) fn routed_from_peer(
         &mut self,
         (peer, channel): (PeerId, u8),

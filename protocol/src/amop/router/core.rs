@@ -9,14 +9,12 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    copies::Askers,
+    askers::Askers,
     deduplicator::Deduplicator,
-    excess::MAX_CLIENT_MATCHES,
-    matching::Groups,
+    patterns::{ClientPatterns, MAX_CLIENT_MATCHES, Patterns},
     peer_entry::PeerEntry,
     request::Request,
     startup::StartupLog,
-    subscriptions::{ClientPatterns, Patterns},
     topic_table::TopicTable,
 };
 use crate::{
@@ -211,7 +209,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Acts on a client's command. After an error the client must be closed.
-    #[inline]
+    #[inline(always)]
     pub fn command(
         &mut self,
         client: ClientId,
@@ -291,7 +289,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// Routes a message that came on `channel`, with its sender from [`RouterCore::sender_at`].
     /// Nothing from a peer is ever passed to another.
-    #[inline]
+    #[inline(always)]
     pub fn peer_message(
         &mut self,
         sender: Sender,
@@ -325,10 +323,7 @@ impl<O: RouterOutput> RouterCore<O> {
             PeerMessage::Multicast { to, id, mut message } => {
                 if self.check(source, Action::Publish, &message.topic) {
                     message.sender = Some(sender);
-                    let groups =
-                        if self.knows_patterns(peer) { Groups::Drawn(&[]) } else { Groups::Local };
-                    let matches = self.find_matches(source, &message.topic, groups);
-                    self.deliver_multicast(&to, &matches, id, message);
+                    self.multicast_from_peer(peer, &to, id, message);
                 }
             }
             PeerMessage::Verdicts { subscriber, counts } => {

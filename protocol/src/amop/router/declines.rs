@@ -7,55 +7,12 @@ use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 
-use super::{RouterCore, RouterOutput};
+use super::{RouterCore, RouterOutput, askers::is_unseen};
 use crate::{
     amop::{Message, Outcome, PeerId, PeerMessage, Reply, ReplyTo, Ticket, ticket::Asker},
     pattern::is_subject,
     topic::Topic,
 };
-
-/// The most requests whose declines are being counted. The asker of a further one times out.
-const MAX_REQUESTS: usize = 65_536;
-
-/// The declines of one request so far.
-struct Declined {
-    /// A peer counts once, however often it says so. The others are `None`.
-    by: Vec<Option<PeerId>>,
-    outcome: Outcome,
-}
-
-#[derive(Default)]
-pub(super) struct Declines(foldhash::HashMap<Ticket, Declined>);
-
-impl Declines {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// `clock` is the time as tickets have it.
-    pub fn expire(&mut self, clock: u64) {
-        self.0.retain(|ticket, _| clock < ticket.deadline);
-    }
-
-    /// Returns the request's outcome, if this decline is the last.
-    fn add(&mut self, peer: Option<PeerId>, ticket: Ticket, outcome: Outcome) -> Option<Outcome> {
-        let mut declined = self.0.remove(&ticket).unwrap_or(Declined { by: Vec::new(), outcome });
-        if peer.is_none() || !declined.by.contains(&peer) {
-            declined.by.push(peer);
-        }
-        // Whether a subscriber may have seen it matters most to the asker.
-        if outcome != Outcome::NoSubscriber && is_unseen(declined.outcome) {
-            declined.outcome = outcome;
-        }
-        if declined.by.len() >= ticket.chances.into() {
-            return Some(declined.outcome);
-        }
-        if self.0.len() < MAX_REQUESTS {
-            self.0.insert(ticket, declined);
-        }
-        None
-    }
-}
 
 impl<O: RouterOutput> RouterCore<O> {
     /// The only subscriber on this node that had a request has left.
@@ -130,9 +87,4 @@ impl<O: RouterOutput> RouterCore<O> {
             }
         }
     }
-}
-
-/// Whether a request that ended so has been handed to nobody.
-fn is_unseen(outcome: Outcome) -> bool {
-    matches!(outcome, Outcome::NoSubscriber | Outcome::Refused | Outcome::Forbidden)
 }

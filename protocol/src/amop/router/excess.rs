@@ -1,11 +1,9 @@
 //! Stops one member's subscriptions from making each message of a topic cost much.
 
-use super::{RouterCore, RouterOutput, TooManyTopics};
+use super::{RouterCore, RouterOutput, TooManyTopics, patterns::MAX_CLIENT_MATCHES};
 use crate::amop::{ClientId, Interest, PeerId};
 
-/// The most subscriptions of one client that one message may match.
-pub(super) const MAX_CLIENT_MATCHES: usize = 1024;
-/// The most groups of one peer that it may match. An honest peer closes a greedy client long before.
+/// The most groups of one peer that one message may match. An honest peer closes a greedy client long before.
 const MAX_PEER_GROUPS: usize = 4 * MAX_CLIENT_MATCHES;
 
 impl<O: RouterOutput> RouterCore<O> {

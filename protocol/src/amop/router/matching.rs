@@ -7,8 +7,7 @@ use smallvec::SmallVec;
 use super::{
     RouterCore, RouterOutput,
     draw::MAX_NODE_WEIGHT,
-    excess::MAX_CLIENT_MATCHES,
-    subscriptions::{PeerInterest, Subscription},
+    patterns::{MAX_CLIENT_MATCHES, PeerInterest, Subscription},
 };
 use crate::{
     access::Action,
@@ -16,8 +15,7 @@ use crate::{
         ClientId, ClientOrPeer, Delivery, Group, Message, MessageId, PeerId, PeerMessage, ReplyTo,
         Route, Ticket,
     },
-    pattern::is_subject,
-    topic::Role,
+    pattern::can_match,
 };
 
 /// Who gets one message by a pattern, or as its asker.
@@ -105,7 +103,7 @@ impl Matches {
 
 impl<O: RouterOutput> RouterCore<O> {
     /// The subscriptions that may have a message from `source`, with one member of each group.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_matches(
         &mut self,
         source: ClientOrPeer,
@@ -128,6 +126,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Returns how many subscriptions and groups it has come by.
+    #[inline(never)]
     fn search(
         &mut self,
         source: ClientOrPeer,
@@ -348,9 +347,4 @@ impl<O: RouterOutput> RouterCore<O> {
 enum Member {
     Local(Rc<Subscription>),
     Remote(PeerId),
-}
-
-#[inline]
-pub(super) fn can_match(topic: &[u8]) -> bool {
-    Role::of(topic) == Role::Public && is_subject(topic)
 }

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, time::Instant};
 use bytes::Bytes;
 
 use super::{
-    RouterCore, RouterOutput, TooManyTopics, core::ClientEntry, peer_entry::PeerEntry,
-    subscriptions::Patterns, topic_table::TopicTable,
+    RouterCore, RouterOutput, TooManyTopics, core::ClientEntry, patterns::Patterns,
+    peer_entry::PeerEntry, topic_table::TopicTable,
 };
 use crate::{
     access::{Action, Principal, Rights},

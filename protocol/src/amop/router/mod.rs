@@ -3,6 +3,7 @@
 //! `core` has the state and the entry points. The other files each add one job to it.
 
 mod access;
+mod askers;
 mod copies;
 mod core;
 mod declines;
@@ -13,6 +14,7 @@ mod interest_table;
 mod matching;
 mod members;
 mod multicast;
+mod patterns;
 mod peer_entry;
 mod request;
 mod startup;

@@ -19,6 +19,7 @@ use crate::{
 };
 
 impl<O: RouterOutput> RouterCore<O> {
+    #[inline(always)]
     pub(super) fn multicast_from_client(
         &mut self,
         client: ClientId,
@@ -31,22 +32,22 @@ impl<O: RouterOutput> RouterCore<O> {
             return self.fail(client, tag, Outcome::Forbidden);
         }
         let (topic, channel) = (message.topic.clone(), self.channel_of(&message.topic));
-        let matches = self.find_matches(ClientOrPeer::Client(client), &topic, Groups::Mesh(id));
+        let mut matches = self.find_matches(ClientOrPeer::Client(client), &topic, Groups::Mesh(id));
         if self.is_draining {
             return self.fail(client, tag, Outcome::Refused);
         }
-        match self.multicast(client, matches, channel, message, id, now) {
+        match self.multicast(client, &mut matches, channel, message, id, now) {
             Outcome::Ok => self.output.send_to_client(client, Delivery::Receipt { tag, topic }),
             outcome => self.fail(client, tag, outcome),
         }
     }
 
     /// Sends a client's multicast to its matches, and to the topic's AMOP subscribers.
-    #[inline]
+    #[inline(always)]
     pub(super) fn multicast(
         &mut self,
         client: ClientId,
-        mut matches: Matches,
+        matches: &mut Matches,
         channel: u8,
         message: Message,
         id: Option<MessageId>,
@@ -74,7 +75,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let here = clients.len() + passed_here.len() + matches.local.len();
         let there = peers.len() + passed_there.len() + matches.peers.len();
         let is_refused = !self.output.has_room(clients, message.size())
-            || !self.has_room_for(&matches, message.size())
+            || !self.has_room_for(matches, message.size())
             || !passed_here.iter().all(|&subscriber| {
                 let client = self.verification.local_client(subscriber, &message.topic);
                 self.output.has_room(client.as_slice(), message.size())
@@ -93,7 +94,7 @@ impl<O: RouterOutput> RouterCore<O> {
             let peers = peers.iter().map(|&(peer, _)| peer);
             refused = self.output.send_to_peers(peers, channel, copy(&[]), is_sole);
         } else if !matches.peers.is_empty() {
-            refused = self.send_matches(&mut matches, (channel, is_sole), id, None, &message);
+            refused = self.send_matches(matches, (channel, is_sole), id, None, &message);
         }
         for (peer, subscribers) in passed_there {
             for to in subscribers.chunks(PeerMessage::MAX_SUBSCRIBERS) {
@@ -119,9 +120,23 @@ impl<O: RouterOutput> RouterCore<O> {
             self.output.report_skipped(peer, &message.topic);
         }
         if here > 0 {
-            self.deliver_multicast(&passed_here, &matches, id, message);
+            self.deliver_multicast(&passed_here, matches, id, message);
         }
         if refused.is_empty() { Outcome::Ok } else { Outcome::Partial }
+    }
+
+    /// Delivers a peer's multicast that has no route.
+    #[inline]
+    pub(super) fn multicast_from_peer(
+        &mut self,
+        peer: PeerId,
+        to: &[SubscriberId],
+        id: Option<MessageId>,
+        message: Message,
+    ) {
+        let groups = if self.knows_patterns(peer) { Groups::Drawn(&[]) } else { Groups::Local };
+        let matches = self.find_matches(ClientOrPeer::Peer(peer), &message.topic, groups);
+        self.deliver_multicast(to, &matches, id, message);
     }
 
     /// Tells a client whether a multicast on `topic` would reach anybody.

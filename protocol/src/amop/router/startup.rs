@@ -10,10 +10,11 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{interest_table::InterestTable, matching::can_match};
+use super::interest_table::InterestTable;
 use crate::{
     amop::{Group, Interest, Message, MessageId, PeerId, PeerMessage, Route},
     identity::NodeId,
+    pattern::can_match,
     topic::{Role, Topic},
 };
 

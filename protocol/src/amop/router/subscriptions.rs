@@ -2,14 +2,14 @@
 
 use std::{
     cell::Cell,
-    collections::{BTreeMap, VecDeque},
     rc::Rc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-
-use super::{RouterCore, RouterOutput, TooManyTopics, interest_table::InterestTable};
+use super::{
+    RouterCore, RouterOutput, TooManyTopics,
+    patterns::{ClientPatterns, PeerInterest, Subscription},
+};
 use crate::{
     access::Action,
     amop::{
@@ -24,63 +24,6 @@ use crate::{
 const LINGER: Duration = Duration::from_millis(250);
 /// A client that sends more flushes than this meanwhile is not kept waiting.
 const MAX_HELD_FLUSHES: usize = 1024;
-
-/// A client's subscription on a pattern.
-pub(super) struct Subscription {
-    pub client: ClientId,
-    pub id: SubscriptionId,
-    pub interest: Interest,
-    pub is_watcher: bool,
-    pub delivered: Cell<u64>,
-    /// It ends when it has had this many messages.
-    pub limit: Cell<u64>,
-    /// It has been ended, and takes only what peers have drawn it for.
-    pub is_lingering: Cell<bool>,
-    is_forbidden: Cell<bool>,
-}
-
-/// One peer's subscribers of an interest, as it claims them.
-pub(super) struct PeerInterest {
-    pub peer: PeerId,
-    pub subscribers: u32,
-    /// Those that are no watchers.
-    pub responders: u32,
-}
-
-/// What the router keeps of one client's subscriptions on patterns.
-#[derive(Default)]
-pub(super) struct ClientPatterns {
-    pub by_id: BTreeMap<SubscriptionId, Rc<Subscription>>,
-    /// What they count as in the node's limit.
-    pub weight: usize,
-    pub has_no_echo: bool,
-    /// How many of its subscriptions have begun to linger, and how many of those have ended.
-    lingers_begun: usize,
-    lingers_ended: usize,
-    /// A NATS client drains by an unsubscription and a flush, and drops what comes after that.
-    /// Each flush is kept with `lingers_begun` as it was then.
-    held_flushes: VecDeque<(usize, Tag)>,
-}
-
-impl ClientPatterns {
-    fn lingering(&self) -> usize {
-        self.lingers_begun - self.lingers_ended
-    }
-}
-
-/// The subscriptions on patterns that this node knows of.
-#[derive(Default)]
-pub(super) struct Patterns {
-    /// Apart from those of peers, so that a peer's patterns cannot slow its own messages here.
-    pub local: InterestTable<Rc<Subscription>>,
-    pub remote: InterestTable<PeerInterest>,
-    /// How many subscriptions this node's state counts for each interest, and how many only watch.
-    announced: foldhash::HashMap<Interest, u32>,
-    watchers: foldhash::HashMap<Interest, u32>,
-    /// And for each topic, for the peers that know no patterns.
-    pub literal: foldhash::HashMap<Bytes, u32>,
-    pub lingering: VecDeque<(Instant, Rc<Subscription>)>,
-}
 
 impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn subscribe_to_pattern(
@@ -208,9 +151,8 @@ impl<O: RouterOutput> RouterCore<O> {
             let Some(entry) = self.clients.get_mut(&subscription.client) else { continue };
             let ClientPatterns { lingers_ended, held_flushes, .. } = &mut entry.patterns;
             *lingers_ended += 1;
-            while let Some((_, tag)) =
-                held_flushes.pop_front_if(|(begun, _)| begun <= lingers_ended)
-            {
+            let due = held_flushes.partition_point(|(begun, _)| begun <= lingers_ended);
+            for (_, tag) in held_flushes.drain(..due) {
                 self.output.send_to_client(subscription.client, Delivery::Flushed { tag });
             }
         }
