@@ -399,3 +399,18 @@ fn an_urgent_request_overtakes_bulk() {
         assert!(payloads(&seen).len() == 401 && place.is_some_and(|it| it < 300), "{place:?}");
     });
 }
+
+#[test]
+fn a_request_that_got_503_reaches_no_responder_beside_a_watcher() {
+    Simulation::run(21, async |sim| {
+        let nodes = mesh(&sim, 2).await;
+        let mut watcher = nodes[1].client().watch(">").await.unwrap();
+        let mut asker = Nats::connect(&sim, 0, "SUB r 1\r\n").await;
+        sim.link(0, 1).stall();
+        let mut responder = Nats::connect(&sim, 1, "SUB a 1\r\n").await;
+        assert_eq!(asker.exchange(&publish("a r", "")).await, no_responders("r", "a"));
+        sim.link(0, 1).heal();
+        watcher.next().await.unwrap();
+        assert_eq!(responder.drain().await, "");
+    });
+}

@@ -231,3 +231,16 @@ fn attachments_are_headers_only_for_a_client_that_asks() {
         );
     });
 }
+
+#[test]
+fn a_subscriber_on_a_lost_node_ends_no_wait() {
+    Simulation::run(9, async |sim| {
+        let nodes = plain_mesh(&sim, 2).await;
+        let _subscription = nodes[1].client().subscribe("t").await.unwrap();
+        let publisher = nodes[0].client().publisher("t").unwrap();
+        assert_eq!(publisher.subscribed().await, Ok(()));
+        sim.kill(1).await;
+        sim.settle().await;
+        assert_eq!(publisher.subscribed().await, Err(Error::NoSubscriber));
+    });
+}

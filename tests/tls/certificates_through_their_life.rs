@@ -478,6 +478,7 @@ fn a_ports_certificate_names_its_hosts_and_a_renewal_keeps_and_adds_them() {
     assert!(report.contains("nats     127.0.0.2:7404") && !report.contains("warning"), "{report}");
     shell.run("cert renew mesh mesh/node0/sdk-port.crt --host A.localhost");
     assert_eq!(hosts("mesh/node0/sdk-port.crt")[..2], ["a.localhost", "127.0.0.2"]);
+    assert!(shell.run("cert show mesh/node0/sdk-port.crt").contains("hosts    a.localhost, "));
     shell.refuses("cert renew mesh mesh/node0/sdk-port.crt --host a/b", "neither a host name");
 
     // A node's certificate names no host, as a port's from the first release does not.

@@ -52,6 +52,7 @@ pub fn describe(certificate: &Certificate) -> String {
         ("role", role.map(String::from)),
         ("key", Some(key.key_type().map_or("unknown", KeyType::name).into())),
         ("node ID", key.node_id().ok().filter(|_| may_be_node).map(|id| id.to_string())),
+        ("hosts", Some(certificate.hosts().join(", ")).filter(|hosts| !hosts.is_empty())),
         ("serial", Some(hex::encode(certificate.serial()))),
         ("valid", Some(format!("{} to {}, {state}", date(from), date(until)))),
     ];

@@ -50,7 +50,7 @@ impl<O: RouterOutput> RouterCore<O> {
         }
         match answers.as_ref().map(|it| (it.peer, it.ticket)) {
             Some((Some(peer), ticket)) => {
-                matches.add_peer(peer);
+                matches.add_peer(peer).may_answer = true;
                 matches.asking_peer = Some((peer, ticket));
             }
             Some((None, ticket)) => self.add_asker(&mut matches, ticket, &message),
@@ -199,6 +199,10 @@ impl<O: RouterOutput> RouterCore<O> {
             matches = self.find_matches(source, topic, Groups::Drawn(&route.groups));
         } else if route.answers.is_some() && answers.is_none() {
             self.output.report_lost("reply_refused", 1);
+        }
+        // The asker may have been told that nobody has it, so a new responder must not get it.
+        if route.asks.as_ref().is_some_and(|(_, ticket)| ticket.chances == 0) {
+            matches.local.retain(|subscription| subscription.is_watcher);
         }
         if let Some(ticket) = answers {
             self.add_asker(&mut matches, ticket, message);

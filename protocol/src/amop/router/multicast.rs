@@ -145,14 +145,26 @@ impl<O: RouterOutput> RouterCore<O> {
         let failure = |outcome| Delivery::Reply { tag, reply: Reply::failure(outcome) };
         let answer = if !self.check(source, Action::Publish, &topic) {
             failure(Outcome::Forbidden)
-        } else if self.topics.get(&topic).is_none()
-            && self.find_matches(source, &topic, Groups::Mesh(None)).is_empty()
-        {
+        } else if !self.has_subscriber(source, &topic) {
             failure(Outcome::NoSubscriber)
         } else {
             Delivery::Receipt { tag, topic }
         };
         self.output.send_to_client(client, answer);
+    }
+
+    /// One on a lost node does not count, since that may have restarted.
+    fn has_subscriber(&mut self, source: ClientOrPeer, topic: &[u8]) -> bool {
+        let matches = self.find_matches(source, topic, Groups::Mesh(None));
+        let mut peers = self
+            .topics
+            .peers(topic)
+            .iter()
+            .map(|it| it.0)
+            .chain(matches.peers.iter().map(|it| it.id));
+        !matches.local.is_empty()
+            || !self.topics.clients(topic).is_empty()
+            || peers.any(|peer| self.output.is_reachable(peer))
     }
 
     /// Sends a peer what this node accepted for `topics` and `interests` before it knew that the peer
