@@ -19,6 +19,7 @@ pub struct Config {
     pub(crate) settings: Settings,
     pub(crate) admin: Option<SocketAddr>,
     pub(crate) log_level: Option<log::LevelFilter>,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the daemon sets up a log"))]
     pub(crate) log_format: LogFormat,
     /// Lines to log as warnings at start.
     pub(crate) notices: Vec<String>,

@@ -390,13 +390,21 @@ fn an_urgent_request_overtakes_bulk() {
             nats::mesh(&sim, 2, |_, it| it.high_topics(["urgent"]).bulk_topics(["bulk"])).await;
         let mut subscriber = Nats::connect(&sim, 1, "SUB * 1\r\n").await;
         let mut publisher = Nats::connect(&sim, 0, "").await;
+        let mut asker = Nats::connect(&sim, 0, "").await;
         sim.link(0, 1).bandwidth(1 << 20);
-        publisher
-            .send(&(publish("bulk", &"x".repeat(8000)).repeat(400) + &publish("urgent r", "now")))
-            .await;
-        let seen = subscriber.drain_for(Duration::from_secs(1)).await;
+        let bulk = publish("bulk", &"x".repeat(8000)).repeat(400);
+        let urgent = async {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            asker.send(&publish("urgent r", "now")).await;
+        };
+        let (.., seen) = tokio::join!(
+            publisher.send(&bulk),
+            urgent,
+            subscriber.drain_for(Duration::from_secs(1))
+        );
+        // The link has carried 65 of them by then.
         let place = payloads(&seen).iter().position(|payload| *payload == "now");
-        assert!(payloads(&seen).len() == 401 && place.is_some_and(|it| it < 300), "{place:?}");
+        assert!(payloads(&seen).len() == 401 && place.is_some_and(|it| it < 85), "{place:?}");
     });
 }
 
