@@ -46,6 +46,7 @@ mod calendar;
 pub mod cli;
 pub mod client;
 mod config;
+mod durable_options;
 mod file;
 #[cfg(test)]
 mod import_cycles;
@@ -69,5 +70,5 @@ pub use amesh_protocol::{
 };
 pub use bytes::Bytes;
 pub use client::Client;
-pub use config::{AccessRule, Config, ConfigBuilder, ConfigError, Credentials};
+pub use config::{AccessRule, Config, ConfigBuilder, ConfigError, Credentials, DurableSubscriber};
 pub use node::{Node, NodeBuilder};

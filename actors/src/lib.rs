@@ -9,7 +9,8 @@
 //!
 //! Messages move in batches, and each batch carries a credit that bounds the mailboxes that it
 //! passes through. A module imports only those that come before it in this order: `runtime`, `flow`,
-//! `api`, `context`, `net`, `peer`, `state`, `reactor`, `amop`, `link`, `supervisor`, `node`.
+//! `api`, `context`, `net`, `peer`, `state`, `reactor`, `store`, `amop`, `link`, `supervisor`,
+//! `node`.
 
 mod amop;
 mod api;
@@ -22,6 +23,7 @@ mod peer;
 mod reactor;
 mod runtime;
 mod state;
+mod store;
 mod supervisor;
 #[cfg(feature = "testkit")]
 pub mod testkit;
@@ -36,3 +38,4 @@ pub use peer::Peer;
 pub use reactor::{Channel, Incoming, Outcomes, Reactor, Switch, Undelivered};
 pub use runtime::{Fatal, panic_message};
 pub use state::StateError;
+pub use store::{CheckReport, StoreError, StoreFolder};

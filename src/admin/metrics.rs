@@ -1,12 +1,14 @@
 //! A status as Prometheus metrics.
 //!
 //! Label values are peers, channels and fixed lists of causes. Topics and clients are only
-//! counted: applications choose those, and could make any number of series.
+//! counted: applications choose those, and could make any number of series. Durable subscriptions
+//! are the exception, and a status lists only so many.
 
 use std::{collections::BTreeMap, fmt};
 
 use amesh_actors::status::{
-    ChannelStatus, Dialect, LinkState, PeerStatus, Status, VerificationStatus,
+    ChannelStatus, Dialect, DurableSubscriptionStatus, LinkState, PeerStatus, Status,
+    VerificationStatus,
 };
 use prometheus_client::{
     collector::Collector,
@@ -33,6 +35,7 @@ impl Collector for Snapshot {
         let mut metrics = Metrics { encoder, status: &self.0 };
         metrics.node()?;
         metrics.amop()?;
+        metrics.store()?;
         metrics.peers()?;
         metrics.channels()
     }
@@ -87,6 +90,27 @@ impl Metrics<'_, '_> {
         };
         let verdicts = [pairs("checking", |v| v.checking), pairs("passed", |v| v.passed), pairs("failed", |v| v.failed)];
         self.family((Gauge, "private_pairs", "Publisher and subscriber pairs of the listed private topics"), verdicts)
+    }
+
+    fn store(&mut self) -> fmt::Result {
+        let Some(store) = &self.status.store else { return Ok(()) };
+        self.single((Gauge, "store_bytes", "Bytes of the store that are in use"), store.size as f64)?;
+        self.single((Gauge, "store_limit_bytes", "The limit on those"), store.max_size as f64)?;
+        self.single((Gauge, "store_messages", "Messages that the store keeps"), store.messages as f64)?;
+        self.family((Gauge, "store_oldest_timestamp_seconds", "When the oldest was stored"), store.oldest.map(|at| (Labels::new(), at as f64)))?;
+        self.single((Gauge, "store_failing", "1 while the store cannot write or read"), store.failure.is_some().into())?;
+        self.single((Gauge, "store_filling", "1 while unread messages take half of the store"), store.warning.is_some().into())?;
+        self.single((Gauge, "store_damage", "Reports of damage since the start"), store.damage.len() as f64)?;
+        self.single((Counter, "store_refused", "Durable publishes that were refused"), store.refused as f64)?;
+        self.single((Gauge, "store_subscriptions", "Durable subscriptions to this store"), store.subscription_count as f64)?;
+        let per_subscription = |value: fn(&DurableSubscriptionStatus) -> u64| store.subscriptions.iter().map(move |it| {
+            let names = [("node", &it.node), ("client", &it.client), ("name", &it.name), ("topic", &it.topic)];
+            let labels = [("peer", it.node_id.to_string())].into_iter().chain(names.map(|(key, text)| (key, text.clone())));
+            (Labels::from_iter(labels), value(it) as f64)
+        });
+        self.family((Gauge, "subscription_backlog_messages", "Messages that a durable subscription has not acknowledged"), per_subscription(|it| it.backlog))?;
+        self.family((Gauge, "subscription_backlog_bytes", "About their bytes"), per_subscription(|it| it.backlog_bytes))?;
+        self.family((Gauge, "subscription_connections", "Connections that read it now"), per_subscription(|it| it.connections as u64))
     }
 
     fn peers(&mut self) -> fmt::Result {

@@ -16,7 +16,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     let config = Config::load(args.node.path()).map_err(Failure::usage)?;
     config.settings.store.as_deref().map(saved_revocations).transpose().map_err(Failure::usage)?;
-    let Settings { p2p, sdk, abef, nats, peers, fisco, access, .. } = &config.settings;
+    let Settings { p2p, sdk, abef, nats, peers, fisco, access, durable, .. } = &config.settings;
     let port = |listen, tls: Option<&Endpoint>| match tls {
         Some(tls) => format!("{listen}, certificate valid until {}", date(tls.expiry())),
         None => format!("{listen}, without TLS"),
@@ -34,6 +34,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
             "access",
             Some(access.as_slice().len()).filter(|&n| n > 0).map(|n| format!("{n} rule(s)")),
         ),
+        ("durable", Some(&durable.topics).filter(|it| !it.is_empty()).map(|it| format!("{it:?}"))),
         ("fisco", fisco.map(|_| "FISCO BCOS 2.x nodes may join".into())),
         ("log", config.log_level.map(|level| level.as_str().to_lowercase())),
     ];

@@ -18,6 +18,7 @@ mod run;
 mod runtime;
 mod signals;
 mod status;
+mod store;
 mod table;
 mod terminal;
 mod up;
@@ -53,6 +54,7 @@ enum Command {
     Status(status::Args),
     Check(check::Args),
     Access(access::Args),
+    Store(store::Args),
     Cert(cert::Args),
     Key(key::Args),
     Sub(messaging::subscribe::Args),
@@ -65,8 +67,9 @@ enum Command {
 
 impl Command {
     fn run(self) -> Result<(), Failure> {
-        // These three catch the signals themselves, to drain or to clean up.
-        if !matches!(self, Self::Run(_) | Self::Up(_) | Self::Demo(_)) {
+        // These catch the signals themselves, to drain or to clean up.
+        let is_durable = matches!(&self, Self::Sub(args) if args.is_durable());
+        if !is_durable && !matches!(self, Self::Run(_) | Self::Up(_) | Self::Demo(_)) {
             signals::exit_on_stop_signals()?;
         }
         match self {
@@ -78,6 +81,7 @@ impl Command {
             Self::Status(args) => status::run(args),
             Self::Check(args) => check::run(args),
             Self::Access(args) => access::run(args),
+            Self::Store(args) => store::run(args),
             Self::Cert(args) => cert::run(args),
             Self::Key(args) => key::run(args),
             Self::Sub(args) => messaging::subscribe::run(args),

@@ -30,10 +30,15 @@ pub fn exit_on_stop_signals() -> Result<(), Failure> {
 
 /// Ends the process as if SIGTERM had not been caught.
 pub fn terminate() -> ! {
+    die_of(SIGTERM)
+}
+
+/// The same for any signal.
+pub fn die_of(signal: c_int) -> ! {
     if !is_first_process() {
-        let _ = low_level::emulate_default_handler(SIGTERM);
+        let _ = low_level::emulate_default_handler(signal);
     }
-    process::exit(exit_code(SIGTERM))
+    process::exit(exit_code(signal))
 }
 
 pub fn cannot_catch(error: io::Error) -> Failure {

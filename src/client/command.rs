@@ -19,8 +19,13 @@ use tokio::{
 };
 
 use super::{
-    Error, Headers, Missed, Reply, Sender, TopicKey, TopicPublicKey, Verdicts, outgoing::Outgoing,
-    receive_queue::ReceivePermit, settings::Settings, topic::Topic, verdicts::VerificationState,
+    Error, Headers, Missed, Reply, Sender, TopicKey, TopicPublicKey, Verdicts,
+    durable_table::{Acknowledgement, DurableInbox},
+    outgoing::Outgoing,
+    receive_queue::ReceivePermit,
+    settings::Settings,
+    topic::Topic,
+    verdicts::VerificationState,
 };
 
 /// Calls that may be unanswered at once: a quarter of what a node allows by default.
@@ -32,13 +37,16 @@ pub(super) const ENTRY_COST: usize = 192;
 /// What the handles ask of the driver.
 ///
 /// The queue of commands needs no bound of its own: each holds a permit, or belongs to one
-/// received request, one registration or one waiting caller.
+/// received message, one registration or one waiting caller.
 pub(super) enum Command {
     Call(Outgoing, Call),
     /// Answers a request that came over the connection of this number.
     Reply(Outgoing, u64),
     Register(RegisterRequest),
     Unregister(Topic, u64),
+    OpenDurable(u32, Box<DurableInbox>),
+    CloseDurable(u32),
+    Acknowledge(Acknowledgement),
     Close {
         closed: oneshot::Sender<Result<(), Error>>,
         timeout: Duration,
@@ -214,8 +222,8 @@ impl Handle {
         Ok(())
     }
 
-    /// A number for a subscription on a pattern.
-    pub fn next_pattern_number(&self) -> i32 {
+    /// A number for a subscription on a pattern, or for a durable one.
+    pub fn next_subscription_number(&self) -> i32 {
         (self.next_registration.fetch_add(1, Ordering::Relaxed) % i32::MAX as u64) as i32 + 1
     }
 

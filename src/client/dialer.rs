@@ -77,7 +77,9 @@ impl Dialer {
     pub async fn dial(&mut self) -> Result<Connection, Error> {
         match self {
             Self::Tls(tls) => tls.dial().await,
-            Self::Local(node, _) => QueueConnection::open(node).await.map(Connection::Local),
+            Self::Local(node, _) => {
+                Ok(Connection::Local(Box::new(QueueConnection::open(node).await?)))
+            }
         }
     }
 

@@ -124,7 +124,7 @@ impl Driver {
         let period = self.settings.heartbeat_period;
         let (mut next_beat, mut silent_periods) = (Instant::now() + period, 0);
         let mut is_announced = false;
-        self.session.connect(Instant::now(), connection.node());
+        self.session.connect(Instant::now(), connection.node().clone());
         loop {
             while let Some(frame) = connection.next_frame().map_err(lost)? {
                 self.session.receive(frame)?;
@@ -233,11 +233,15 @@ impl Driver {
         for command in batch.drain(..) {
             match command {
                 // Dropping these tells their senders that the client is closed.
-                Command::Call(..) | Command::Register(_) if self.closing.is_some() => {}
+                Command::Call(..) | Command::Register(_) | Command::OpenDurable(..)
+                    if self.closing.is_some() => {}
                 Command::Call(frame, call) => self.session.calls.push(frame, call),
                 Command::Reply(reply, connection) => self.session.reply(reply, connection),
                 Command::Register(request) => self.session.topics.register(request),
                 Command::Unregister(topic, id) => self.session.topics.unregister(&topic, id),
+                Command::OpenDurable(number, inbox) => self.session.durable.open(number, *inbox),
+                Command::CloseDurable(number) => self.session.durable.close(number),
+                Command::Acknowledge(message) => self.session.durable.acknowledge(message),
                 Command::Close { closed, timeout } => self.close(Some(closed), timeout),
             }
         }

@@ -87,6 +87,10 @@ pub enum Error {
     /// The node is FISCO's, or of the first release, and lacks what this names.
     #[error("the node does not have {0}; it needs a newer release of amesh")]
     Unsupported(&'static str),
+    /// Result 103 on a durable topic: a store has refused the message or the subscription, for this
+    /// reason. After a failed write, the message may yet turn out to be stored.
+    #[error("{0} (error 103)")]
+    Store(String),
 }
 
 impl Error {
@@ -108,7 +112,7 @@ impl Error {
             Self::NoSubscriber => Some(result::NO_SUBSCRIBER),
             Self::SubscriberLeft => Some(result::SUBSCRIBER_LEFT),
             Self::Timeout => Some(result::TIMEOUT),
-            Self::Refused => Some(result::REFUSED),
+            Self::Refused | Self::Store(_) => Some(result::REFUSED),
             Self::Partial => Some(result::PARTIAL),
             Self::Forbidden => Some(result::FORBIDDEN),
             Self::Failed { code, .. } => Some(*code),

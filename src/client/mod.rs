@@ -13,7 +13,8 @@
 //!
 //! Handles send commands to one task, the driver, which owns the connection and all its state.
 //! The driver reconnects by itself, to the next address if it has several. It restores
-//! subscriptions and private topics, and never sends a message twice.
+//! subscriptions and private topics. It sends a message twice only on a durable topic, where the node
+//! stores it once.
 //!
 //! [`IntoPayload`] lists what a payload can be.
 
@@ -23,6 +24,9 @@ mod command;
 mod connection;
 mod dialer;
 mod driver;
+mod durable;
+mod durable_status;
+mod durable_table;
 mod error;
 pub(crate) mod folder;
 mod missed;
@@ -54,6 +58,8 @@ use tokio::sync::oneshot;
 pub(crate) use self::dialer::Address;
 pub use self::{
     builder::Builder,
+    durable::{DurableMessage, DurableSubscription},
+    durable_status::DurableStatus,
     error::Error,
     missed::Missed,
     payload::{Copied, IntoPayload, Moved},
@@ -68,6 +74,8 @@ use self::{
     settings::LONGEST_TIMEOUT,
     topic::Topic,
 };
+
+pub use crate::durable_options::{DurableOptions, Start};
 
 /// A connection to a node. Clones are cheap, and share it.
 ///
@@ -110,6 +118,38 @@ impl Client {
     /// As [`Client::subscribe_pattern`], but it never answers, so no asker waits for it.
     pub async fn watch(&self, pattern: &str) -> Result<Subscription, Error> {
         Subscription::open_pattern(&self.handle, self.timeout, (pattern, None), true).await
+    }
+
+    /// Reads the durable topic `topic` under `name`, from where that name left off. A new name starts at
+    /// the oldest message that is kept.
+    ///
+    /// Names belong to this client's certificate and its node. Connections that use one name at the
+    /// same time share the messages. It succeeds even if no node stores the topic yet: see
+    /// [`DurableSubscription::status`].
+    pub async fn subscribe_durable(
+        &self,
+        name: &str,
+        topic: &str,
+    ) -> Result<DurableSubscription, Error> {
+        self.subscribe_durable_with(name, topic, DurableOptions::new()).await
+    }
+
+    /// As [`Client::subscribe_durable`], with another start or other limits.
+    pub async fn subscribe_durable_with(
+        &self,
+        name: &str,
+        topic: &str,
+        options: DurableOptions,
+    ) -> Result<DurableSubscription, Error> {
+        DurableSubscription::open(&self.handle, self.timeout, (name, topic), Some(options)).await
+    }
+
+    /// Gives a durable subscription up, so that no store keeps messages for it. Returns how many nodes
+    /// had it. One that is not linked now still has.
+    pub async fn forget_durable(&self, name: &str, topic: &str) -> Result<usize, Error> {
+        let forgetting =
+            DurableSubscription::open(&self.handle, self.timeout, (name, topic), None).await?;
+        Ok(forgetting.status().sources)
     }
 
     /// Subscribes to the private topic `topic`, and proves to each publisher that it holds `key`.

@@ -34,6 +34,13 @@ impl Outgoing {
             permit: None,
         }
     }
+
+    /// A copy to write, while this one keeps the share of the send queue.
+    pub fn copy(&self) -> Self {
+        let (head, payload, headers) =
+            (self.head.clone(), self.payload.clone(), self.headers.clone());
+        Self { head, payload, headers, permit: None, ..*self }
+    }
 }
 
 impl From<Frame> for Outgoing {

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use amesh_protocol::sdk::Kind;
+use amesh_protocol::{amop::durable::ID_HEADER, sdk::Kind};
 use bytes::Bytes;
 use tokio::{
     sync::oneshot,
@@ -83,8 +83,38 @@ impl Publisher {
     ///
     /// It succeeds if there is no subscriber. It waits for as long as a connected node pushes back,
     /// but only for the client's timeout while there is no connection.
+    ///
+    /// On a durable topic, success means that the message is on the node's disk. If the connection is
+    /// lost first, it is sent again to the same node, which stores it once.
     pub async fn publish<M>(&self, payload: impl IntoPayload<M>) -> Result<(), Error> {
         self.start_publish(payload).await?.await
+    }
+
+    /// As [`Publisher::publish`], with an ID of your own. A node stores only one message with that ID,
+    /// topic and client name, so it is safe to send it again after any failure, even from a new
+    /// process. On a plain topic the ID is only a header.
+    pub async fn publish_with_id<M>(
+        &self,
+        id: &str,
+        payload: impl IntoPayload<M>,
+    ) -> Result<(), Error> {
+        self.start_publish_with_id(id, payload).await?.await
+    }
+
+    /// The first half of [`Publisher::publish_with_id`].
+    pub async fn start_publish_with_id<M>(
+        &self,
+        id: &str,
+        payload: impl IntoPayload<M>,
+    ) -> Result<Receipt, Error> {
+        if id.is_empty() || id.trim_ascii() != id {
+            return Err(Error::Config(
+                "a message's ID must not be empty, nor have a space at either end".into(),
+            ));
+        }
+        let mut headers = self.headers.clone();
+        headers.append(ID_HEADER, id).map_err(|why| Error::Config(why.to_string()))?;
+        self.with_headers(headers).start_publish(payload).await
     }
 
     /// Sends `payload` to one subscriber, and returns its reply within the client's timeout.

@@ -11,6 +11,7 @@ use amesh_protocol::{
     sdk::{
         CheckRequest, Frame, Kind, Seq, Side, SplitFrame, Verdict, Verification,
         control::{heartbeat_request, subscribe_request},
+        durable::{parse_news, parse_stored},
         result,
     },
     topic::{self, Role},
@@ -21,8 +22,9 @@ use tokio::time::Instant;
 use super::{
     Error, Headers, Reply, Sender, TopicPublicKey, Verdicts,
     calls::Calls,
-    command::{Delivery, ENTRY_COST, Handle, Requester},
+    command::{Call, Delivery, ENTRY_COST, Handle, Requester},
     connection::{BATCH, NodeInfo},
+    durable_table::{DurableTable, StoredMessage},
     outgoing::Outgoing,
     receive_queue::ReceiveQueue,
     topic::Topic,
@@ -47,6 +49,7 @@ struct Check {
 pub(super) struct Session {
     pub calls: Calls,
     pub topics: TopicList,
+    pub durable: DurableTable,
     pub receive_queue: Arc<ReceiveQueue>,
     handle: Weak<Handle>,
     seq_prefix: u64,
@@ -58,13 +61,13 @@ pub(super) struct Session {
 #[derive(Default)]
 struct ConnectionState {
     number: u64,
+    /// A FISCO node reports no verdicts, so there the client counts its own.
+    node: NodeInfo,
     /// Replies and control frames, which go ahead of calls.
     urgent: VecDeque<Outgoing>,
     /// How many of the urgent frames have no share of the send queue.
     automatic_frames: usize,
     checks: BTreeMap<u64, Check>,
-    /// Whether the node reports verdicts. A FISCO node does not, so the client counts its own.
-    reports_verdicts: bool,
     is_restored: bool,
     /// Of the messages and replies that come next.
     sender: Option<Sender>,
@@ -79,9 +82,14 @@ impl Session {
         Self {
             calls: Calls::default(),
             topics: TopicList::default(),
+            durable: DurableTable::default(),
             receive_queue: ReceiveQueue::new(receive_queue),
             handle,
-            seq_prefix: fastrand::u64(..),
+            // On a durable topic a seq is an ID, so no other client may have the same.
+            seq_prefix: {
+                let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+                high ^ low
+            },
             // The node's unasked heartbeats have the number 0.
             next_number: 1,
             connection: ConnectionState::default(),
@@ -90,8 +98,9 @@ impl Session {
 
     pub fn connect(&mut self, now: Instant, node: NodeInfo) {
         (self.topics.fisco_node, self.topics.has_patterns) = (node.fisco_id, node.has_patterns);
-        self.connection.reports_verdicts = node.is_amesh;
         self.connection.is_restored = self.topics.is_applied();
+        self.durable.connect(self.connection.number, node.durable.is_some());
+        self.connection.node = node;
         self.connection.hold_until =
             (!self.topics.publishers.is_empty()).then(|| now + RECHECK_WAIT);
     }
@@ -101,11 +110,13 @@ impl Session {
             ConnectionState { number: self.connection.number + 1, ..ConnectionState::default() };
         self.calls.disconnect(now, reason);
         self.topics.disconnect(reason);
+        self.durable.disconnect();
     }
 
     /// Ends the subscriptions. Their unread messages no longer stop the client from reading answers.
     pub fn stop_receiving(&mut self) {
         self.topics.stop_receiving();
+        self.durable.close_all();
         self.receive_queue = ReceiveQueue::new(usize::MAX);
     }
 
@@ -116,7 +127,10 @@ impl Session {
 
     /// Whether the application keeps up well enough for more to be read.
     pub fn can_receive(&self) -> bool {
-        self.receive_queue.has_capacity(!self.calls.is_empty() || self.topics.is_awaited())
+        let is_awaited =
+            || !self.calls.is_empty() || self.topics.is_awaited() || self.durable.is_awaited();
+        self.receive_queue.has_capacity(false)
+            || is_awaited() && self.receive_queue.has_capacity(true)
     }
 
     /// Whether the queue of automatic answers has space, so that more frames may be read.
@@ -154,6 +168,9 @@ impl Session {
 
     /// The next frame to write.
     pub fn next_frame(&mut self) -> Option<Outgoing> {
+        if let Some(frame) = self.durable.next_frame() {
+            return Some(frame.into());
+        }
         if let Some(list) = self.topics.next_list(self.next_number) {
             let (heartbeat, seq) = (self.next_seq(), self.next_seq());
             self.push(subscribe_request(seq, list));
@@ -170,13 +187,12 @@ impl Session {
         }
         self.connection.hold_until = None;
         loop {
-            let frame = self.calls.send(self.next_number)?;
+            let (frame, number) = self.calls.send(self.next_number, &self.connection.node)?;
+            self.next_number += 1;
             if frame.kind != Kind::PROBE || self.topics.has_patterns {
-                return Some(Outgoing { seq: self.next_seq(), ..frame });
+                return Some(Outgoing { seq: Seq::from_parts(self.seq_prefix, number), ..frame });
             }
-            self.calls
-                .take(self.next_number)?
-                .finish(Err(Error::Unsupported("a way to ask for subscribers")));
+            self.calls.finish(number, |_| Err(Error::Unsupported("a way to ask for subscribers")));
         }
     }
 
@@ -185,6 +201,12 @@ impl Session {
         match frame.kind {
             Kind::UNICAST | Kind::MULTICAST => self.receive_message(&frame),
             Kind::REPLY => self.receive_answer(&frame),
+            Kind::STORED => self.receive_stored(&frame),
+            Kind::DURABLE => {
+                if let Some(news) = parse_news(&frame.payload) {
+                    self.durable.take_news(frame.result as u32, news);
+                }
+            }
             Kind::HEARTBEAT => {
                 let number = frame.seq.number();
                 self.connection.is_restored |=
@@ -253,7 +275,7 @@ impl Session {
             }
             return;
         };
-        if subscriptions.key.is_some() && !self.connection.reports_verdicts {
+        if subscriptions.key.is_some() && !self.connection.node.is_amesh {
             subscriptions.verification.send_if_modified(|s| !mem::replace(&mut s.has_passed, true));
         }
 
@@ -289,6 +311,22 @@ impl Session {
         }
     }
 
+    fn receive_stored(&mut self, frame: &SplitFrame) {
+        let headers = mem::take(&mut self.connection.headers);
+        let (Some(sender), Some(_)) = (self.connection.sender.clone(), &frame.topic) else {
+            return;
+        };
+        let permit =
+            self.receive_queue.reserve(ENTRY_COST + frame.payload.len() + headers.block().len());
+        let (payload, info, connection) =
+            (detach(&frame.payload), parse_stored(frame), self.connection.number);
+        self.durable.receive(
+            frame.result as u32,
+            StoredMessage { payload, headers, sender, info, connection },
+            permit,
+        );
+    }
+
     /// Answers `message` without involving the application, if it is a request.
     fn answer(&mut self, message: &SplitFrame, topic: &[u8], outcome: Result<Vec<u8>, i32>) {
         if message.kind == Kind::UNICAST {
@@ -303,25 +341,30 @@ impl Session {
         let Some(number) = frame.seq.number() else { return };
         // The node's own answers may have no body at all.
         let payload = if frame.topic.is_some() { &frame.payload } else { &Bytes::new() };
-        if let Some(call) = self.calls.take(number) {
-            let payload = detach(payload);
-            let outcome = match frame.result {
-                result::OK => {
-                    let is_reply = !call.is_multicast() && frame.topic.is_some();
-                    Ok(Reply {
-                        payload,
-                        headers,
-                        sender: is_reply.then(|| self.connection.sender.clone()).flatten(),
-                    })
-                }
-                // With a body, the number is a subscriber's own.
-                result::FORBIDDEN if frame.topic.is_none() => Err(Error::Forbidden),
-                // In a reply, the number is the subscriber's own.
-                result::PARTIAL if call.is_multicast() => Err(Error::Partial),
-                code => Err(Error::from_result(code, payload)),
-            };
-            call.finish(outcome);
-        } else if let Some(check) = self.connection.checks.remove(&number)
+        let outcome = |call: &Call| match frame.result {
+            result::OK => {
+                let is_reply = !call.is_multicast() && frame.topic.is_some();
+                let sender = is_reply.then(|| self.connection.sender.clone()).flatten();
+                Ok(Reply { payload: detach(payload), headers, sender })
+            }
+            // With a body, the number is a subscriber's own.
+            result::FORBIDDEN if frame.topic.is_none() => Err(Error::Forbidden),
+            // In a reply, the number is the subscriber's own.
+            result::PARTIAL if call.is_multicast() => Err(Error::Partial),
+            result::REFUSED
+                if call.is_multicast()
+                    && !payload.is_empty()
+                    && self.connection.node.durable.is_some() =>
+            {
+                Err(Error::Store(format!(
+                    "the message was not stored: {}",
+                    String::from_utf8_lossy(payload)
+                )))
+            }
+            code => Err(Error::from_result(code, detach(payload))),
+        };
+        if !self.calls.finish(number, outcome)
+            && let Some(check) = self.connection.checks.remove(&number)
             // A verdict is final, so a challenge that failed gets none. The node asks again.
             && frame.result == result::OK
         {
@@ -352,7 +395,7 @@ impl Session {
 
     fn send_verdict(&mut self, Check { request, challenge, keys }: Check, proof: &[u8]) {
         let passed = private::check(&keys, &challenge, proof);
-        if !self.connection.reports_verdicts
+        if !self.connection.node.is_amesh
             && let Some(verification) =
                 self.topics.verification(request.topic.as_bytes(), Side::Publisher)
         {

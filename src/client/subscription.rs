@@ -60,7 +60,8 @@ impl Subscription {
             Interest::new(pattern.as_bytes(), group.map(str::as_bytes)).map_err(|why| {
                 Error::InvalidTopic(format!("cannot subscribe to {pattern:?}: {why}"))
             })?;
-        let entry = PatternEntry { number: handle.next_pattern_number(), is_watcher, interest };
+        let entry =
+            PatternEntry { number: handle.next_subscription_number(), is_watcher, interest };
         let topic = Topic::pattern(pattern, entry.number)?;
         Self::register(handle, timeout, topic, |inbox| RegistrationKind::Pattern(inbox, entry))
             .await

@@ -1,11 +1,11 @@
 //! A config put together by a program.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use amesh_actors::settings::{FiscoDialect, NodeList, Tuning};
+use amesh_actors::settings::{Durable, FiscoDialect, NodeList, Tuning};
 use amesh_protocol::{identity::NodeId, tls::RevocationList};
 
-use super::{AccessRule, Credentials, nats::NatsDraft};
+use super::{AccessRule, Credentials, DurableSubscriber, nats::NatsDraft};
 
 /// Builds a [`Config`](super::Config). Whatever is not set has the same default as in a config file.
 ///
@@ -43,6 +43,8 @@ pub struct ConfigBuilder {
     /// Lists that no port names.
     pub(super) revocations: Vec<RevocationList>,
     pub(super) store: Option<PathBuf>,
+    pub(super) durable: Durable,
+    pub(super) durable_subscribers: Vec<DurableSubscriber>,
     pub(super) tuning: Tuning,
 }
 
@@ -69,6 +71,8 @@ impl ConfigBuilder {
             access: Vec::new(),
             revocations: Vec::new(),
             store: None,
+            durable: Durable::default(),
+            durable_subscribers: Vec::new(),
             tuning: Tuning::default(),
         }
     }
@@ -210,8 +214,42 @@ impl ConfigBuilder {
         self
     }
 
-    /// The folder for what must survive a restart, such as revocation lists that came from peers. It
-    /// is made on first use. Unlike a config file, a builder has none unless it is set.
+    /// Adds prefixes of topics whose multicasts this node keeps on disk. They need a
+    /// [`store_path`](Self::store_path), and cannot be private.
+    pub fn durable_topics(mut self, prefixes: impl IntoIterator<Item: ToString>) -> Self {
+        self.durable.topics.extend(strings(prefixes));
+        self
+    }
+
+    /// Adds clients whose ordinary subscriptions are durable.
+    pub fn durable_subscribers(
+        mut self,
+        subscribers: impl IntoIterator<Item = DurableSubscriber>,
+    ) -> Self {
+        self.durable_subscribers.extend(subscribers);
+        self
+    }
+
+    /// How long the store keeps a message.
+    pub fn store_max_age(mut self, age: Duration) -> Self {
+        self.durable.max_age = age;
+        self
+    }
+
+    /// The bytes that the store's database may take.
+    pub fn store_max_size(mut self, bytes: u64) -> Self {
+        self.durable.max_size = bytes;
+        self
+    }
+
+    /// How many durable subscriptions a peer, or a client of this node, may have in the store.
+    pub fn store_max_names(mut self, names: usize) -> Self {
+        self.durable.max_names = names;
+        self
+    }
+
+    /// The folder for what must survive a restart: durable topics, and revocation lists that came from
+    /// peers. It is made on first use. Unlike a config file, a builder has none unless it is set.
     pub fn store_path(mut self, folder: impl Into<PathBuf>) -> Self {
         self.store = Some(folder.into());
         self

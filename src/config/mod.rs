@@ -6,6 +6,7 @@ mod access;
 mod builder;
 mod checked;
 mod credentials;
+mod durable;
 mod error;
 mod fisco;
 mod ini;
@@ -29,7 +30,7 @@ pub(crate) use self::checked::LogFormat;
 pub(crate) use self::listen_advice::listen_advice;
 pub use self::{
     access::AccessRule, builder::ConfigBuilder, checked::Config, credentials::Credentials,
-    error::ConfigError,
+    durable::DurableSubscriber, error::ConfigError,
 };
 use crate::file::read_file;
 

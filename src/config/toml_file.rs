@@ -9,7 +9,8 @@ use amesh_protocol::identity::NodeId;
 
 use super::{
     Config, ConfigBuilder, ConfigError, Credentials, access, checked::LogFormat,
-    credentials::Files, listen_advice, revocations, toml_reader::Reader, tuning, validate, values,
+    credentials::Files, durable, listen_advice, revocations, toml_reader::Reader, tuning, validate,
+    values,
 };
 
 /// Every key but those of [`tuning::KEYS`].
@@ -23,9 +24,11 @@ pub const KEYS: &[&str] = &[
     "nats.listen", "nats.tls", "nats.handshake_first", "nats.allow_ips", "nats.sender_headers",
     "admin.listen",
     "fisco.enabled", "fisco.compress", "fisco.private_topics",
-    "topics.high", "topics.bulk",
+    "topics.high", "topics.bulk", "topics.durable",
+    "durable_subscribers.client", "durable_subscribers.topic", "durable_subscribers.name",
+    "durable_subscribers.from", "durable_subscribers.in_flight", "durable_subscribers.redeliver_after",
     "access.topics", "access.publish", "access.subscribe",
-    "store.path",
+    "store.path", "store.max_age", "store.max_size", "store.max_names",
     "log.level", "log.format",
 ];
 
@@ -33,7 +36,12 @@ const NODE_FILES: [&str; 3] = ["node.crt", "node.key", "ca.crt"];
 const SDK_PORT_FILES: [&str; 3] = ["sdk-port.crt", "sdk-port.key", "sdk-ca.crt"];
 
 pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
-    let file = Reader::parse(path, text, &[KEYS, tuning::KEYS].concat(), &[access::SECTION])?;
+    let file = Reader::parse(
+        path,
+        text,
+        &[KEYS, tuning::KEYS].concat(),
+        &[access::SECTION, durable::SECTION],
+    )?;
     let dir = path.parent().unwrap_or(Path::new(""));
     let switch = |key| file.get(key, |value| value.switch()).map(Option::unwrap_or_default);
     let ranges = |key| file.list(key, values::ip_range);
@@ -61,6 +69,7 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         .access(rules)
         .store_path(store.unwrap_or_else(|| dir.join("data")));
     draft.tuning = tuning;
+    (draft.durable, draft.durable_subscribers) = durable::read(&file)?;
     draft.revocations = revocations::read_default(dir)?;
     if let Some(id) = file.get("sdk.chain_id", |value| value.number())? {
         draft = draft.chain_id(id);

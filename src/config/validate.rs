@@ -9,7 +9,8 @@ use amesh_protocol::{
 };
 
 use super::{
-    Config, ConfigBuilder, ConfigError, access, error::Origin, nats, revocations, tuning, values,
+    Config, ConfigBuilder, ConfigError, access, durable, error::Origin, nats, revocations, tuning,
+    values,
 };
 use crate::calendar::{DAY, date, now};
 
@@ -26,7 +27,10 @@ pub fn finish(mut draft: ConfigBuilder, origin: Origin) -> Result<Config, Config
     let (admin, lists) = (draft.admin, std::mem::take(&mut draft.revocations));
     let rules = access::build(&draft.access, &origin)?;
     let mut notices = access::surprises(&rules, &origin);
+    let subscribers = durable::build(&draft.durable_subscribers, &origin)?;
     let mut settings = settings(draft, rules).map_err(|(key, cause)| origin.error(key, cause))?;
+    settings.durable_subscribers = subscribers;
+    notices.extend(durable::surprises(&settings.durable));
     notices.extend(revocations::share(&mut settings, &lists));
     let mut config = Config { admin, origin, notices, ..Config::from_settings(settings) };
     check_ports(&config)?;
@@ -44,6 +48,7 @@ type Fault = (&'static str, String);
 fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> {
     tuning::check(&draft.tuning)?;
     reconcile_reconnect(&mut draft.tuning)?;
+    durable::check(&draft.durable, draft.store.is_some())?;
     for peer in &draft.peers {
         values::check_peer(peer).map_err(|cause| ("p2p.peers", cause))?;
     }
@@ -91,6 +96,8 @@ fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> 
         access,
         revocations: SharedLists::default(),
         store: draft.store,
+        durable: draft.durable,
+        durable_subscribers: Vec::new(),
         tuning: draft.tuning,
     })
 }

@@ -57,6 +57,8 @@ pub(crate) struct ClientInfo {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct QueueState {
     pub costs: Costs,
+    /// The cost of all the batches that ever came.
+    pub received: u64,
     pub pressure: Pressure,
     /// Whether the client does not keep up `min_rate`.
     pub is_slow: bool,
@@ -103,7 +105,7 @@ impl Drop for Deliveries {
 pub(crate) enum ToRouter {
     /// Withdraw our topics and take no new messages, but finish the open requests.
     Drain,
-    /// Apply the access rules of the present settings.
+    /// Apply the access rules and the durable subscribers of the present settings.
     ApplyRules,
     /// Pass this to every session.
     TellClients(fn() -> ToClient),
@@ -116,5 +118,10 @@ pub(crate) enum ToRouter {
 pub(crate) struct Describe;
 
 #[derive(actix::Message)]
-#[rtype(result = "usize")]
-pub(crate) struct CountRequests;
+#[rtype(result = "bool")]
+pub(crate) struct HasOpenWork;
+
+/// Answered once what the router knows of stores is on disk.
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+pub(crate) struct SaveHistory;

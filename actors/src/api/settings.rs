@@ -8,6 +8,7 @@ use std::{
 
 use amesh_protocol::{
     access::Rules,
+    amop::durable::ConfiguredSubscriber,
     close::{Cause, CloseReason},
     identity::NodeId,
     tls::{Endpoint, SharedLists},
@@ -46,6 +47,10 @@ pub struct Settings {
     pub revocations: SharedLists,
     /// The folder for what must survive a restart. Without one, nothing is written.
     pub store: Option<PathBuf>,
+    /// The topics that are kept in the store, and its limits.
+    pub durable: Durable,
+    /// The clients whose ordinary subscriptions are durable.
+    pub durable_subscribers: Vec<ConfiguredSubscriber>,
     /// Times, sizes and counts.
     pub tuning: Tuning,
 }
@@ -73,6 +78,26 @@ impl Settings {
         for tls in ports.into_iter().flatten() {
             *tls = tls.with_shared_lists(&self.revocations);
         }
+    }
+}
+
+/// What the store keeps. None of it changes while the node runs.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Durable {
+    /// The prefixes of the durable topics.
+    pub topics: Vec<String>,
+    /// How long a message is kept.
+    pub max_age: Duration,
+    /// The bytes that the database may take.
+    pub max_size: u64,
+    /// The subscriptions of one peer, or of one client of this node.
+    pub max_names: usize,
+}
+
+impl Default for Durable {
+    fn default() -> Self {
+        let max_age = Duration::from_secs(7 * 24 * 60 * 60);
+        Self { topics: Vec::new(), max_age, max_size: 10 << 30, max_names: 1_000 }
     }
 }
 

@@ -51,6 +51,77 @@ pub struct Status {
     pub revocation_lists: Vec<RevocationStatus>,
     /// Panics that were survived, by kind of actor.
     pub restarts: BTreeMap<String, u64>,
+    /// The store of durable topics, if the node has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store: Option<StoreStatus>,
+}
+
+/// The store of durable topics.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StoreStatus {
+    /// Its folder.
+    pub path: String,
+    /// The bytes of its database that are in use.
+    pub size: u64,
+    /// The limit on those.
+    pub max_size: u64,
+    /// The messages that it keeps.
+    pub messages: u64,
+    /// When the oldest was stored, in Unix seconds.
+    pub oldest: Option<u64>,
+    /// Publishes that it has refused.
+    pub refused: u64,
+    /// Why it cannot write or read, while that lasts.
+    pub failure: Option<String>,
+    /// Who is filling it, once unread messages take half of it.
+    pub warning: Option<String>,
+    /// The damage that it has found since the start, each with its file.
+    pub damage: Vec<String>,
+    /// The topics that have messages.
+    pub topic_count: usize,
+    /// The largest [`MAX_ROWS`] of them.
+    pub topics: Vec<StoredTopicStatus>,
+    /// The durable subscriptions of all nodes to those topics.
+    pub subscription_count: usize,
+    /// The first [`MAX_ROWS`] of them, longest backlog first.
+    pub subscriptions: Vec<DurableSubscriptionStatus>,
+}
+
+/// A topic in the store.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StoredTopicStatus {
+    /// Its name. A client chose this text.
+    pub name: String,
+    /// The messages that are kept.
+    pub messages: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// When the oldest was stored, in Unix seconds.
+    pub oldest: u64,
+}
+
+/// A durable subscription, as the store that it reads sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DurableSubscriptionStatus {
+    /// The name of the subscriber's node.
+    pub node: String,
+    /// That node's ID.
+    pub node_id: NodeId,
+    /// The name of the client, as its node says it. For one with no certificate, `*` and its host.
+    pub client: String,
+    /// The subscription's name. The client chose this text.
+    pub name: String,
+    /// Its topic.
+    pub topic: String,
+    /// The messages that it has not acknowledged.
+    pub backlog: u64,
+    /// About their bytes.
+    pub backlog_bytes: u64,
+    /// The connections that read it now.
+    pub connections: usize,
 }
 
 /// A revocation list that this node applies, and passes on to its peers.

@@ -45,8 +45,8 @@ pub enum StartError {
     /// A thread could not be started.
     #[error("cannot start the node's thread: {0}")]
     Thread(#[source] io::Error),
-    /// A file in the store cannot be read.
-    #[error("cannot read {}: {source}", .path.display())]
+    /// A file in the store cannot be read, is of a later release, or is in use by another node.
+    #[error("cannot use {}: {source}", .path.display())]
     #[non_exhaustive]
     Store {
         /// The file or folder.

@@ -1,6 +1,6 @@
 //! The handle on a running node.
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use amesh_protocol::tls::SharedList;
 use tokio::{
@@ -11,16 +11,21 @@ use tokio::{
 use super::parts::NodeParts;
 use crate::{
     amop::{Describe, LocalConnector, LocalPort},
-    api::status::{RevocationStatus, Status},
+    api::status::{RevocationStatus, Status, StoreStatus},
     reactor::Switch,
     runtime::{Fatal, now},
+    store::DescribeStore,
     supervisor::ListPeers,
 };
 #[cfg(feature = "testkit")]
 use crate::{
     amop::{ToClient, ToRouter},
     runtime::Crash,
+    store::ToStore,
 };
+
+/// How long a status or a reload waits for the store.
+pub(super) const STORE_WAIT: Duration = Duration::from_secs(2);
 
 /// The node has stopped.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
@@ -91,7 +96,23 @@ impl Handle {
             denials: node.audit.denials.totals(),
             revocation_lists: settings.revocations.iter().map(describe).collect(),
             restarts: node.panics.counter.totals(),
+            store: self.describe_store().await,
         })
+    }
+
+    async fn describe_store(&self) -> Option<StoreStatus> {
+        // The timer is the node's own, since the caller's runtime may have none.
+        let answer = self.parts.store.as_ref()?.send(DescribeStore);
+        let answer =
+            self.runtime.spawn(async { tokio::time::timeout(STORE_WAIT, answer).await.ok()?.ok() });
+        let failure = Some("it does not answer, so its disk may hang".to_owned());
+        Some(
+            answer
+                .await
+                .ok()
+                .flatten()
+                .unwrap_or(StoreStatus { failure, ..StoreStatus::default() }),
+        )
     }
 
     /// Starts the drain.
@@ -112,6 +133,7 @@ impl Handle {
         match part {
             Crash::Router => self.parts.router.do_send(ToRouter::Crash),
             Crash::Sessions => self.parts.router.do_send(ToRouter::TellClients(|| ToClient::Crash)),
+            Crash::Store => self.parts.store.iter().for_each(|store| store.do_send(ToStore::Crash)),
             Crash::Registry | Crash::SyncWorkers => self.parts.registry.do_send(part),
             Crash::Connections | Crash::Channels | Crash::Supervisor => {
                 self.parts.supervisor.do_send(part)

@@ -7,7 +7,8 @@ use tokio::sync::Notify;
 
 use super::revocations::Revocations;
 use crate::{
-    amop::Router, context::NodeContext, reactor::Switch, state::Registry, supervisor::Supervisor,
+    amop::Router, context::NodeContext, reactor::Switch, state::Registry, store::Store,
+    supervisor::Supervisor,
 };
 
 /// What both a node's handle and its own thread use.
@@ -19,6 +20,7 @@ pub(super) struct NodeParts {
     pub supervisor: Addr<Supervisor>,
     pub registry: Addr<Registry>,
     pub revocations: Addr<Revocations>,
+    pub store: Option<Addr<Store>>,
     /// Starts the drain.
     pub stop: Arc<Notify>,
 }

@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, io, sync::Arc};
 
-use actix::{AsyncContext, Context};
-use amesh_protocol::{flow::Notice, link::reserved, state, topic};
+use actix::{Addr, AsyncContext, Context, Recipient};
+use amesh_protocol::{amop::durable, flow::Notice, link::reserved, state, topic};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{
@@ -26,12 +26,15 @@ use crate::{
     reactor::{Hosted, Reactor, Switch, Unhosted},
     runtime::Workers,
     state::{Listeners, Registry},
+    store::{Fault, FromStore, Opener, Store, StoreError, read_history},
     supervisor::Supervisor,
 };
 
 /// The ID, name and priority of each built-in channel.
 const SYNC: (u8, &str, u8) = (reserved::SYNC, "sync", 10);
 const FLOW: (u8, &str, u8) = (reserved::FLOW, "amop-flow", 20);
+const DURABLE_CONTROL: (u8, &str, u8) = (reserved::DURABLE_CONTROL, "durable-control", 10);
+const DURABLE: (u8, &str, u8) = (reserved::DURABLE, "durable", 1);
 const AMOP: [(u8, &str, u8); 3] = [
     (reserved::AMOP_HIGH, "amop-high", 20),
     (reserved::AMOP_NORMAL, "amop-normal", 5),
@@ -135,6 +138,7 @@ impl Plan {
             Workers::default()
         };
         let node = Arc::new(NodeContext::new(id, settings, workers, filters, rng));
+        let (opener, history) = open_store(&node)?;
 
         // The actors refer to each other, so their mailboxes are made before any of them is.
         let supervisor_context = Context::<Supervisor>::new();
@@ -151,12 +155,16 @@ impl Plan {
         };
 
         let tuning = &node.tuning;
-        let amop = AMOP.map(|channel| {
-            channel_params(channel, tuning.max_message + 1 + topic::MAX_LEN, tuning)
-        });
+        let for_messages =
+            |channel| channel_params(channel, tuning.max_message + 1 + topic::MAX_LEN, tuning);
+        let others = [
+            channel_params(FLOW, Notice::MAX_LEN, tuning),
+            channel_params(DURABLE_CONTROL, durable::MAX_CONTROL_LEN, tuning),
+            for_messages(DURABLE),
+        ];
         let mut registrations = vec![
             Registration {
-                channels: [&amop[..], &[channel_params(FLOW, Notice::MAX_LEN, tuning)]].concat(),
+                channels: [AMOP.map(for_messages), others].concat(),
                 mailbox: router.clone().recipient(),
                 is_built_in: true,
             },
@@ -201,11 +209,23 @@ impl Plan {
             revocations: revocations.clone().recipient(),
             applications,
         };
+        let store = match opener {
+            Some(opener) => {
+                Some(start_store(&node, opener, router.clone().recipient(), threads).await?)
+            }
+            None => None,
+        };
         let listen_port = addresses["p2p"].port();
         node.panics.spawn_vital(
             "router",
             router_context,
-            Router::new(node.clone(), &router, registry.clone().recipient()),
+            Router::new(
+                node.clone(),
+                &router,
+                registry.clone().recipient(),
+                store.clone().map(Addr::recipient),
+                history,
+            ),
         );
         node.panics.spawn_vital(
             "registry",
@@ -248,6 +268,7 @@ impl Plan {
             supervisor,
             registry,
             revocations,
+            store,
             stop: Arc::default(),
         };
         let (ended, end) = watch::channel(None);
@@ -319,13 +340,56 @@ async fn host(
     threads: Threads,
 ) -> Result<Hosted, StartError> {
     let (node, switch) = (node.clone(), switch.clone());
-    let start = move || (reactor.start)(node, switch);
+    on_own_thread(threads, move || (reactor.start)(node, switch)).await
+}
+
+/// Opens the store, if the node has one, and reads what it knows of other stores.
+fn open_store(node: &NodeContext) -> Result<(Option<Opener>, durable::History), StartError> {
+    let refuse = |StoreError { path, cause, .. }| StartError::Store {
+        path,
+        source: io::Error::other(cause),
+    };
+    let settings = node.settings();
+    let opener = Opener::start(&settings, node).map_err(refuse)?;
+    let history = match settings.store.as_deref().map(read_history) {
+        Some(Err(error)) if error.kind == Fault::NotOurs => return Err(refuse(error)),
+        Some(Err(error)) => {
+            log::error!(
+                "{node} {error}; without it, a new subscription's start counts anew at each store"
+            );
+            None
+        }
+        history => history.and_then(Result::ok),
+    };
+    Ok((opener, history.unwrap_or_default()))
+}
+
+/// The store waits for the disk, so it has a thread of its own too.
+async fn start_store(
+    node: &Arc<NodeContext>,
+    opener: Opener,
+    router: Recipient<FromStore>,
+    threads: Threads,
+) -> Result<Addr<Store>, StartError> {
+    let node = node.clone();
+    let start = move || {
+        let context = Context::<Store>::new();
+        let address = context.address();
+        let store = Store::new(node.clone(), opener, address.clone().recipient(), router);
+        node.panics.spawn_vital("store", context, store);
+        address
+    };
+    on_own_thread(threads, start).await
+}
+
+async fn on_own_thread<T: Send + 'static>(
+    threads: Threads,
+    start: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, StartError> {
     if threads != Threads::Own {
         return Ok(start());
     }
-    let (started, hosted) = oneshot::channel();
+    let (started, outcome) = oneshot::channel();
     actix_rt::Arbiter::new().spawn_fn(|| drop(started.send(start())));
-    hosted.await.map_err(|_| {
-        StartError::Thread(io::Error::other("a reactor's thread ended while starting"))
-    })
+    outcome.await.map_err(|_| StartError::Thread(io::Error::other("a thread ended while starting")))
 }

@@ -1,9 +1,10 @@
 //! Applies new settings to a running node.
 
 use amesh_protocol::tls::Endpoint;
+use tokio::time::timeout;
 
 use super::{
-    handle::{Handle, Stopped},
+    handle::{Handle, STORE_WAIT, Stopped},
     parts::NodeParts,
     revocations::Spread,
 };
@@ -11,6 +12,7 @@ use crate::{
     amop::{ToClient, ToRouter},
     api::settings::{IpList, NatsPort, OptionalTlsPort, Port, Settings, Tuning},
     state::ApplyRules,
+    store::ToStore,
     supervisor::Reloaded,
 };
 
@@ -36,6 +38,11 @@ impl Handle {
             supervisor.send(Reloaded),
         );
         tokio::try_join!(applied.0, applied.1, applied.2).map_err(|_| Stopped)?;
+        if let Some(store) = &self.parts.store {
+            // A disk that hangs must not hang the reload.
+            let applied = store.send(ToStore::ApplyRules);
+            let _ = self.runtime.spawn(async { timeout(STORE_WAIT, applied).await }).await;
+        }
         let (serial, rules) = (&own.serial, settings.access.as_slice().len());
         let message = format!("reloaded, with the certificate {serial} and {rules} access rule(s)");
         node.audit.write_own(log::Level::Info, "reload", &own, &message);
@@ -57,6 +64,7 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
         ("[nats] listen", listen(nats_port(old)) != listen(nats_port(&new))),
         ("[nats] TLS", has_switched_tls(nats_port(old), nats_port(&new))),
         ("[store] path", old.store != new.store),
+        ("[topics] durable and [store] limits", old.durable != new.durable),
         ("[fisco]", old.fisco != new.fisco),
         ("[topics]", old.high_topics != new.high_topics || old.bulk_topics != new.bulk_topics),
     ] {
@@ -99,6 +107,7 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
     let (peers, access, chain_id) = (new.peers, new.access, new.chain_id);
     let mut merged =
         Settings { p2p, sdk, abef, nats, peers, nodes, access, chain_id, ..old.clone() };
+    merged.durable_subscribers = new.durable_subscribers;
     for list in new.revocations.iter() {
         merged.revocations.insert(list.clone());
     }

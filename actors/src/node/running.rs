@@ -12,11 +12,12 @@ use tokio::{
 
 use super::parts::NodeParts;
 use crate::{
-    amop::{CountRequests, ToClient, ToRouter},
+    amop::{HasOpenWork, SaveHistory, ToClient, ToRouter},
     net::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
     runtime::LiveCount,
     runtime::{Fatal, LOG_PERIOD},
+    store::{CloseStore, IsStoreIdle},
     supervisor::LeaveMesh,
 };
 
@@ -79,6 +80,15 @@ impl Running {
         if tokio::join!(timeout_at(deadline, reactors), sockets).0.is_err() {
             log::warn!("{node} a reactor is still busy, and misses its last events");
         }
+        // A position that is not saved is only read again, so the deadline may be a little past.
+        let closing = async {
+            let _ = self.parts.router.send(SaveHistory).await;
+            self.parts.store.as_ref()?.send(CloseStore).await.ok()
+        };
+        if timeout_at(deadline.max(Instant::now() + goodbye_time), closing).await.is_err() {
+            log::warn!("{node} the store's disk does not answer, so it is left as after a crash");
+        }
+
         // The counters end with the node, so the log is the last place for them.
         self.log_losses();
         Ending(self.ended, outcome)
@@ -97,7 +107,7 @@ impl Running {
         }
     }
 
-    /// Waits for open requests, and for each connected peer to have all that we accepted for it
+    /// Waits for open requests and acknowledgements, and for each connected peer to have all that we accepted for it
     /// and to know that we have what it had sent.
     async fn finish_work(&self) {
         let peers = self.parts.switch.peers();
@@ -107,8 +117,10 @@ impl Running {
             outboxes.map(|(peer, outbox)| (peer, outbox, outbox.received.load(Relaxed))).collect();
         loop {
             tokio::time::sleep(POLL_PERIOD).await;
-            let has_requests =
-                self.parts.router.send(CountRequests).await.is_ok_and(|count| count > 0);
+            let mut has_requests = self.parts.router.send(HasOpenWork).await.unwrap_or(false);
+            if let Some(store) = &self.parts.store {
+                has_requests |= !store.send(IsStoreIdle).await.unwrap_or(true);
+            }
             let is_flushed = channels.iter().all(|(peer, outbox, received)| {
                 !peer.is_connected()
                     || outbox.is_settled() && outbox.confirmed.load(Relaxed) >= *received

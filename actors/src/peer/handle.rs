@@ -358,7 +358,8 @@ impl Peer {
     }
 
     pub(crate) fn is_filtered(&self, channel: u8) -> bool {
-        !self.context().filters.is_empty() && !matches!(channel, reserved::SYNC | reserved::FLOW)
+        !self.context().filters.is_empty()
+            && !matches!(channel, reserved::SYNC | reserved::FLOW | reserved::DURABLE_CONTROL)
     }
 
     /// Sends one of the node's own messages, which no filter sees and which cannot wait.

@@ -231,6 +231,11 @@ impl Outbox {
         self.state.lock().requests.remove(&session)
     }
 
+    /// The cost of all that is accepted and not acknowledged.
+    pub fn used(&self) -> usize {
+        self.state.lock().used
+    }
+
     /// Whether all that was accepted is acknowledged, and every request answered.
     pub fn is_settled(&self) -> bool {
         let state = self.state.lock();

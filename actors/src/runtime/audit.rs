@@ -63,7 +63,7 @@ impl Party {
     }
 
     /// Its address without the port, which changes with each connection.
-    fn host(&self) -> &str {
+    pub fn host(&self) -> &str {
         self.address.rsplit_once(':').map_or(&self.address, |(host, _)| host)
     }
 }

@@ -18,6 +18,11 @@ pub(crate) fn wall_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + ahead
 }
 
+/// The same in microseconds, as a store counts.
+pub(crate) fn wall_micros() -> u64 {
+    wall_time().as_micros() as u64
+}
+
 /// Tells when a certificate has expired, and reads the wall clock only now and then.
 pub(crate) struct ExpiryTimer {
     /// The first moment at which it is no longer valid, as time since 1970.

@@ -14,7 +14,7 @@ pub(crate) use audit::{Audit, Event, Party};
 pub(crate) use busy_poll::note_read;
 #[cfg(feature = "testkit")]
 pub(crate) use clock::Alarm;
-pub(crate) use clock::{ExpiryTimer, now, wall_time};
+pub(crate) use clock::{ExpiryTimer, now, wall_micros, wall_time};
 pub(crate) use counters::{Counter, LOG_PERIOD};
 pub(crate) use live_count::{LiveCount, LiveGuard};
 #[cfg(feature = "testkit")]

@@ -156,4 +156,6 @@ pub enum Crash {
     Supervisor,
     /// Every client's session.
     Sessions,
+    /// The store of durable topics.
+    Store,
 }

@@ -189,6 +189,9 @@ impl Bridge {
                 self.remember(number, message.topic.clone(), now);
                 (Kind::Request, number, message)
             }
+            Delivery::Stored { message, info } => {
+                return self.outward(Delivery::Request { number: info.number, message }, now);
+            }
             Delivery::Reply { tag, reply } => {
                 self.unanswered = self.unanswered.saturating_sub(1);
                 let result = result::encode(reply.outcome);

@@ -3,6 +3,7 @@
 //! A port turns its client's bytes into [`Command`]s, and [`Delivery`]s back into bytes. A link
 //! carries [`PeerMessage`]s. The [`RouterCore`] stands between them, and knows no wire format.
 
+pub mod durable;
 pub(crate) mod headers;
 mod id;
 mod interest;
@@ -25,13 +26,13 @@ pub use interest::{Group, Interest, InterestError, SubscriptionId};
 pub use message::{Message, MessageId, Reply};
 pub use outcome::Outcome;
 pub use peer_message::PeerMessage;
-pub use port::{Command, Delivery, PortOutput, SubscriptionState, Tag};
+pub use port::{Command, Delivery, DurableRequest, PortOutput, SubscriptionState, Tag};
 pub use private::{Side, SubscriberId, VerdictCounts};
 pub use reply_table::ReplyTable;
 pub use route::Route;
 pub use router::{
-    CLIENTS_WORTH_OF_REQUESTS, RouterConfig, RouterCore, RouterOutput, TooManyTopics, TopicSummary,
-    Totals,
+    CLIENTS_WORTH_OF_REQUESTS, DurableEvent, DurableOutput, RouterConfig, RouterCore, RouterOutput,
+    TooManyTopics, TopicSummary, Totals,
 };
 pub use sender::Sender;
 pub use ticket::{ReplyTo, Ticket};

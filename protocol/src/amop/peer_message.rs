@@ -312,6 +312,7 @@ mod tests {
             let message = Message { headers, ..Message::from_body(body.into()).unwrap() };
             let ticket = Ticket::read(&mut &[1; 32][..]).unwrap();
             let route = Box::new(Route {
+                is_stored: true,
                 groups: vec![[b'g'; 254][..].into(); Route::MAX_GROUPS],
                 asks: Some((b"inbox"[..].into(), ticket)),
                 answers: Some(ticket),

@@ -7,8 +7,9 @@ use bytes::Bytes;
 use super::{
     Interest, Message, MessageId, Outcome, Reply, ReplyTo, Side, SubscriberId, SubscriptionId,
     VerdictCounts,
+    durable::{DeliveryInfo, News, Options},
 };
-use crate::topic::Topic;
+use crate::{identity::NodeId, topic::Topic};
 
 /// A port's own mark on a message, which comes back with the answer. The router never reads it.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -51,6 +52,27 @@ pub enum Command {
     WatchVerification(bool),
     /// Asks for a [`Delivery::Flushed`], which comes after all that earlier commands have caused.
     Flush { tag: Tag },
+    /// The client sends a durable multicast again after an outage, so its tag is its ID.
+    ResendsDurable,
+    /// Makes a durable subscription, which the client knows by `number`.
+    OpenDurable { number: u32, request: Box<DurableRequest> },
+    /// Ends it. `is_untouched` says that the application has seen nothing unacknowledged.
+    CloseDurable { number: u32, is_untouched: bool },
+    /// Acknowledges the [`Delivery::Stored`] with this number. So does a successful reply.
+    Acknowledge(u64),
+}
+
+/// What a client asks of a durable subscription.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct DurableRequest {
+    /// A valid name.
+    pub name: String,
+    /// A public topic.
+    pub topic: Topic,
+    /// How it reads. With none, the name is to be forgotten.
+    pub options: Option<Options>,
+    /// The same on each of the client's connections, so that a new one displaces one that is dead.
+    pub instance: u64,
 }
 
 /// From the router to a port.
@@ -83,6 +105,10 @@ pub enum Delivery {
     Access { topic: Bytes, is_allowed: bool },
     /// Answers a [`Command::Flush`].
     Flushed { tag: Tag },
+    /// A message from a store, to be acknowledged.
+    Stored { message: Message, info: Box<DeliveryInfo> },
+    /// News of the durable subscription with this number.
+    Durable { number: u32, news: News },
 }
 
 /// What has become of a subscription on a pattern.
@@ -106,6 +132,10 @@ pub trait PortOutput<T> {
     fn send_to_client(&mut self, item: T);
     /// Whether a subscription can be forbidden.
     fn has_access_rules(&self) -> bool;
+    /// This node's ID and its durable prefixes, for a client that sends messages again.
+    fn durable_topics(&self) -> Option<(NodeId, Vec<String>)> {
+        None
+    }
     /// Notes what the client calls itself.
     fn set_name(&mut self, name: &str);
     /// Logs a fault that the client's protocol has no answer for.
@@ -136,7 +166,13 @@ impl Command {
             Self::Verdict { topic, .. } => topic.len(),
             Self::Probe { topic, .. } => topic.len(),
             Self::RefusePost { topic, reply_topic } => topic.len() + reply_topic.len(),
+            Self::OpenDurable { request, .. } => {
+                size_of::<DurableRequest>() + request.name.len() + request.topic.len()
+            }
             Self::Abandon(_)
+            | Self::ResendsDurable
+            | Self::CloseDurable { .. }
+            | Self::Acknowledge(_)
             | Self::Echo(_)
             | Self::Refuse { .. }
             | Self::WatchVerification(_)
@@ -167,6 +203,11 @@ impl Delivery {
             Self::NoResponder { reply_topic, topic, .. } => reply_topic.len() + topic.heap_len(),
             Self::Undelivered { topic, .. } => topic.heap_len(),
             Self::Subscription { interest, .. } => interest.encode().len(),
+            Self::Stored { .. } => size_of::<DeliveryInfo>(),
+            Self::Durable {
+                news: News::Refused { cause: text, .. } | News::Replaced(text),
+                ..
+            } => text.len(),
             _ => 0,
         };
         own + self.message().map_or(0, |it| it.topic.heap_len() + it.headers.block().len())
@@ -178,7 +219,8 @@ impl Delivery {
         match self {
             Self::Multicast { message, .. }
             | Self::Request { message, .. }
-            | Self::Match { message, .. } => Some(message),
+            | Self::Match { message, .. }
+            | Self::Stored { message, .. } => Some(message),
             Self::Reply { reply, .. } => reply.message.as_ref(),
             _ => None,
         }
@@ -190,7 +232,8 @@ impl Delivery {
         match self {
             Self::Multicast { message, .. }
             | Self::Request { message, .. }
-            | Self::Match { message, .. } => Some(message),
+            | Self::Match { message, .. }
+            | Self::Stored { message, .. } => Some(message),
             Self::Reply { reply, .. } => reply.message.as_mut(),
             _ => None,
         }

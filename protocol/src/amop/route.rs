@@ -11,6 +11,7 @@ use crate::{pattern::is_word, topic};
 const ASKS: u8 = 1;
 const ANSWERS: u8 = 2;
 const IS_DIRECT: u8 = 4;
+const IS_STORED: u8 = 8;
 
 /// A multicast without one is for every subscription outside a group, and a request for none.
 #[derive(Clone, PartialEq, Eq, Debug, Default)]
@@ -23,6 +24,8 @@ pub struct Route {
     pub answers: Option<Ticket>,
     /// It is for that asker alone.
     pub is_direct: bool,
+    /// The sending node has stored it, so durable subscribers get it from there.
+    pub is_stored: bool,
 }
 
 impl Route {
@@ -35,7 +38,7 @@ impl Route {
             output.extend_from_slice(word);
         };
         let mut output = Vec::with_capacity(128);
-        output.push(if self.is_direct { IS_DIRECT } else { 0 });
+        output.push(IS_DIRECT * u8::from(self.is_direct) + IS_STORED * u8::from(self.is_stored));
         if let Some((topic, ticket)) = &self.asks {
             output[0] |= ASKS;
             put_word(&mut output, topic);
@@ -51,7 +54,8 @@ impl Route {
 
     pub(super) fn decode(mut input: &[u8]) -> Option<Self> {
         let flags = input.try_get_u8().ok()?;
-        let mut route = Self { is_direct: flags & IS_DIRECT != 0, ..Self::default() };
+        let (is_direct, is_stored) = (flags & IS_DIRECT != 0, flags & IS_STORED != 0);
+        let mut route = Self { is_direct, is_stored, ..Self::default() };
         if flags & ASKS != 0 {
             route.asks = Some((take_word(&mut input)?, Ticket::read(&mut input)?));
         }

@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, Bytes};
 
-use super::Envelope;
+use super::{Attachments, Envelope};
 use crate::topic::Topic;
 
 /// An envelope whose body may start with a topic. The topic is kept apart until the envelope is
@@ -20,6 +20,10 @@ impl Outgoing {
     pub fn with_topic(mut envelope: Envelope, topic: Topic, payload: Bytes) -> Self {
         envelope.body = payload;
         Self { envelope, topic: Some(topic) }
+    }
+
+    pub(crate) fn attachments_mut(&mut self) -> &mut Attachments {
+        &mut self.envelope.attachments
     }
 
     /// The length of the body, with the topic.

@@ -41,6 +41,11 @@ impl Translator {
                     self.write(&Message::Multicast { seq, frame });
                 }
             }
+            // The live copy of a stored message.
+            PeerMessage::Routed { route, .. } if route.is_stored => {
+                let (seq, frame) = self.requests.frame(Kind::MULTICAST, body);
+                self.write(&Message::Multicast { seq, frame });
+            }
             PeerMessage::Verdicts { subscriber, counts } => self.mirror.record(subscriber, counts),
             // A FISCO node has no interests, so the router sends it neither.
             PeerMessage::Routed { .. } | PeerMessage::Decline { .. } => {

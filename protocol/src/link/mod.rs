@@ -42,4 +42,8 @@ pub mod reserved {
     pub const AMOP_BULK: u8 = 0xF4;
     /// Pauses and resumes AMOP topics. A peer that does not offer it is slowed by its windows.
     pub const FLOW: u8 = 0xF5;
+    /// Opens and acknowledges the readers of durable topics.
+    pub const DURABLE_CONTROL: u8 = 0xF6;
+    /// Messages from a store.
+    pub const DURABLE: u8 = 0xF7;
 }

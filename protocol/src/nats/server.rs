@@ -5,11 +5,14 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use serde::Deserialize;
 
-use super::{Decoded, Fault, Frame, Operation, sender::with_sender};
+use super::{
+    Decoded, Fault, Frame, Operation,
+    sender::{with_sender, with_stored},
+};
 use crate::{
     amop::{
         Command, Delivery, Headers, Interest, Message, Outcome, PortOutput, ReplyTable, ReplyTo,
-        SubscriptionState, Tag,
+        SubscriptionState, Tag, durable::Via,
     },
     pattern::{INBOX_PREFIX, is_subject},
     sdk::control::{MAX_CLIENT_TYPE_LEN, parse_json},
@@ -18,6 +21,9 @@ use crate::{
 
 /// Clients call JetStream on these subjects. A wide subscription must not make them wait.
 const JETSTREAM_PREFIX: &[u8] = b"$JS.API.";
+
+/// With a number in hex, the reply subject of a stored message. A reply there acknowledges it.
+const ACK_PREFIX: &str = "_INBOX.amesh-ack.";
 
 /// What CONNECT says. A client that sends none is verbose and pedantic.
 #[derive(Deserialize)]
@@ -176,6 +182,15 @@ impl Server {
                 };
                 Frame::message(message.topic, id, reply, headers, message.payload)
             }
+            Delivery::Stored { message, info } => {
+                let Via::Pattern(id) = &info.via else { return };
+                let reply = format!("{ACK_PREFIX}{:x}", info.number).as_bytes().into();
+                let headers = match self.options.headers {
+                    true => with_stored(&message, &info, self.names_senders),
+                    false => Headers::new(),
+                };
+                Frame::message(message.topic, id.clone(), Some(reply), headers, message.payload)
+            }
             Delivery::Flushed { tag: Tag([answer, ..]) } if answer == Answer::Last as u8 => {
                 self.has_finished = true;
                 return;
@@ -262,6 +277,12 @@ impl Server {
             output.send_to_router(flush(Answer::LongPublishSubject));
             return Ok(None);
         };
+        if let Some(number) = subject.strip_prefix(ACK_PREFIX.as_bytes()) {
+            let number =
+                str::from_utf8(number).ok().and_then(|it| u64::from_str_radix(it, 16).ok());
+            let outcome = Headers::from_block(headers).map_err(|_| Fault::LargeHeaders)?.outcome();
+            return Ok(number.filter(|_| outcome == Outcome::Ok).map(Command::Acknowledge));
+        }
         let is_valid = is_subject(subject);
         // As nats-server does, we tell only a pedantic client, and take a wildcard as ordinary text.
         if self.options.pedantic && (!is_valid || has_wildcard(subject)) {

@@ -13,6 +13,7 @@ use super::{
     json::line,
     result, rpc,
 };
+use crate::identity::NodeId;
 
 /// How many characters of a client's `clientType` are kept.
 pub const MAX_CLIENT_TYPE_LEN: usize = 64;
@@ -22,6 +23,9 @@ pub const SENDERS: &str = "senders";
 
 /// The extension for patterns, queue groups, headers and probes. A node that has it says so.
 pub const PATTERNS: &str = "patterns";
+
+/// The extension for durable subscriptions, and for multicasts that are sent again with the same seq.
+pub const DURABLE: &str = "durable";
 
 const HEARTBEAT_REQUEST: &[u8] = br#"{"heartBeat":0}"#;
 const HEARTBEAT_ANSWER: &[u8] = b"{\"heartBeat\":1}\n";
@@ -37,6 +41,8 @@ struct Handshake {
     client_type: Option<String>,
     #[serde(default)]
     amesh: Vec<String>,
+    /// In an answer: the node's ID and its durable prefixes.
+    durable: Option<(NodeId, Vec<String>)>,
 }
 
 /// Answers one connection's handshake, heartbeats and ledger calls.
@@ -47,6 +53,9 @@ pub struct Greeter {
     client_type: Box<str>,
     wants_senders: bool,
     wants_patterns: bool,
+    wants_durable: bool,
+    /// What a client that asks for [`DURABLE`] is told.
+    pub(super) durable_topics: Option<(NodeId, Vec<String>)>,
 }
 
 impl Greeter {
@@ -58,6 +67,8 @@ impl Greeter {
             client_type: Box::default(),
             wants_senders: false,
             wants_patterns: false,
+            wants_durable: false,
+            durable_topics: None,
         }
     }
 
@@ -96,6 +107,11 @@ impl Greeter {
         self.wants_patterns
     }
 
+    /// Whether its handshake asked for [`DURABLE`].
+    pub fn wants_durable(&self) -> bool {
+        self.wants_durable
+    }
+
     /// A heartbeat answer to send unasked while the client's own frames are not being read.
     ///
     /// It keeps the client from its read timeout. Protocol 1 has no answer that Java can parse.
@@ -112,6 +128,9 @@ impl Greeter {
         if self.wants_patterns {
             body["amesh"] = json!([PATTERNS]);
         }
+        if let Some(topics) = self.durable_topics.take().filter(|_| self.wants_durable) {
+            body[DURABLE] = json!(topics);
+        }
         Ok(Frame { kind: Kind::HANDSHAKE, seq: frame.seq, result, body: line(&body) })
     }
 
@@ -121,6 +140,7 @@ impl Greeter {
             name.chars().filter(|c| !c.is_control()).take(MAX_CLIENT_TYPE_LEN).collect();
         self.wants_senders = handshake.amesh.iter().any(|extension| extension == SENDERS);
         self.wants_patterns = handshake.amesh.iter().any(|extension| extension == PATTERNS);
+        self.wants_durable = handshake.amesh.iter().any(|extension| extension == DURABLE);
         let minimum = handshake.minimum_support.unwrap_or(1);
         let maximum = handshake.maximum_support.unwrap_or(1);
         self.protocol = (OLDEST_PROTOCOL..=NEWEST_PROTOCOL)
@@ -151,6 +171,11 @@ pub fn handshake_request_with(seq: Seq, client_type: &str, extensions: &[&str]) 
 /// Whether the body of a node's answer to a handshake confirms [`PATTERNS`].
 pub fn confirms_patterns(answer: &[u8]) -> bool {
     parse_json(answer).is_ok_and(|answer: Handshake| answer.amesh.iter().any(|it| it == PATTERNS))
+}
+
+/// The node's ID and its durable prefixes, if its answer to a handshake confirms [`DURABLE`].
+pub fn durable_topics_of(answer: &[u8]) -> Option<(NodeId, Vec<String>)> {
+    parse_json::<Handshake>(answer).ok()?.durable
 }
 
 /// A client's heartbeat. It is answered only after [`handshake_request`].

@@ -56,6 +56,12 @@ impl Kind {
     pub const HEADERS: Self = Self(0x7006);
     /// Our extension: a topic body with no payload, answered with 0 if the topic has a subscriber.
     pub const PROBE: Self = Self(0x7007);
+    /// Our extension: JSON that opens or closes a durable subscription, or has news of it.
+    pub const DURABLE: Self = Self(0x7008);
+    /// Our extension: a message from a store.
+    pub const STORED: Self = Self(0x7009);
+    /// Our extension: acknowledges such messages.
+    pub const ACKNOWLEDGE: Self = Self(0x700a);
 }
 
 /// The opaque tag that pairs an answer with its request.

@@ -2,6 +2,7 @@
 
 pub mod check;
 pub mod control;
+pub mod durable;
 mod error;
 mod frame;
 mod json;
@@ -14,14 +15,14 @@ mod subscription;
 
 pub use check::{CheckRequest, Verdict, Verification};
 pub use control::{
-    Greeter, PATTERNS, SENDERS, confirms_patterns, handshake_request, handshake_request_with,
-    heartbeat_request,
+    DURABLE, Greeter, PATTERNS, SENDERS, confirms_patterns, durable_topics_of, handshake_request,
+    handshake_request_with, heartbeat_request,
 };
 pub use error::ControlError;
 pub use frame::{Frame, FrameError, HEADER_LEN, Kind, MAX_FRAME_OVERHEAD, Seq};
 pub use patterns::PatternEntry;
 pub use sender::parse_sender;
-pub use server::{AMESH_CLIENT_TYPE, Server};
+pub use server::{AMESH_CLIENT_TYPE, MAX_ACKNOWLEDGEMENTS, Server};
 pub use split_frame::SplitFrame;
 pub use subscription::{parse_topics, subscribe_request};
 

@@ -146,6 +146,6 @@ pub(super) fn news(id: &[u8], state: SubscriptionState) -> SplitFrame {
     SplitFrame { kind, seq, result, topic: Topic::new(b"").ok(), payload }
 }
 
-fn number_of(id: &[u8]) -> i32 {
+pub(super) fn number_of(id: &[u8]) -> i32 {
     id.try_into().map_or(0, i32::from_be_bytes)
 }

@@ -6,14 +6,14 @@ use bytes::Bytes;
 
 use super::{
     CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, Verdict, Verification,
-    parse_topics,
+    durable, parse_topics,
     patterns::{self, Patterns},
     sender::sender_body,
 };
 use crate::{
     amop::{
         Command, Delivery, Headers, Message, Outcome, PortOutput, Reply, ReplyTable, Sender,
-        SubscriptionState, Tag, TopicList, result,
+        SubscriptionState, Tag, TopicList, durable::Via, result,
     },
     close::{Cause, CloseReason},
     private,
@@ -25,6 +25,9 @@ pub const AMESH_CLIENT_TYPE: &str = "amesh";
 
 /// Digits of a check's token that hold its number. A token is as long as a FISCO node ID.
 const NUMBER_DIGITS: usize = 16;
+
+/// The most numbers that are read from one acknowledgement.
+pub const MAX_ACKNOWLEDGEMENTS: usize = 1024;
 
 /// What a client's handshake says about it.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -157,6 +160,16 @@ impl Server {
                 let topic = topic.ok_or_else(|| CloseReason::protocol("a probe has no topic"))?;
                 output.send_to_router(Command::Probe { tag: Tag(seq.0), topic });
             }
+            Kind::DURABLE => {
+                let command = durable::command(result as u32, &payload);
+                let malformed = || CloseReason::protocol("a durable subscription is malformed");
+                output.send_to_router(command.ok_or_else(malformed)?);
+            }
+            Kind::ACKNOWLEDGE => {
+                for &number in payload.as_chunks().0.iter().take(MAX_ACKNOWLEDGEMENTS) {
+                    output.send_to_router(Command::Acknowledge(u64::from_be_bytes(number)));
+                }
+            }
             Kind::VERDICT => {
                 if let Some(command) = self.verdict_command(&payload) {
                     output.send_to_router(command);
@@ -224,6 +237,15 @@ impl Server {
             Delivery::Match { id, message, reply_to, .. } => {
                 self.patterns.message(&id, message, reply_to, self.prefix)
             }
+            Delivery::Stored { message, info } => match &info.via {
+                Via::Named(subscription) => durable::stored_frame(*subscription, &info, message),
+                Via::Topic => with_message(Kind::UNICAST, info.number, message),
+                Via::Pattern(id) => SplitFrame {
+                    result: patterns::number_of(id),
+                    ..with_message(Kind::UNICAST, info.number, message)
+                },
+            },
+            Delivery::Durable { number, news } => durable::json_frame(number, &news).into(),
             Delivery::Subscription { id, state, .. } => patterns::news(&id, state),
             Delivery::Missed { .. }
             | Delivery::Access { .. }
@@ -367,11 +389,17 @@ impl Server {
         frame: &Frame,
         output: &mut impl PortOutput<SplitFrame>,
     ) -> Result<(), CloseReason> {
+        if frame.kind == Kind::HANDSHAKE {
+            self.greeter.durable_topics = output.durable_topics();
+        }
         let answer = self.greeter.answer(frame).map_err(CloseReason::protocol)?;
         if frame.kind == Kind::HANDSHAKE {
             self.kind = ClientKind::of(self.client_type());
             output.set_name(self.client_type());
             output.send_to_router(Command::WatchVerification(self.is_amesh()));
+            if self.greeter.wants_durable() {
+                output.send_to_router(Command::ResendsDurable);
+            }
         }
         if let Some(answer) = answer {
             output.send_to_client(answer.into());

@@ -53,6 +53,7 @@ impl From<Frame> for SplitFrame {
             | Kind::REPLY
             | Kind::MISSED
             | Kind::ACCESS
+            | Kind::STORED
             | Kind::PROBE => topic::take_topic(&mut body).ok(),
             _ => None,
         };

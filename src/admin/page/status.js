@@ -20,6 +20,7 @@ const someOf = (rows, total) => (rows.length < total ? `first ${count(rows.lengt
 const orDash = (value, format) => (value ? format(value) : faint("–"));
 const named = (name, id, otherwise) =>
   id ? [name && html("bdi", {}, `${name} `), html("code.faint", { title: id }, shortId(id))] : faint(otherwise);
+const usersText = (text) => html("code", {}, html("bdi", {}, text));
 const daysUntil = (unixSeconds) => (unixSeconds - Date.now() / 1000) / 86400;
 
 let previous = null;
@@ -104,10 +105,29 @@ function access({ name, verification }) {
 const topics = (status) => [
   heading("Topics", someOf(status.topics, status.topic_count)),
   table(status.topics, "Nobody subscribes to anything yet.", [
-    ["Name", (topic) => html("code", {}, html("bdi", {}, topic.name)), "prose"],
+    ["Name", (topic) => usersText(topic.name), "prose"],
     ["Access", access],
     ["Subscribers here", (topic) => orDash(topic.local_subscribers, count), "number"],
     ["Elsewhere", (topic) => orDash(topic.remote_subscribers, count), "number"],
+  ]),
+];
+
+const age = (unixSeconds) => `${duration(Math.max(-daysUntil(unixSeconds) * 86400, 0))} old`;
+
+const store = ({ store }) => store && [
+  heading("Store", `${bytes(store.size)} of ${bytes(store.max_size)}, ${plural(store.messages, "message")}`),
+  table(store.topics, "No message is stored.", [
+    [`Durable topics (${someOf(store.topics, store.topic_count)})`, (topic) => usersText(topic.name), "prose"],
+    ["Messages", (topic) => count(topic.messages), "number"],
+    ["Size", (topic) => bytes(topic.bytes), "number"],
+    ["Oldest", (topic) => age(topic.oldest), "number"],
+  ]),
+  table(store.subscriptions, "No durable subscription reads it.", [
+    [`Subscriptions (${someOf(store.subscriptions, store.subscription_count)})`, (row) => usersText(row.name), "prose"],
+    ["Topic", (row) => usersText(row.topic), "prose"],
+    ["Node", (row) => [named(row.node, row.node_id), below("client ", html("bdi", {}, row.client))]],
+    ["Connections", (row) => (row.connections ? count(row.connections) : html("span.state.warn", {}, "away")), "number"],
+    ["Backlog", (row) => orDash(row.backlog, () => [count(row.backlog), below(bytes(row.backlog_bytes))]), "number"],
   ]),
 ];
 
@@ -173,7 +193,13 @@ const expiryAlerts = (status) =>
     return days < EXPIRY_WARNING_DAYS && html(`p.alert.${days < 0 ? "bad" : "warn"}`, {}, `The ${name} certificate ${when}. Renew it and send SIGHUP.`);
   });
 
-const alerts = (status) => [linkAlerts(status), expiryAlerts(status)];
+const storeAlerts = ({ store }) => store && [
+  store.failure && html("p.alert.bad", {}, "The store has failed: ", html("bdi", {}, store.failure)),
+  store.damage.filter((text) => text !== store.failure).map((text) => html("p.alert.bad", {}, html("bdi", {}, text))),
+  store.warning && html("p.alert.warn", {}, "The store is filling: ", html("bdi", {}, store.warning)),
+];
+
+const alerts = (status) => [linkAlerts(status), storeAlerts(status), expiryAlerts(status)];
 
 function verdict({ draining, peers }) {
   if (draining) return ["warn", "Draining"];
@@ -189,9 +215,10 @@ function draw(status) {
   document.title = `${status.name} · amesh`;
   update(part("identity"), html("strong", {}, html("bdi", {}, status.name)), html("code", { title: "This node's ID" }, status.node_id), faint(`v${status.version} · up ${duration(status.uptime_seconds)}`));
   showVerdict(...verdict(status));
-  for (const [id, view] of Object.entries({ alerts, mesh, rates, peers, topics, clients, listeners, trouble })) {
+  for (const [id, view] of Object.entries({ alerts, mesh, rates, peers, store, topics, clients, listeners, trouble })) {
     update(part(id), view(status));
   }
+  part("store").hidden = !status.store;
   document.querySelector("main").hidden = false;
 }
 

@@ -10,9 +10,9 @@ use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 
 use crate::{
-    NodeId,
+    NodeId, calendar,
     cli::{Failure, printable, terminal::printable_json},
-    client::{Headers, Sender},
+    client::{DurableMessage, Headers, Sender},
 };
 
 /// Bytes gathered for one write to stdout.
@@ -35,6 +35,8 @@ pub struct Format {
 struct Record<'a> {
     topic: &'a str,
     kind: &'a str,
+    #[serde(flatten)]
+    stored: Option<Stored>,
     #[serde(skip_serializing_if = "Option::is_none")]
     payload: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -44,6 +46,14 @@ struct Record<'a> {
     /// Pairs, since a name may be repeated.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     headers: Vec<[Cow<'a, str>; 2]>,
+}
+
+/// What is known of a message from a store.
+#[derive(Serialize)]
+struct Stored {
+    id: String,
+    stored_at: String,
+    deliveries: u32,
 }
 
 #[derive(Serialize)]
@@ -76,8 +86,26 @@ impl Output {
         headers: &Headers,
         sender: Option<&Sender>,
     ) {
+        self.write(payload, || Record::new(topic, kind, payload, headers, sender));
+    }
+
+    /// The same for a message from a store.
+    pub fn push_stored(&mut self, message: &DurableMessage) {
+        let (payload, sender) = (message.payload(), Some(message.sender()));
+        self.write(payload, || {
+            let (id, stored_at) = (message.id(), calendar::time(message.stored_at()));
+            let stored = Some(Stored { id, stored_at, deliveries: message.deliveries() });
+            Record {
+                stored,
+                ..Record::new(message.topic(), "multicast", payload, message.headers(), sender)
+            }
+        });
+    }
+
+    fn write<'a>(&mut self, payload: &[u8], record: impl FnOnce() -> Record<'a>) {
         if self.format.json {
-            push_json(&mut self.buffer, topic, kind, payload, headers, sender);
+            let json = serde_json::to_string(&record()).expect("strings always serialise");
+            self.buffer.extend_from_slice(printable_json(json).as_bytes());
         } else if self.is_terminal {
             push_escaped(&mut self.buffer, payload);
         } else {
@@ -109,23 +137,24 @@ fn push_escaped(buffer: &mut Vec<u8>, payload: &[u8]) {
     }
 }
 
-fn push_json(
-    buffer: &mut Vec<u8>,
-    topic: &str,
-    kind: &str,
-    payload: &[u8],
-    headers: &Headers,
-    sender: Option<&Sender>,
-) {
-    let text = str::from_utf8(payload).ok();
-    let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
-    let from =
-        sender.map(|it| Origin { node: it.node(), node_id: it.node_id(), client: it.client() });
-    let headers =
-        headers.iter().map(|(name, value)| [name, value].map(String::from_utf8_lossy)).collect();
-    let record = Record { topic, kind, payload: text, payload_base64, from, headers };
-    let json = serde_json::to_string(&record).expect("strings always serialise");
-    buffer.extend_from_slice(printable_json(json).as_bytes());
+impl<'a> Record<'a> {
+    fn new(
+        topic: &'a str,
+        kind: &'a str,
+        payload: &'a [u8],
+        headers: &'a Headers,
+        sender: Option<&'a Sender>,
+    ) -> Self {
+        let text = str::from_utf8(payload).ok();
+        let payload_base64 = text.is_none().then(|| BASE64.encode(payload));
+        let from =
+            sender.map(|it| Origin { node: it.node(), node_id: it.node_id(), client: it.client() });
+        let headers = headers
+            .iter()
+            .map(|(name, value)| [name, value].map(String::from_utf8_lossy))
+            .collect();
+        Self { topic, kind, stored: None, payload: text, payload_base64, from, headers }
+    }
 }
 
 #[cfg(test)]
@@ -143,8 +172,9 @@ mod tests {
     #[test]
     fn json_carries_any_bytes_on_one_harmless_line() {
         for payload in [&b""[..], "价格\n\x7f\u{9b}\u{202e}\"".as_bytes(), b"\xff\x00\n"] {
-            let mut line = Vec::new();
-            push_json(&mut line, "a\u{85}", "multicast", payload, &Headers::new(), None);
+            let mut output = Output::new(Format { json: true, raw: false });
+            output.push("a\u{85}", "multicast", payload, &Headers::new(), None);
+            let line = output.buffer.strip_suffix(b"\n").unwrap().to_vec();
             let text = str::from_utf8(&line).unwrap();
             assert_eq!(printable(text), text);
             assert_eq!(parse_record(&line).unwrap(), payload);

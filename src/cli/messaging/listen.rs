@@ -5,7 +5,7 @@ use std::{future::pending, path::PathBuf, time::Duration};
 use amesh_protocol::pattern::Pattern;
 use bytes::Bytes;
 use futures_util::{
-    FutureExt, StreamExt,
+    FutureExt, Stream, StreamExt,
     future::select_all,
     stream::{self, SelectAll},
 };
@@ -31,12 +31,12 @@ pub struct Listening {
     group: Option<String>,
     /// End after N messages
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    count: Option<u64>,
+    pub count: Option<u64>,
     /// End with 4 if no message comes for this long
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
     #[command(flatten)]
-    format: Format,
+    pub format: Format,
     /// Make the topic private, and prove to its publishers that we hold this key (PEM)
     #[arg(short, long, value_name = "FILE", help_heading = "Private topic")]
     key: Option<PathBuf>,
@@ -80,7 +80,7 @@ impl Listening {
         let has_replied = tokio::select! {
             biased;
             (failure, ..) = reports => return Err(failure),
-            never = reports::outages(&all, &client) => match never {},
+            never = reports::outages(&all, &client, "messages are missed") => match never {},
             outcome = self.serve(stream::select_all(subscriptions), answer) => outcome?,
         };
         // The last replies may still be in the send queue. With no replies, the close is not needed.
@@ -173,7 +173,8 @@ impl Listening {
         Ok(has_replied)
     }
 
-    async fn wait(&self, messages: &mut SelectAll<Subscription>) -> Result<Message, Failure> {
+    /// The next of `messages`, within `--idle-timeout`.
+    pub async fn wait<S: Stream + Unpin>(&self, messages: &mut S) -> Result<S::Item, Failure> {
         let limit = self.idle_timeout.unwrap_or(Duration::MAX);
         let message = time::timeout(limit, messages.next()).await.map_err(|_| {
             let limit = humantime::format_duration(limit);

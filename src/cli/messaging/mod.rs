@@ -1,6 +1,7 @@
 //! Messaging from a shell: `sub`, `reply`, `pub` and `request`, all built on [`crate::Client`].
 
 pub(super) mod connect;
+mod durable;
 mod format;
 mod headers;
 mod input;
@@ -34,6 +35,7 @@ fn exit(error: &Error) -> Exit {
         Error::Denied(_)
         | Error::Malformed
         | Error::Refused
+        | Error::Store(_)
         | Error::Partial
         | Error::Forbidden
         | Error::KeyRefused => Exit::Refused,

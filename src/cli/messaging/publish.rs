@@ -38,11 +38,15 @@ const RETRY_WAITS: (Duration, Duration) = (Duration::from_millis(20), Duration::
 /// sent again until the timeout. If some messages missed a slow or lost node, or were on their way
 /// when the connection broke, it goes on, and fails at the end with their numbers. On a private
 /// topic it first waits for a verified subscriber, and ends with 3 if none comes.
+///
+/// On a durable topic, 0 means that every message is on the node's disk. If the node is killed and
+/// comes back within the timeout, it goes on, and each message is stored once.
 #[derive(Debug, clap::Args)]
 #[command(after_long_help = "\
 Examples:
   amesh pub -n mesh/node0 --wait news 'hello'
   amesh pub -n mesh/node0 -H trace:4f2a orders.new '{}'
+  amesh pub -n mesh/node0 --id order-7041 orders.new '{}'
   tail -f app.log | amesh pub -n mesh/node0 logs
   amesh pub -n mesh/node0 --raw images < photo.jpg
   amesh pub -n mesh/node0 --public-key bank.public.pem payroll 'for the bank alone'")]
@@ -50,6 +54,10 @@ pub struct Args {
     /// First wait for a subscriber, and end with 3 if none comes within the timeout
     #[arg(short, long)]
     wait: bool,
+    /// On a durable topic, store the message only once however often this is run. Several messages get
+    /// the IDs ID-1, ID-2 and so on
+    #[arg(long, conflicts_with = "public_key")]
+    id: Option<String>,
     #[command(flatten)]
     sending: Sending,
 }
@@ -62,6 +70,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         }
         let stream = Stream {
             publisher,
+            id: args.id.clone().map(|id| (id, args.sending.is_one_message())),
             timeout: args.sending.connect.timeout,
             is_halted: Arc::default(),
             turn: Mutex::new(()),
@@ -93,6 +102,8 @@ struct Sent {
 
 struct Stream {
     publisher: Publisher,
+    /// From `--id`, with whether there is only one message.
+    id: Option<(String, bool)>,
     timeout: Duration,
     /// Set from a refusal until the refused messages have been accepted.
     is_halted: Arc<AtomicBool>,
@@ -107,7 +118,7 @@ impl Stream {
             let place = sent.reserve().await.map_err(Failure::other)?;
             let _turn = self.turn.lock().await;
             number += 1;
-            let receipt = publisher.start_publish(payload.clone()).await;
+            let receipt = self.start(&publisher, number, payload.clone()).await;
             place.send(Sent { number, payload, receipt });
         }
         Ok(())
@@ -133,7 +144,7 @@ impl Stream {
                 }
             }
             for (number, payload) in refused {
-                let outcome = self.send_again(payload).await;
+                let outcome = self.send_again(number, payload).await;
                 shortfall.record(number, outcome).map_err(|error| failure_of(number, error))?;
             }
             self.is_halted.store(false, SeqCst);
@@ -141,10 +152,25 @@ impl Stream {
         Ok(())
     }
 
-    async fn send_again(&self, payload: Bytes) -> Result<(), Error> {
+    async fn start(
+        &self,
+        publisher: &Publisher,
+        number: u64,
+        payload: Bytes,
+    ) -> Result<Receipt, Error> {
+        match &self.id {
+            None => publisher.start_publish(payload).await,
+            Some((id, true)) => publisher.start_publish_with_id(id, payload).await,
+            Some((id, false)) => {
+                publisher.start_publish_with_id(&format!("{id}-{number}"), payload).await
+            }
+        }
+    }
+
+    async fn send_again(&self, number: u64, payload: Bytes) -> Result<(), Error> {
         let (start, mut waits) = (Instant::now(), Backoff::new(RETRY_WAITS.0, RETRY_WAITS.1));
         loop {
-            match self.publisher.publish(payload.clone()).await {
+            match self.start(&self.publisher, number, payload.clone()).await?.await {
                 Err(Error::Refused) if start.elapsed() < self.timeout => {
                     sleep(waits.next(&mut fastrand::Rng::new())).await;
                 }

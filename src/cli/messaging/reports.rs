@@ -49,10 +49,11 @@ pub async fn access(topic: &str, mut changes: impl Stream<Item = bool> + Unpin) 
     pending().await
 }
 
-pub async fn outages(topic: &str, client: &Client) -> Infallible {
+/// `fate` says what becomes of messages meanwhile.
+pub async fn outages(topic: &str, client: &Client, fate: &str) -> Infallible {
     loop {
         let reason = client.next_disconnect().await;
-        notice(&format!("{reason}; messages are missed until it is back"));
+        notice(&format!("{reason}; {fate} until it is back"));
         if client.connected().await.is_err() {
             return pending().await;
         }

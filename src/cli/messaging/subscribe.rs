@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::{
+    durable::DurableArgs,
     listen::{Listening, Mode},
     notice,
 };
@@ -25,6 +26,7 @@ Examples:
   amesh sub -n mesh/node1 news
   amesh sub -n mesh/node1 --watch --json 'orders.>' prices
   amesh sub -n mesh/node1 --group packers 'orders.*'
+  amesh sub -n mesh/node1 --durable billing orders.new
   amesh sub -n mesh/node1 --count 1 --raw images > photo.jpg
   amesh sub -n mesh/node1 --key bank.pem payroll
   amesh sub --address 127.0.0.1:20200 --certs conf/sdk --json news")]
@@ -37,12 +39,24 @@ pub struct Args {
     /// Take the topics as patterns, see a copy of each message and request, and never answer
     #[arg(short, long, alias = "pattern", conflicts_with_all = ["group", "key"], help_heading = None::<&str>)]
     watch: bool,
+    #[command(flatten)]
+    durable: DurableArgs,
 }
 
-pub fn run(Args { listening, more, watch }: Args) -> Result<(), Failure> {
+impl Args {
+    /// Whether it catches the stop signals, to acknowledge what it has written.
+    pub fn is_durable(&self) -> bool {
+        self.durable.durable.is_some()
+    }
+}
+
+pub fn run(Args { listening, more, watch, durable }: Args) -> Result<(), Failure> {
     let mut topics = vec![listening.topic.as_str()];
     for topic in &more {
         topics.extend((!topics.contains(&topic.as_str())).then_some(topic.as_str()));
+    }
+    if let Some(name) = &durable.durable {
+        return block_on(durable.run(name, &topics, &listening));
     }
     let (mode, mut has_warned) =
         (if watch { Mode::Watch } else { Mode::Literal("--watch") }, watch);

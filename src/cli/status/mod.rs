@@ -17,6 +17,7 @@ use tokio::{
     net::TcpStream,
 };
 
+pub(super) use self::tables::subscription_table;
 use super::{
     Exit, Failure, block_on, node_option::NodeOption, print, terminal::printable_json,
     up::configs_in,

@@ -2,18 +2,18 @@
 //!
 //! Text that a client chose goes in the last column, where its width misaligns nothing.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use amesh_actors::status::{
-    AmopStatus, ChannelStatus, Dialect, LinkState, PeerStatus, RevocationStatus, Status,
-    VerificationStatus,
+    AmopStatus, ChannelStatus, Dialect, DurableSubscriptionStatus, LinkState, PeerStatus,
+    RevocationStatus, Status, StoreStatus, VerificationStatus,
 };
 use amesh_protocol::topic::PRIVATE_PREFIX;
 use indicatif::BinaryBytes;
 
 use crate::{
     NodeId,
-    calendar::date,
+    calendar::{date, second},
     cli::{
         daemon::expiry,
         table::{align, table},
@@ -31,6 +31,8 @@ pub(super) fn render(status: &Status, now: SystemTime) -> String {
         channels(&status.peers),
         clients(&status.amop),
         topics(&status.amop),
+        status.store.as_ref().map(stored_topics).unwrap_or_default(),
+        status.store.as_ref().map(subscriptions).unwrap_or_default(),
         events(status),
     ];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
@@ -64,6 +66,18 @@ fn summary(status: &Status, now: SystemTime) -> String {
             ),
         ));
     }
+    if let Some(store) = &status.store {
+        let oldest =
+            store.oldest.map(|at| format!(", the oldest from {}", second(at))).unwrap_or_default();
+        let (size, limit) = (bytes(store.size), bytes(store.max_size));
+        rows.push(row("Store", format!("{size} of {limit}, {} messages{oldest}", store.messages)));
+        let failure = store.failure.iter().map(|cause| format!("the store has failed: {cause}"));
+        let refused = (store.refused > 0)
+            .then(|| format!("the store has refused {} publishes", store.refused));
+        let damage = store.damage.iter().filter(|&it| Some(it) != store.failure.as_ref()).cloned();
+        let warnings = failure.chain(damage).chain(store.warning.clone()).chain(refused);
+        rows.extend(warnings.map(|warning| row("Warning", warning)));
+    }
     for RevocationStatus { issuer, issued, entries, .. } in &status.revocation_lists {
         rows.push(row("Revoked", format!("{entries} entries, by {issuer} on {}", date(*issued))));
     }
@@ -80,12 +94,8 @@ fn summary(status: &Status, now: SystemTime) -> String {
 }
 
 fn listeners(status: &Status) -> String {
-    // The formatter takes no date after the year 9999.
-    const LAST_DATE: u64 = 253_402_300_799;
     let rows = status.listeners.iter().map(|(name, address)| {
-        let expiry = status.certificate_expiry.get(name).map(|&at| {
-            humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(at.min(LAST_DATE)))
-        });
+        let expiry = status.certificate_expiry.get(name).map(|&at| second(at));
         [name.clone(), address.to_string(), or_dash(expiry)]
     });
     table(["LISTENER", "ADDRESS", "CERTIFICATE EXPIRES"], rows)
@@ -176,6 +186,40 @@ fn topics(amop: &AmopStatus) -> String {
         + &rest(amop.topics.len(), amop.topic_count, "topics")
 }
 
+fn stored_topics(store: &StoreStatus) -> String {
+    let rows = store
+        .topics
+        .iter()
+        .map(|it| [it.messages.to_string(), bytes(it.bytes), second(it.oldest), it.name.clone()]);
+    table(["STORED", "SIZE", "OLDEST", "DURABLE TOPIC"], rows)
+        + &rest(store.topics.len(), store.topic_count, "stored topics")
+}
+
+fn subscriptions(store: &StoreStatus) -> String {
+    let rows = &store.subscriptions;
+    subscription_table(rows, true)
+        + &rest(rows.len(), store.subscription_count, "durable subscriptions")
+}
+
+/// `is_live` says whether the rows count connections.
+pub(in crate::cli) fn subscription_table(
+    rows: &[DurableSubscriptionStatus],
+    is_live: bool,
+) -> String {
+    let rows = rows.iter().map(|it| {
+        let absence = if is_live && it.connections == 0 { ", away" } else { "" };
+        [
+            it.backlog.to_string(),
+            bytes(it.backlog_bytes),
+            name_and_id(Some(&it.node), Some(it.node_id)),
+            it.client.clone() + absence,
+            it.name.clone(),
+            it.topic.clone(),
+        ]
+    });
+    table(["BACKLOG", "SIZE", "NODE", "CLIENT", "SUBSCRIPTION", "TOPIC"], rows)
+}
+
 fn events(status: &Status) -> String {
     let kinds = [
         ("undelivered", &status.undelivered),
@@ -225,7 +269,7 @@ mod tests {
 
     #[test]
     fn the_tables_show_one_of_everything() {
-        let now = UNIX_EPOCH + Duration::from_secs(999_000_000);
+        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(999_000_000);
         assert_eq!(render(&sample::status(), now), include_str!("sample.txt"));
     }
 }

@@ -10,14 +10,14 @@ use crate::client::outgoing::Outgoing;
 
 pub(in crate::client) enum Connection {
     Tls(Box<TlsConnection>),
-    Local(QueueConnection),
+    Local(Box<QueueConnection>),
 }
 
 impl Connection {
-    pub fn node(&self) -> NodeInfo {
+    pub fn node(&self) -> &NodeInfo {
         match self {
             Self::Tls(tls) => tls.node(),
-            Self::Local(_) => NodeInfo { is_amesh: true, has_patterns: true, fisco_id: None },
+            Self::Local(local) => &local.node,
         }
     }
 

@@ -6,12 +6,13 @@ use amesh_actors::{LocalConnection, LocalConnector};
 use amesh_protocol::sdk::{Frame, SplitFrame};
 
 use super::{
-    login::{check_login, login_request},
+    login::{NodeInfo, check_login, login_request},
     tls::BATCH,
 };
 use crate::client::{Error, outgoing::Outgoing};
 
 pub(in crate::client) struct QueueConnection {
+    pub node: NodeInfo,
     queues: LocalConnection,
     input: vec::IntoIter<SplitFrame>,
     output: Vec<SplitFrame>,
@@ -22,8 +23,14 @@ impl QueueConnection {
     /// Connects and logs in. It fails with [`Error::Closed`] once the node is shutting down.
     pub async fn open(connector: &LocalConnector) -> Result<Self, Error> {
         let queues = connector.connect().await.ok_or(Error::Closed)?;
-        let mut connection =
-            Self { queues, input: vec::IntoIter::default(), output: Vec::new(), output_bytes: 0 };
+        let node = NodeInfo { is_amesh: true, ..NodeInfo::default() };
+        let mut connection = Self {
+            node,
+            queues,
+            input: vec::IntoIter::default(),
+            output: Vec::new(),
+            output_bytes: 0,
+        };
         connection.push(login_request());
         loop {
             connection
@@ -32,6 +39,7 @@ impl QueueConnection {
                 .map_err(|_| Error::Unreachable("the node hung up".into()))?;
             while let Some(frame) = connection.next_frame() {
                 if check_login(&frame)? {
+                    connection.node.confirm(&frame.payload);
                     return Ok(connection);
                 }
             }

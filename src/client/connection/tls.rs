@@ -10,7 +10,7 @@ use std::{
 
 use amesh_protocol::{
     identity::NodeId,
-    sdk::{Frame, HEADER_LEN, MAX_FRAME_OVERHEAD, SplitFrame, confirms_patterns},
+    sdk::{Frame, HEADER_LEN, MAX_FRAME_OVERHEAD, SplitFrame},
     tls::{Endpoint, SDK_ALPN, TlsFailure, server_name},
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -74,7 +74,7 @@ impl TlsConnection {
             _ => None,
         };
         let mut connection = Self {
-            node: NodeInfo { has_patterns: false, is_amesh, fisco_id },
+            node: NodeInfo { is_amesh, fisco_id, ..NodeInfo::default() },
             stream,
             input: BytesMut::new(),
             output: BytesMut::new(),
@@ -91,15 +91,15 @@ impl TlsConnection {
             connection.exchange(true).await.map_err(login_error)?;
             while let Some(frame) = connection.next_frame().map_err(login_error)? {
                 if check_login(&frame)? {
-                    connection.node.has_patterns = confirms_patterns(&frame.payload);
+                    connection.node.confirm(&frame.payload);
                     return Ok(connection);
                 }
             }
         }
     }
 
-    pub fn node(&self) -> NodeInfo {
-        self.node
+    pub fn node(&self) -> &NodeInfo {
+        &self.node
     }
 
     /// Whether the node has shown that it is alive since the last call.

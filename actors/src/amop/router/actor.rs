@@ -6,7 +6,9 @@ use actix::prelude::*;
 use amesh_protocol::{
     amop::{
         ClientId, ClientOrPeer, Command, Outcome, PeerMessage, RouterConfig, RouterCore,
-        TopicSummary, result,
+        TopicSummary,
+        durable::{History, Source},
+        result,
     },
     close::{Cause, CloseReason},
     envelope::{Envelope, Kind},
@@ -16,15 +18,21 @@ use amesh_protocol::{
 };
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::dispatcher::{Dispatcher, Repaid};
+use super::{
+    dispatcher::{Core, Dispatcher, Repaid},
+    durable::{self, HistorySaver},
+};
 use crate::{
-    amop::messages::{ClientEvent, CountRequests, Describe, FromClient, MANY_TOPICS, ToRouter},
+    amop::messages::{
+        ClientEvent, Describe, FromClient, HasOpenWork, MANY_TOPICS, SaveHistory, ToRouter,
+    },
     api::status::{AmopStatus, Dialect, MAX_ROWS, TopicStatus, VerificationStatus},
     context::NodeContext,
     flow::Credit,
     peer::{Peer, ReactorEvent},
     runtime::{Event, now},
     state::{PeerState, Publish},
+    store::{Batch, FromStore, ToStore},
 };
 
 /// What a node keeps of its first multicasts, for peers whose topics it does not know yet.
@@ -34,12 +42,15 @@ const TOPIC_PAUSE: Duration = Duration::from_millis(1);
 /// How often deadlines are looked at, while there are any.
 const TICK: Duration = Duration::from_millis(100);
 
-type Core = RouterCore<Dispatcher>;
+/// How often the readers that wait for a client's queue are looked at.
+const RESUME_PERIOD: Duration = Duration::from_millis(10);
 
 pub(crate) struct Router {
     node: Arc<NodeContext>,
     core: Core,
     is_tick_set: bool,
+    history: HistorySaver,
+    is_resume_set: bool,
 }
 
 impl Actor for Router {
@@ -60,7 +71,12 @@ impl Handler<FromClient> for Router {
                 return self.dispatch(Some(credit), context);
             }
             ClientEvent::Joined(info) => {
-                self.core.add_client(client, info.party.principal(), info.party.owner());
+                self.core.add_client(
+                    client,
+                    info.party.principal(),
+                    info.party.owner(),
+                    info.party.host(),
+                );
                 self.core.output.clients.add(client, info);
             }
             ClientEvent::Renamed { name, credit } => {
@@ -94,6 +110,19 @@ impl Handler<ReactorEvent> for Router {
                     }
                 }
             }
+            ReactorEvent::Messages {
+                peer,
+                channel: reserved::DURABLE_CONTROL,
+                envelopes,
+                credit,
+            } => {
+                self.guarded(|core| durable::control(core, &peer, envelopes, &credit));
+                return self.dispatch(Some(credit), context);
+            }
+            ReactorEvent::Messages { peer, channel: reserved::DURABLE, envelopes, credit } => {
+                self.guarded(|core| durable::messages(core, &peer, envelopes));
+                return self.dispatch(Some(credit), context);
+            }
             ReactorEvent::Messages { peer, channel, envelopes, credit } => {
                 self.route_from_peer(&peer, channel, envelopes);
                 return self.dispatch(Some(credit), context);
@@ -105,13 +134,21 @@ impl Handler<ReactorEvent> for Router {
                     peer.started(),
                     peer.knows_patterns(),
                 );
+                if peer.outbox(reserved::DURABLE_CONTROL).is_some() {
+                    self.core.output.stores.tell_own(ToStore::Joined(peer.clone()));
+                }
                 self.core.output.peers.add(peer);
             }
             ReactorEvent::Left(peer, ..) => {
                 self.core.output.peers.entries.remove(&peer.number());
                 self.guarded(|core| core.remove_peer(peer.number(), now()));
+                self.core.output.stores.tell_own(ToStore::Left(peer));
             }
-            ReactorEvent::Undelivered { channel: reserved::FLOW, .. } => {}
+            // A store sends again what was not acknowledged.
+            ReactorEvent::Undelivered {
+                channel: reserved::FLOW | reserved::DURABLE_CONTROL | reserved::DURABLE,
+                ..
+            } => {}
             ReactorEvent::Undelivered { peer, messages, .. } => self.take_back(&peer, messages),
             ReactorEvent::Resumed(peer) => {
                 if let Some(entry) = self.core.output.peers.entries.get_mut(&peer.number()) {
@@ -157,7 +194,7 @@ impl Handler<ToRouter> for Router {
     fn handle(&mut self, order: ToRouter, context: &mut Context<Self>) {
         match order {
             ToRouter::Drain => {
-                self.core.drain();
+                self.core.drain(now());
                 self.core.output.withdraw_topics();
             }
             ToRouter::ApplyRules => self.apply_rules(),
@@ -169,11 +206,46 @@ impl Handler<ToRouter> for Router {
     }
 }
 
-impl Handler<CountRequests> for Router {
-    type Result = usize;
+impl Handler<FromStore> for Router {
+    type Result = ();
 
-    fn handle(&mut self, _: CountRequests, _: &mut Context<Self>) -> usize {
-        self.core.open_requests()
+    fn handle(&mut self, message: FromStore, context: &mut Context<Self>) {
+        let credit = match message {
+            FromStore::Appended(Batch { items, bytes, credit, .. }, outcomes) => {
+                self.core.output.stores.waiting -= bytes;
+                for (item, outcome) in items.into_iter().zip(outcomes) {
+                    if self.guarded(|core| durable::finish(core, item, outcome)).is_none() {
+                        self.node.losses.report("router_panicked", 1);
+                    }
+                }
+                credit
+            }
+            FromStore::Notice(notice) => {
+                self.guarded(|core| core.store_notice(Source::Own, notice));
+                None
+            }
+            FromStore::Messages(messages, credit) => {
+                self.guarded(|core| durable::own_messages(core, messages));
+                Some(credit)
+            }
+        };
+        self.dispatch(credit, context);
+    }
+}
+
+impl Handler<HasOpenWork> for Router {
+    type Result = bool;
+
+    fn handle(&mut self, _: HasOpenWork, _: &mut Context<Self>) -> bool {
+        self.core.has_open_work()
+    }
+}
+
+impl Handler<SaveHistory> for Router {
+    type Result = ResponseFuture<()>;
+
+    fn handle(&mut self, _: SaveHistory, _: &mut Context<Self>) -> Self::Result {
+        Box::pin(self.history.finish(&mut self.core))
     }
 }
 
@@ -204,7 +276,13 @@ impl Handler<Describe> for Router {
 }
 
 impl Router {
-    pub fn new(node: Arc<NodeContext>, own: &Addr<Self>, registry: Recipient<Publish>) -> Self {
+    pub fn new(
+        node: Arc<NodeContext>,
+        own: &Addr<Self>,
+        registry: Recipient<Publish>,
+        store: Option<Recipient<ToStore>>,
+        history: History,
+    ) -> Self {
         let (settings, tuning) = (node.settings(), node.tuning);
         let bulk = settings.bulk_topics.iter().map(|it| (it.clone().into(), reserved::AMOP_BULK));
         let high = settings.high_topics.iter().map(|it| (it.clone().into(), reserved::AMOP_HIGH));
@@ -217,14 +295,26 @@ impl Router {
             channels: bulk.chain(high).collect(),
             startup_log: (tuning.peer_wait, STARTUP_LOG_BYTES.min(node.memory.limit() / 32)),
             rules: settings.access.clone(),
+            durable_topics: settings.durable.topics.iter().map(|it| it.clone().into()).collect(),
+            durable_subscribers: settings.durable_subscribers.clone(),
         };
-        let dispatcher = Dispatcher::new(node.clone(), own.clone().recipient(), registry);
-        let core = RouterCore::new(node.identity().clone(), config, node.rng(), dispatcher, now());
-        Self { node, core, is_tick_set: false }
+        let dispatcher = Dispatcher::new(node.clone(), own.clone().recipient(), registry, store);
+        let mut core =
+            RouterCore::new(node.identity().clone(), config, node.rng(), dispatcher, now());
+        core.set_history(history);
+        Self {
+            history: HistorySaver::new(node.clone()),
+            node,
+            core,
+            is_tick_set: false,
+            is_resume_set: false,
+        }
     }
 
     fn apply_rules(&mut self) {
-        let rules = self.node.settings().access.clone();
+        let settings = self.node.settings();
+        self.guarded(|core| core.set_configured_subscribers(&settings.durable_subscribers, now()));
+        let rules = settings.access.clone();
         if rules == *self.core.rules() {
             return;
         }
@@ -235,6 +325,7 @@ impl Router {
                 core.review_peer(peer.number(), peer.replica().read().entries().iter(), now());
             });
         }
+        self.guarded(Core::review_durable);
     }
 
     fn run_commands(&mut self, client: ClientId, commands: Vec<Command>) {
@@ -368,6 +459,14 @@ impl Router {
             output.clients.evict_longest();
         }
         let needs_tick = is_over_limit || output.peers.needs_tick || self.core.has_deadlines();
+        let needs_tick = self.history.review(&mut self.core) || needs_tick;
+        if self.core.has_paused_readers() && !std::mem::replace(&mut self.is_resume_set, true) {
+            context.run_later(RESUME_PERIOD, |this, context| {
+                this.is_resume_set = false;
+                this.guarded(Core::resume_readers);
+                this.dispatch(None, context);
+            });
+        }
         if needs_tick && !std::mem::replace(&mut self.is_tick_set, true) {
             context.run_later(TICK, Self::tick);
         }

@@ -10,6 +10,7 @@ use std::{
 use amesh_protocol::{
     amop::{ClientId, Delivery},
     close::{Cause, CloseReason},
+    link::cost,
 };
 
 use super::{
@@ -32,6 +33,9 @@ use crate::{
 const SEARCH_PERIOD: Duration = Duration::from_millis(20);
 const SEARCH_BYTES: usize = 1 << 20;
 
+/// A client whose queue is this long gets no more stored messages.
+const STORED_BYTES: usize = 3 << 20;
+
 struct Entry {
     info: ClientInfo,
     /// The rest is about the next dispatch. First come the deliveries that are for this client alone,
@@ -40,6 +44,9 @@ struct Entry {
     list: List,
     queue: QueueState,
     holds: Holds,
+    /// The cost of all its batches so far, and the stored messages that are promised room beyond them.
+    dispatched: u64,
+    promised: usize,
 }
 
 pub(super) struct Clients {
@@ -49,6 +56,7 @@ pub(super) struct Clients {
     lists: Lists<Delivery>,
     /// The clients whose lists are not empty. The list and its `copy_below` are filled in at the end.
     addressed: Vec<(List, usize, ClientId)>,
+    promised_to: Vec<ClientId>,
     /// Of the last batch for one client: the best guess for the next.
     last_len: usize,
     /// The client that was closed to free memory, until it has left.
@@ -66,6 +74,7 @@ impl Clients {
             keys: KeysByName::default(),
             lists,
             addressed: Vec::new(),
+            promised_to: Vec::new(),
             last_len: 0,
             evicted: None,
             last_search: None,
@@ -78,7 +87,8 @@ impl Clients {
             self.node.audit.record(&info.party, Event::SharedName(other));
         }
         let (own, list, queue, holds) = Default::default();
-        self.entries.insert(client, Entry { info, own, list, queue, holds });
+        self.entries
+            .insert(client, Entry { info, own, list, queue, holds, dispatched: 0, promised: 0 });
     }
 
     pub fn party(&self, client: ClientId) -> Option<&Party> {
@@ -125,6 +135,29 @@ impl Clients {
         self.entries.get(&client).is_some_and(|entry| entry.info.queue.lock().costs.replies < limit)
     }
 
+    /// A backlog is to wait on disk, and not in front of the client's live messages.
+    pub fn take_room_for_stored(&mut self, client: ClientId, bytes: usize, is_owed: bool) -> bool {
+        let Some(entry) = self.entries.get_mut(&client) else { return false };
+        let (tuning, memory, queue) =
+            (&self.node.tuning, &self.node.memory, *entry.info.queue.lock());
+        let queued =
+            queue.costs.total() + (entry.dispatched - queue.received) as usize + entry.promised;
+        let limit = if memory.is_tight() || memory.for_clients() > tuning.total_client_queue / 2 {
+            BATCH_BYTES
+        } else if is_owed {
+            tuning.client_queue / 2
+        } else {
+            STORED_BYTES.min(tuning.client_queue / 4)
+        };
+        let fits =
+            queued + bytes <= limit || queued < BATCH_BYTES.min(limit) && entry.promised == 0;
+        if fits {
+            self.promised_to.extend((entry.promised == 0).then_some(client));
+            entry.promised += cost(bytes);
+        }
+        fits
+    }
+
     /// With `congestion`, the clients may slow the delivery's source.
     #[inline]
     pub fn push(
@@ -164,7 +197,8 @@ impl Clients {
 
     pub fn dispatch(&mut self, credit: Option<&Credit>, is_paced: bool) {
         let node = &self.node;
-        let send = |entry: &mut Entry, batch| {
+        let send = |entry: &mut Entry, batch: DeliveryBatch| {
+            entry.dispatched += batch.costs().total() as u64;
             entry.info.mailbox.do_send(ToClient::Deliver(Deliveries {
                 batch: Some(batch),
                 holds: std::mem::take(&mut entry.holds),
@@ -192,6 +226,9 @@ impl Clients {
                     send(entry, batch.clone());
                 }
             }
+        }
+        for client in self.promised_to.drain(..) {
+            self.entries.entry(client).and_modify(|entry| entry.promised = 0);
         }
         self.addressed.clear();
         self.lists.clear();

@@ -7,11 +7,13 @@ use actix::Recipient;
 use amesh_protocol::{
     access::Action,
     amop::{
-        ClientId, ClientOrPeer, Delivery, Interest, Message, PeerId, PeerMessage, RouterOutput,
-        TooManyTopics,
+        ClientId, ClientOrPeer, Delivery, DurableEvent, DurableOutput, Interest, Message, PeerId,
+        PeerMessage, RouterCore, RouterOutput, Tag, TooManyTopics,
+        durable::{Publication, Request, Source},
     },
     close::{Cause, CloseReason},
     flow::{Level, Notice},
+    name::Identity,
     state::Change,
     topic::Topic,
 };
@@ -22,12 +24,14 @@ use super::{
     congestion::{Congestion, Holder, Run},
     pauses::Held,
     peers::Peers,
+    stores::Stores,
 };
 use crate::{
     context::NodeContext,
     flow::{Credit, Holds, Pressure, SharedCredit},
-    runtime::Event,
+    runtime::{Event, wall_micros},
     state::Publish,
+    store::{Item, ToStore},
 };
 
 /// To the router: subscribers no longer hold these bytes of a peer's topic.
@@ -40,9 +44,12 @@ pub(super) struct Repaid {
     pub bytes: usize,
 }
 
+pub(super) type Core = RouterCore<Dispatcher>;
+
 pub(super) struct Dispatcher {
     pub clients: Clients,
     pub peers: Peers,
+    pub stores: Stores,
     pub congestion: Congestion,
     /// Whose messages are being routed, if receivers may slow it.
     pub source: Option<ClientOrPeer>,
@@ -59,10 +66,12 @@ impl Dispatcher {
         node: Arc<NodeContext>,
         router: Recipient<Repaid>,
         registry: Recipient<Publish>,
+        store: Option<Recipient<ToStore>>,
     ) -> Self {
         Self {
             clients: Clients::new(node.clone()),
             peers: Peers::new(node.clone()),
+            stores: Stores::new(node.clone(), store),
             congestion: Congestion::default(),
             source: None,
             node,
@@ -88,6 +97,7 @@ impl Dispatcher {
             }
         }
         self.peers.dispatch();
+        self.stores.dispatch(credit, &self.peers);
         self.clients.dispatch(credit, self.source.take().is_some());
         if self.replaces_topics || !self.changes.is_empty() {
             let changes = std::mem::take(&mut self.changes);
@@ -266,5 +276,56 @@ impl RouterOutput for Dispatcher {
                 entry.peer.address()
             );
         }
+    }
+}
+
+impl DurableOutput for Dispatcher {
+    fn store(&mut self, publication: Publication) -> Option<Publication> {
+        self.stores.publish(publication)
+    }
+
+    fn flush_store(&mut self, client: ClientId, tag: Tag) {
+        self.stores.push(Item::Flush(client, tag), 0);
+    }
+
+    fn send_to_store(&mut self, source: Source, request: Request) {
+        self.stores.request(source, request);
+    }
+
+    fn acknowledge(&mut self, source: Source, reader: u32, seq: u64) {
+        self.stores.acknowledge(source, reader, seq);
+    }
+
+    fn take_room_for_stored(&mut self, client: ClientId, bytes: usize, is_owed: bool) -> bool {
+        self.clients.take_room_for_stored(client, bytes, is_owed)
+    }
+
+    fn wall_time(&self) -> u64 {
+        wall_micros()
+    }
+
+    fn report_durable(&mut self, store: &Identity, event: DurableEvent<'_>) {
+        let (node, losses) = (&self.node, &self.node.losses.counter);
+        let (key, what) = match event {
+            DurableEvent::Replaced => {
+                losses.add("source_replaced", 1);
+                return log::warn!(
+                    "{node} the store of node {store} has been restored from a backup or wiped: its \
+                     subscribers may get messages again, and those that it has lost never"
+                );
+            }
+            DurableEvent::Refused(key, why) if losses.add("subscription_refused", 1).is_some() => {
+                (key, format!("is refused: {why}"))
+            }
+            // The count is a peer's word, so it stays out of this node's own.
+            DurableEvent::Missed(key, count) if losses.add("subscription_missed", 1).is_some() => {
+                (key, format!("has missed {count} message(s), which have expired or are damaged"))
+            }
+            _ => return,
+        };
+        let (name, client, topic) = (&key.name, &key.client, key.topic.escape_ascii());
+        log::warn!(
+            "{node} at node {store}, the subscription {name:?} of client {client} to {topic} {what}"
+        );
     }
 }

@@ -4,9 +4,11 @@ mod actor;
 mod clients;
 mod congestion;
 mod dispatcher;
+mod durable;
 mod keys;
 mod lists;
 mod pauses;
 mod peers;
+mod stores;
 
 pub(crate) use actor::Router;

@@ -82,6 +82,8 @@ pub(super) struct PeerEntry {
     pub party: Party,
     pub our_pauses: OurPauses,
     pub their_pauses: TheirPauses,
+    /// How often it has said that its store is ready.
+    pub store_starts: u32,
     skipped_by_them: Skipped,
     skipped_by_us: Skipped,
     lanes: Vec<Lane>,
@@ -180,6 +182,7 @@ impl Peers {
             party,
             our_pauses,
             their_pauses,
+            store_starts: 0,
             skipped_by_them,
             skipped_by_us,
             lanes,

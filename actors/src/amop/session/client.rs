@@ -11,6 +11,7 @@ use actix::Recipient;
 use amesh_protocol::{
     amop::{ClientId, Command, Delivery, PortOutput, ReplyTable},
     close::{Cause, CloseReason},
+    identity::NodeId,
 };
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::PollSemaphore;
@@ -109,6 +110,10 @@ impl<Q: Queued> PortOutput<Q> for Client<Q> {
 
     fn has_access_rules(&self) -> bool {
         !self.node.settings().access.as_slice().is_empty()
+    }
+
+    fn durable_topics(&self) -> Option<(NodeId, Vec<String>)> {
+        Some((self.node.id, self.node.settings().durable.topics.clone()))
     }
 
     fn set_name(&mut self, name: &str) {

@@ -203,7 +203,8 @@ impl<Q: Queued> SendQueue<Q> {
             WriterState::Ready if pressure == Pressure::Ready => 0,
             _ => COPY_BELOW,
         };
-        *self.state.lock() = QueueState { costs, pressure, is_slow, copy_below };
+        *self.state.lock() =
+            QueueState { costs, received: self.received, pressure, is_slow, copy_below };
 
         // A client that keeps up slows its publishers, so only what has none counts against it.
         let unread = if is_slow { length } else { costs.unpaced };

@@ -208,6 +208,9 @@ impl<O: RouterOutput> RouterCore<O> {
             self.add_asker(&mut matches, ticket, message);
         }
         let Some((reply_topic, ticket)) = route.asks else {
+            if route.is_stored {
+                self.mark_stored(&mut matches, topic);
+            }
             return self.deliver_multicast(&[], &matches, id, message.clone());
         };
         let (responders, is_shared) =

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     hash::RandomState,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -11,6 +12,8 @@ use bytes::Bytes;
 use super::{
     askers::Askers,
     deduplicator::Deduplicator,
+    durable_output::DurableOutput,
+    durable_table::{DurableTable, reader_of},
     patterns::{ClientPatterns, MAX_CLIENT_MATCHES, Patterns},
     peer_entry::PeerEntry,
     request::Request,
@@ -21,7 +24,9 @@ use crate::{
     access::{Action, Principal, Rights, RuleCache, Rules},
     amop::{
         ClientId, ClientOrPeer, Command, Delivery, Interest, Outcome, PeerId, PeerMessage, Reply,
-        Sender, SubscriberId, Tag, private::VerificationTable,
+        Sender, SubscriberId, Tag,
+        durable::{Answer, ConfiguredSubscriber},
+        private::VerificationTable,
     },
     link::{RateLimit, reserved},
     name::Identity,
@@ -30,7 +35,7 @@ use crate::{
 };
 
 /// Where the effects of a [`RouterCore`] go.
-pub trait RouterOutput {
+pub trait RouterOutput: DurableOutput {
     /// Queues one delivery for each of `clients`.
     fn send_to_clients(&mut self, clients: &[ClientId], delivery: Delivery);
     /// Queues a delivery for a client.
@@ -96,6 +101,10 @@ pub struct RouterConfig {
     pub startup_log: (Duration, usize),
     /// Who may use which topics.
     pub rules: Rules,
+    /// The prefixes of the topics that this node stores.
+    pub durable_topics: Vec<Bytes>,
+    /// The clients whose ordinary subscriptions are durable.
+    pub durable_subscribers: Vec<ConfiguredSubscriber>,
 }
 
 /// Counts since the start.
@@ -139,6 +148,12 @@ pub(super) struct ClientEntry {
     pub requests_sent: usize,
     /// Open requests that it was handed.
     pub requests_received: usize,
+    /// To whom its durable subscriptions and its messages' IDs belong.
+    pub durable_name: Arc<str>,
+    pub durable: Vec<u64>,
+    pub resends_durable: bool,
+    /// Its publications and flushes that are at the store.
+    pub at_store: usize,
 }
 
 /// One node's routing. It is told of clients, peers, their messages and the time.
@@ -155,6 +170,7 @@ pub struct RouterCore<O> {
     pub(super) topics: TopicTable,
     pub(super) patterns: Patterns,
     pub(super) askers: Askers,
+    pub(super) durable: DurableTable,
     pub(super) verification: VerificationTable,
     pub(super) requests: foldhash::HashMap<u64, Request>,
     /// No request's deadline is before this.
@@ -191,6 +207,7 @@ impl<O: RouterOutput> RouterCore<O> {
             topics: TopicTable::default(),
             patterns: Patterns::default(),
             askers: Askers::new(now),
+            durable: DurableTable::default(),
             verification: VerificationTable::new(config.max_topics),
             requests: Default::default(),
             next_deadline: now,
@@ -202,7 +219,7 @@ impl<O: RouterOutput> RouterCore<O> {
             is_draining: false,
             totals: Totals::default(),
             // Subscriber IDs take these numbers too, and must differ from those before a restart.
-            last_number: rng.u64(..1 << 62),
+            last_number: rng.u64(..1 << 61),
             config,
             rng,
         }
@@ -223,12 +240,21 @@ impl<O: RouterOutput> RouterCore<O> {
                 self.startup_log.take_if(|log| log.has_ended(now));
                 self.totals.multicasts += 1;
                 message.sender = sender(self);
-                self.multicast_from_client(client, tag, message, id, now);
+                if self.goes_to_store(client, &message.topic) {
+                    self.store(client, message, Answer::Receipt { tag, is_resent: false, id }, now);
+                } else {
+                    self.multicast_from_client(client, tag, message, id, now);
+                }
             }
             Command::Request { tag, mut message } => {
                 self.totals.unicasts += 1;
                 message.sender = sender(self);
                 self.request_from_client(client, tag, message, now);
+            }
+            Command::Reply { number, reply } if reader_of(number).is_some() => {
+                if reply.outcome == Outcome::Ok {
+                    self.acknowledge(client, number, now);
+                }
             }
             Command::Reply { number, mut reply } => {
                 if let Some(message) = &mut reply.message {
@@ -238,17 +264,25 @@ impl<O: RouterOutput> RouterCore<O> {
             }
             Command::Post { mut message, reply_topic, answers } => {
                 self.startup_log.take_if(|log| log.has_ended(now));
-                self.totals.unicasts += u64::from(reply_topic.is_some());
-                self.totals.multicasts += u64::from(reply_topic.is_none() && answers.is_none());
+                let is_stored = answers.is_none() && self.goes_to_store(client, &message.topic);
+                let is_request = reply_topic.is_some() && !is_stored;
+                self.totals.unicasts += u64::from(is_request);
+                self.totals.multicasts += u64::from(!is_request && answers.is_none());
                 message.sender = sender(self);
-                self.post(client, message, reply_topic, answers, now);
+                if is_stored {
+                    self.store(client, message, Answer::ReplyTopic(reply_topic), now);
+                } else {
+                    self.post(client, message, reply_topic, answers, now);
+                }
             }
             Command::Abandon(reply_to) => self.abandon(&reply_to),
             Command::Subscribe { id, interest, is_watcher } => {
-                return self.subscribe_to_pattern(client, id, interest, is_watcher);
+                self.subscribe_to_pattern(client, id, interest, is_watcher)?;
+                self.review_configured(client, now);
             }
             Command::Unsubscribe { id, after, may_drain } => {
                 self.unsubscribe_from_pattern(client, &id, after, may_drain, now);
+                self.review_configured(client, now);
             }
             Command::RefusePost { topic, reply_topic } => {
                 self.tell_no_responder(client, reply_topic, topic)
@@ -259,14 +293,27 @@ impl<O: RouterOutput> RouterCore<O> {
                 }
             }
             Command::Probe { tag, topic } => self.probe(client, tag, topic),
-            Command::Flush { tag } => self.flush(client, tag),
+            Command::Flush { tag } => self.start_flush(client, tag),
+            Command::ResendsDurable => {
+                if let Some(client) = self.clients.get_mut(&client) {
+                    client.resends_durable = true;
+                }
+            }
+            Command::OpenDurable { number, request } => {
+                self.open_named(client, number, *request, now)
+            }
+            Command::CloseDurable { number, is_untouched } => {
+                self.close_named(client, number, is_untouched)
+            }
+            Command::Acknowledge(number) => self.acknowledge(client, number, now),
             Command::Refuse { tag, is_request, outcome } => {
                 self.totals.unicasts += u64::from(is_request);
                 self.totals.multicasts += u64::from(!is_request);
                 self.fail(client, tag, outcome);
             }
             Command::ChangeTopics { subscribe, unsubscribe } => {
-                return self.change_topics(client, subscribe, unsubscribe, now);
+                self.change_topics(client, subscribe, unsubscribe, now)?;
+                self.review_configured(client, now);
             }
             Command::Verdict { number, topic, has_passed } => {
                 self.verification.record_verdict(client, number, &topic, has_passed);
@@ -377,6 +424,7 @@ impl<O: RouterOutput> RouterCore<O> {
     pub fn tick(&mut self, now: Instant) {
         self.expire_requests(now);
         self.expire_askers(now);
+        self.tick_durable(now);
         self.end_lingering(|end, _| end <= now);
         self.flush_verification(now);
         self.deduplicator.age(now);
@@ -387,6 +435,7 @@ impl<O: RouterOutput> RouterCore<O> {
     pub fn has_deadlines(&self) -> bool {
         !self.requests.is_empty()
             || !self.askers.is_empty()
+            || !self.durable.timed.is_empty()
             || !self.patterns.lingering.is_empty()
             || self.verification.has_open_checks()
             || !self.deduplicator.is_empty()
@@ -396,6 +445,11 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Requests that await a reply.
     pub fn open_requests(&self) -> usize {
         self.requests.len() + self.askers.len()
+    }
+
+    /// Whether a shutdown should wait: for a reply, for the store, or for an acknowledgement.
+    pub fn has_open_work(&self) -> bool {
+        self.open_requests() + self.durable.at_store + self.durable.timed.len() > 0
     }
 
     /// Counts since the start.

@@ -29,6 +29,8 @@ pub(super) struct Matches {
     pub asking_peer: Option<(PeerId, Ticket)>,
     /// Nobody but the asker may have it.
     pub is_direct: bool,
+    /// It is in the store of its publisher's node.
+    pub is_stored: bool,
     /// The groups that have had it.
     pub groups: Vec<Group>,
     /// A peer drew a group that has no member here any more.
@@ -96,6 +98,7 @@ impl Matches {
             asks: reply_to.map(|it| (it.topic.clone(), ticket(it.ticket))),
             answers: self.asking_peer.filter(|it| it.0 == peer.id).map(|it| it.1),
             is_direct: self.is_direct,
+            is_stored: self.is_stored,
             groups: peer.groups,
         })
     }
@@ -283,7 +286,7 @@ impl<O: RouterOutput> RouterCore<O> {
         peers.sort_by_key(kind);
         for alike in peers.chunk_by_mut(|a, b| kind(a) == kind(b)) {
             let (first, message) = (&mut alike[0], message.clone());
-            let copy = if is_own(first) || reply_to.is_some() {
+            let copy = if is_own(first) || reply_to.is_some() || matches.is_stored {
                 let peer = PeerMatch { groups: std::mem::take(&mut first.groups), ..*first };
                 PeerMessage::Routed {
                     route: matches.route(peer, reply_to),
@@ -332,13 +335,23 @@ impl<O: RouterOutput> RouterCore<O> {
             };
             self.output.send_to_clients(&clients, delivery);
         }
-        for subscription in &matches.local {
-            subscription.delivered.set(subscription.delivered.get() + 1);
-            if subscription.delivered.get() >= subscription.limit.get()
-                && !subscription.is_lingering.get()
-            {
-                self.end_subscription(subscription);
-            }
+        matches.local.iter().for_each(|subscription| self.count_delivery(subscription));
+    }
+
+    /// Counts a message for a client's subscription `id`, and returns whether that goes on.
+    pub(super) fn count_match(&mut self, client: ClientId, id: &[u8]) -> bool {
+        let find = |this: &Self| this.clients.get(&client)?.patterns.by_id.get(id).cloned();
+        find(self).inspect(|subscription| self.count_delivery(subscription));
+        find(self).is_some()
+    }
+
+    #[inline]
+    fn count_delivery(&mut self, subscription: &Rc<Subscription>) {
+        subscription.delivered.set(subscription.delivered.get() + 1);
+        if subscription.delivered.get() >= subscription.limit.get()
+            && !subscription.is_lingering.get()
+        {
+            self.end_subscription(subscription);
         }
     }
 }

@@ -10,7 +10,10 @@ use super::{
 };
 use crate::{
     access::{Action, Principal, Rights},
-    amop::{ClientId, ClientOrPeer, Interest, PeerId, Sender, SubscriberId, VerdictCounts},
+    amop::{
+        ClientId, ClientOrPeer, Interest, PeerId, Sender, SubscriberId, VerdictCounts,
+        durable::Source,
+    },
     name::Identity,
     state::{Change, Key},
     topic::{CHALLENGE_PREFIX, MAX_PRIVATE_NAME_LEN, PRIVATE_PREFIX, Role},
@@ -18,8 +21,12 @@ use crate::{
 
 impl<O: RouterOutput> RouterCore<O> {
     /// Adds a client, with no topics yet. Clients of one `owner` answer for their topics together.
-    pub fn add_client(&mut self, client: ClientId, principal: Principal, owner: u64) {
+    /// One with no certificate is known to stores by its `host`.
+    pub fn add_client(&mut self, client: ClientId, principal: Principal, owner: u64, host: &str) {
         let (source, name) = (ClientOrPeer::Client(client), principal.name.clone());
+        // No certificate's name has a `*`.
+        let durable_name =
+            name.as_ref().map_or_else(|| format!("*{host}").into(), |it| it.as_str().into());
         let entry = ClientEntry {
             owner,
             rights: Rights::new(&self.config.rules, &principal),
@@ -32,6 +39,10 @@ impl<O: RouterOutput> RouterCore<O> {
             watches_verification: false,
             requests_sent: 0,
             requests_received: 0,
+            durable_name,
+            durable: Vec::new(),
+            resends_durable: false,
+            at_store: 0,
         };
         self.clients.insert(client, entry);
     }
@@ -48,9 +59,9 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// How many topics a client has.
     pub fn topic_count_of(&self, client: ClientId) -> usize {
-        self.clients
-            .get(&client)
-            .map_or(0, |client| client.topics.len() + client.patterns.by_id.len())
+        self.clients.get(&client).map_or(0, |client| {
+            client.topics.len() + client.patterns.by_id.len() + client.durable.len()
+        })
     }
 
     /// Adds a peer, with no topics yet. `started` is when its process did, if that is known.
@@ -69,6 +80,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// Removes a peer with its topics, verdicts and requests.
     pub fn remove_peer(&mut self, peer: PeerId, now: Instant) {
+        self.remove_source(Source::Peer(peer));
         for interest in self.peers.remove(&peer).into_iter().flat_map(|entry| entry.interests) {
             self.patterns.remote.remove(&interest, |it| it.peer == peer);
         }
@@ -150,8 +162,11 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Takes no new message from clients, and sends peers' requests back to be tried elsewhere.
-    pub fn drain(&mut self) {
+    pub fn drain(&mut self, now: Instant) {
         self.is_draining = true;
+        for id in Vec::from_iter(self.durable.subscriptions.keys().copied()) {
+            self.leave_durable(id, now);
+        }
     }
 
     /// Recovers from a panic by trusting nothing but each client's set of topics. Open requests
@@ -168,8 +183,10 @@ impl<O: RouterOutput> RouterCore<O> {
         self.verification.clear(self.config.max_topics);
         self.subscriptions = 0;
         for (id, old) in BTreeMap::from_iter(self.clients.drain()) {
-            self.add_client(id, old.principal, old.owner);
+            self.add_client(id, old.principal, old.owner, "");
             if let Some(client) = self.clients.get_mut(&id) {
+                (client.durable_name, client.durable) = (old.durable_name, old.durable);
+                (client.resends_durable, client.at_store) = (old.resends_durable, old.at_store);
                 client.watches_verification = old.watches_verification;
                 client.patterns.has_no_echo = old.patterns.has_no_echo;
             }
@@ -244,6 +261,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     fn unsubscribe_from_all(&mut self, id: ClientId) {
         self.end_subscriptions_of(id);
+        self.durable_of(id).into_iter().for_each(|it| self.close_durable(it, false));
         let Some(client) = self.clients.get(&id) else { return };
         for name in Vec::from_iter(client.topics.iter().cloned()) {
             self.unsubscribe(id, &name);

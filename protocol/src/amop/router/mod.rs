@@ -4,11 +4,14 @@
 
 mod access;
 mod askers;
+mod configured;
 mod copies;
 mod core;
 mod declines;
 mod deduplicator;
 mod draw;
+mod durable_output;
+mod durable_table;
 mod excess;
 mod interest_table;
 mod matching;
@@ -16,8 +19,10 @@ mod members;
 mod multicast;
 mod patterns;
 mod peer_entry;
+mod reading;
 mod request;
 mod startup;
+mod storing;
 mod subscriptions;
 mod summary;
 #[cfg(test)]
@@ -28,6 +33,7 @@ mod verification;
 
 pub use self::{
     core::{RouterConfig, RouterCore, RouterOutput, TooManyTopics, Totals},
+    durable_output::{DurableEvent, DurableOutput},
     summary::TopicSummary,
     unicast::CLIENTS_WORTH_OF_REQUESTS,
 };

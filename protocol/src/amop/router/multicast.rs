@@ -13,7 +13,7 @@ use crate::{
     access::Action,
     amop::{
         ClientId, ClientOrPeer, Delivery, Interest, Message, MessageId, Outcome, PeerId,
-        PeerMessage, Reply, SubscriberId, SubscriptionState, Tag,
+        PeerMessage, Reply, SubscriberId, SubscriptionState, Tag, durable::Via,
     },
     topic::{Role, Topic},
 };
@@ -67,7 +67,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let subscribers = self.topics.get(&message.topic).filter(|_| !matches.is_direct);
         let (clients, mut peers) =
             subscribers.map_or((&[][..], &[][..]), |it| (&it.clients, &it.peers));
-        if !matches.peers.is_empty() {
+        if !matches.peers.is_empty() || matches.is_stored {
             for &(peer, _) in std::mem::take(&mut peers) {
                 matches.add_peer(peer);
             }
@@ -114,7 +114,7 @@ impl<O: RouterOutput> RouterCore<O> {
         let is_answer =
             matches.is_direct || matches.asker.is_some() || matches.asking_peer.is_some();
         if let Some(log) = self.startup_log.as_mut().filter(|_| !is_answer) {
-            log.record(id, &message, &matches.groups, now);
+            log.record(id, &message, (&matches.groups, matches.is_stored), now);
         }
         for &peer in &refused {
             self.output.report_skipped(peer, &message.topic);
@@ -243,6 +243,12 @@ impl<O: RouterOutput> RouterCore<O> {
             let has_clients = !clients.is_empty();
             self.deliver_matches(matches, &message, None);
             clients = if has_clients { self.topics.clients(&message.topic) } else { return };
+        }
+        let live;
+        if matches.is_stored {
+            let is_live = |it: &ClientId| !self.reads_from_store(*it, &message.topic, &Via::Topic);
+            live = Vec::from_iter(clients.iter().copied().filter(is_live));
+            clients = &live;
         }
         self.totals.deliveries += clients.len() as u64;
         self.output.send_to_clients(clients, Delivery::Multicast { number, message });

@@ -30,6 +30,7 @@ struct Entry {
     message: Message,
     /// The queue groups that have had it.
     groups: Vec<Group>,
+    is_stored: bool,
 }
 
 /// Multicasts that there was no room to keep.
@@ -86,7 +87,7 @@ impl StartupLog {
         &mut self,
         id: Option<MessageId>,
         message: &Message,
-        groups: &[Group],
+        (groups, is_stored): (&[Group], bool),
         now: Instant,
     ) {
         // A private message is for subscribers that have been verified, so it can only be counted.
@@ -101,6 +102,7 @@ impl StartupLog {
                 id,
                 message: Message { payload, ..message.clone() },
                 groups: groups.to_vec(),
+                is_stored,
             });
             self.room = room;
             return;
@@ -174,10 +176,11 @@ impl StartupLog {
             let Some(groups) = groups_for(&entry.message.topic, &entry.groups) else { continue };
             let (id, message) = (entry.id, entry.message.clone());
             entry.groups.extend_from_slice(&groups);
-            copies.push(if groups.is_empty() {
+            copies.push(if groups.is_empty() && !entry.is_stored {
                 PeerMessage::Multicast { to: Vec::new(), id, message }
             } else {
-                let route = Box::new(Route { groups, ..Route::default() });
+                let route =
+                    Box::new(Route { groups, is_stored: entry.is_stored, ..Route::default() });
                 PeerMessage::Routed { route, number: None, id, message }
             });
         }

@@ -15,6 +15,10 @@ use crate::{
         ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, Outcome, PeerId,
         PeerMessage, Reply, Sender, Tag,
     },
+    amop::{
+        DurableEvent, DurableOutput,
+        durable::{Publication, Request, Source},
+    },
     identity::NodeId,
     link::reserved,
     name::{Identity, Name},
@@ -103,6 +107,29 @@ impl RouterOutput for Recorder {
     fn report_denial(&mut self, _: ClientOrPeer, _: Action, _: &[u8], _: usize) {}
 }
 
+/// These tests have no durable topic: `tests/sim` has those, with real stores.
+impl DurableOutput for Recorder {
+    fn store(&mut self, publication: Publication) -> Option<Publication> {
+        Some(publication)
+    }
+
+    fn flush_store(&mut self, _: ClientId, _: Tag) {}
+
+    fn send_to_store(&mut self, _: Source, _: Request) {}
+
+    fn acknowledge(&mut self, _: Source, _: u32, _: u64) {}
+
+    fn take_room_for_stored(&mut self, _: ClientId, _: usize, _: bool) -> bool {
+        true
+    }
+
+    fn wall_time(&self) -> u64 {
+        0
+    }
+
+    fn report_durable(&mut self, _: &Identity, _: DurableEvent<'_>) {}
+}
+
 fn id(byte: u8) -> Identity {
     Identity { name: Name::from_parts(["node"]), id: NodeId::from([byte; 32]), serial: "01".into() }
 }
@@ -123,6 +150,8 @@ impl Fixture {
             request_timeout: TIMEOUT,
             max_pending_requests: 2,
             max_topics: 5,
+            durable_topics: Vec::new(),
+            durable_subscribers: Vec::new(),
             max_client_topics: 4,
             outgoing_limit: None,
             // Room for two messages.
@@ -134,7 +163,7 @@ impl Fixture {
         let rng = fastrand::Rng::with_seed(1);
         let mut core = RouterCore::new(id(0), config, rng, Recorder::default(), now);
         for client in [SENDER, A, B] {
-            core.add_client(client, Principal::new(Kind::Client, None), client.0);
+            core.add_client(client, Principal::new(Kind::Client, None), client.0, "");
         }
         for peer in [P, Q] {
             core.add_peer(peer, id(peer.0 as u8), None, true);
@@ -297,7 +326,7 @@ fn a_private_multicast_that_a_late_peers_subscriber_missed_is_counted_and_not_se
 #[test]
 fn the_owner_with_the_most_topics_gives_way() {
     let (mut it, twin) = (Fixture::new(), ClientId(4));
-    it.core.add_client(twin, Principal::new(Kind::Client, None), A.0);
+    it.core.add_client(twin, Principal::new(Kind::Client, None), A.0, "");
     for (client, topic) in [(A, "1"), (A, "2"), (twin, "3"), (B, "4"), (B, "5"), (SENDER, "6")] {
         it.subscribe(client, topic);
     }
@@ -478,7 +507,7 @@ fn a_message_that_its_port_refused_is_counted_and_answered() {
 fn a_draining_router_refuses_clients_and_bounces_peers_requests() {
     let mut it = Fixture::new();
     it.subscribe(A, "t");
-    it.core.drain();
+    it.core.drain(Instant::now());
     it.publish(message("t"));
     assert_eq!(it.deliveries(), failure(Outcome::Refused));
     it.receive(P, PeerMessage::Request { number: 4, to: None, message: message("t") });
