@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from . import abef, differential, layouts, nats, private, sdk, tendermint
+from . import abef, differential, durable, layouts, nats, private, sdk, tendermint
 from .harness import PEERS, Suite
 
 # `idle` is first because it only waits: the others take turns on the second thread meanwhile.
@@ -15,6 +15,7 @@ SUITES: dict[str, Callable[[Suite], None]] = {
     "private": private.run,
     "layouts": layouts.run,
     "nats": nats.run,
+    "durable": durable.run,
     "differential": differential.run,
     "abef": abef.run,
     "tendermint": tendermint.run,

@@ -6,13 +6,15 @@ Their programs obey the public commands of peers.py, where a request that the li
     subscribe SUBJECT GROUP             headers SUBJECT NAME=VALUE...
     drain SUBJECT                       drain-connection
     request-anew SUBJECT info-first|handshake-first HOST HEX
-    jetstream
+    jetstream                           jetstream-publish SUBJECT HEX [ID]
 
 `headers` publishes an empty message. `request-anew` opens a connection for one request, and
 answers `wrong-host` if the certificate does not name HOST. `jetstream` answers `unavailable` if the
 library says so. A `message` line names the subscription; if the subject differs or there are
 headers, `envelope SUBSCRIPTION SUBJECT NAME=VALUE...` comes first. The libraries' callbacks print
 `lame-duck`, `reconnected` and `forbidden TEXT`.
+
+`jetstream-publish` answers `stored|duplicate STREAM SEQUENCE`, or `refused CODE ERR_CODE TEXT`.
 """
 
 import itertools
@@ -110,6 +112,9 @@ class Client(Sdk):
 
     def request_anew(self, topic: Topic, opening: str, host: str, payload: bytes) -> list[str]:
         return self.process.command("request-anew", topic.name, opening, host, payload.hex())
+
+    def jetstream_publish(self, topic: Topic, payload: bytes, *message_id: str) -> list[str]:
+        return self.process.command("jetstream-publish", topic.name, payload.hex(), *message_id)
 
 
 def run(suite: Suite) -> None:

@@ -19,6 +19,11 @@ class Node:
         return f"127.0.0.1:{self.sdk_port}"
 
     @property
+    def admin_port(self) -> int:
+        """Where `amesh init` puts it."""
+        return self.sdk_port + 1
+
+    @property
     def nats_port(self) -> int:
         """Where `amesh init --nats` puts it."""
         return self.sdk_port + 3

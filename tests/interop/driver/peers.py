@@ -8,6 +8,7 @@ An SDK program prints `ready NODES` once connected, and then obeys one command a
 
 It answers `done`, followed after `request` by `RESULT:HEX` for each payload. At any time it prints
 `message TOPIC HEX` or `disconnected`. It replies to a request with its name, ":" and the payload.
+After `ignore TOPIC HEX`, it never replies to the next request with that topic and payload.
 """
 
 import json
@@ -127,6 +128,12 @@ class Sdk(Peer):
     def reply_to(self, payload: bytes) -> bytes:
         return f"{self}:".encode() + payload
 
+    def ignore(self, topic: Topic, payload: bytes) -> None:
+        self._process.command("ignore", topic.name, payload.hex())
+
+    def kill(self) -> None:
+        self._process.stop()
+
     def expect_never_disconnected(self) -> None:
         self._process.expect_running()
         expect_equal(len(self._process.lines("disconnected")), 0, f"disconnects of {self}")
@@ -176,17 +183,19 @@ class Commands(Peer):
         return payload
 
 
-def java_sdk(suite: Suite, version: str, nodes: list[Node], options: Argv = ()) -> Sdk:
+def java_sdk(
+    suite: Suite, version: str, nodes: list[Node], options: Argv = (), *, threads: int = 1
+) -> Sdk:
     name, config = f"java-{version}", suite.folder / f"java-{uuid.uuid4().hex[:8]}.toml"
     # Every node of the list has to accept the first one's certificates. With one thread, the SDK
     # calls back in the order of arrival.
     config.write_text(
         f"cryptoMaterial = {{ certPath = {json.dumps(str(nodes[0].sdk_certs))} }}\n"
         f"network = {{ peers = {json.dumps([node.address for node in nodes])} }}\n"
-        'threadPool = { channelProcessorThreadSize = "1" }\n'
+        f'threadPool = {{ channelProcessorThreadSize = "{threads}" }}\n'
     )
     command = java(name, "SdkPeer", ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", *options])
-    return Sdk(suite.spawn(name, [*command, name, config]), nodes, keeps_order=True)
+    return Sdk(suite.spawn(name, [*command, name, config]), nodes, keeps_order=threads == 1)
 
 
 def go_sdk(suite: Suite, node: Node) -> Sdk:

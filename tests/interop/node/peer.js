@@ -3,7 +3,7 @@
 // Its arguments are the peer's name, the node's URL and the certificate folder.
 
 import { createInterface } from "node:readline";
-import { jetstreamManager } from "@nats-io/jetstream";
+import { jetstream, JetStreamApiError, jetstreamManager } from "@nats-io/jetstream";
 import { connect, headers, PermissionViolationError, RequestError } from "@nats-io/transport-node";
 
 /** @import { Msg, NatsConnection, Subscription } from "@nats-io/transport-node" */
@@ -15,6 +15,8 @@ const files = {
   certFile: `${certs}/sdk.crt`,
   keyFile: `${certs}/sdk.key`,
 };
+/** @type {Set<string>} */
+const ignored = new Set();
 
 /** @param {string[]} words */
 function say(...words) {
@@ -43,7 +45,9 @@ function receive(pattern, error, message) {
     );
     say("envelope", pattern, message.subject, ...pairs);
   }
-  say("message", pattern, Buffer.from(message.data).toString("hex"));
+  const line = `${pattern} ${Buffer.from(message.data).toString("hex")}`;
+  say("message", line);
+  if (ignored.delete(line)) return;
   if (message.reply) message.respond(Buffer.concat([Buffer.from(`${name}:`), message.data]));
 }
 
@@ -73,6 +77,18 @@ async function requestAnew(subject, [opening, servername, payload]) {
   return outcome;
 }
 
+/** @param {NatsConnection} client @param {string} subject @param {string[]} args */
+async function jetstreamPublish(client, subject, [payload, msgID]) {
+  try {
+    const data = Buffer.from(payload, "hex");
+    const receipt = await jetstream(client, { timeout }).publish(subject, data, { msgID });
+    return `${receipt.duplicate ? "duplicate" : "stored"} ${receipt.stream} ${receipt.seq}`;
+  } catch (error) {
+    if (!(error instanceof JetStreamApiError)) throw error;
+    return `refused ${error.status} ${error.code} ${error.message}`;
+  }
+}
+
 const client = await connect({
   servers,
   timeout,
@@ -95,6 +111,9 @@ async function obey([command, subject, ...args]) {
       break;
     case "unsubscribe":
       subscriptions[subject].unsubscribe();
+      break;
+    case "ignore":
+      ignored.add(`${subject} ${args[0]}`);
       break;
     case "drain":
       await subscriptions[subject].drain();
@@ -120,6 +139,8 @@ async function obey([command, subject, ...args]) {
         throw error;
       }
       break;
+    case "jetstream-publish":
+      return [await jetstreamPublish(client, subject, args)];
     case "drain-connection":
       await client.drain();
       return [];

@@ -15,11 +15,13 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import NoRespondersError
-from nats.js.errors import ServiceUnavailableError
+from nats.js.errors import APIError, ServiceUnavailableError
 from nats.protocol.parser import PERMISSIONS_ERR
 
 NAME, URL, CERTS, *PENDING_SIZE = sys.argv[1:]
 TIMEOUT = 30
+
+ignored: set[tuple[str, bytes]] = set()
 
 
 async def say(*words: object) -> None:
@@ -44,7 +46,9 @@ async def receive(pattern: str, message: Msg) -> None:
         headers = (f"{name}={value}" for name, value in (message.headers or {}).items())
         await say("envelope", pattern, message.subject, *headers)
     await say("message", pattern, message.data.hex())
-    if message.reply:
+    if (pattern, message.data) in ignored:
+        ignored.remove((pattern, message.data))
+    elif message.reply:
         await message.respond(f"{NAME}:".encode() + message.data)
 
 
@@ -70,6 +74,16 @@ async def request_anew(subject: str, opening: str, host: str, payload: str) -> s
     return outcome
 
 
+async def jetstream_publish(client: Client, subject: str, payload: str, message_id: str) -> str:
+    headers = {"Nats-Msg-Id": message_id} if message_id else None
+    try:
+        jetstream = client.jetstream(timeout=TIMEOUT)
+        receipt = await jetstream.publish(subject, bytes.fromhex(payload), headers=headers)
+    except APIError as error:
+        return f"refused {error.code} {error.err_code} {error.description}"
+    return f"{'duplicate' if receipt.duplicate else 'stored'} {receipt.stream} {receipt.seq}"
+
+
 async def obey(
     client: Client, subscriptions: dict[str, Subscription], words: list[str]
 ) -> list[str]:
@@ -79,6 +93,8 @@ async def obey(
             subscriptions[subject] = await client.subscribe(subject, "".join(group), callback)
         case ["unsubscribe", subject]:
             await subscriptions.pop(subject).unsubscribe()
+        case ["ignore", subject, payload]:
+            ignored.add((subject, bytes.fromhex(payload)))
         case ["drain", subject]:
             await subscriptions.pop(subject).drain()  # type: ignore[no-untyped-call]
         case ["multicast", subject, *payloads]:
@@ -95,6 +111,8 @@ async def obey(
                 await client.jetstream(timeout=TIMEOUT).account_info()
             except ServiceUnavailableError:
                 return ["unavailable"]
+        case ["jetstream-publish", subject, payload, *message_id]:
+            return [await jetstream_publish(client, subject, payload, "".join(message_id))]
         case ["drain-connection"]:
             await client.drain()
             return []

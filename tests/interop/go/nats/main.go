@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -32,10 +33,11 @@ type peer struct {
 	name, url, certs string
 	client           *nats.Conn
 	subscriptions    map[string]*nats.Subscription
+	ignored          *sync.Map
 }
 
 func main() {
-	p := peer{os.Args[1], os.Args[2], os.Args[3], nil, map[string]*nats.Subscription{}}
+	p := peer{os.Args[1], os.Args[2], os.Args[3], nil, map[string]*nats.Subscription{}, new(sync.Map)}
 	p.client = must(p.connect(
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(100*time.Millisecond),
@@ -71,6 +73,8 @@ func (p peer) run(command string, args []string) []string {
 		p.subscriptions[args[0]] = must(p.client.QueueSubscribe(args[0], group, p.receive))
 	case "unsubscribe":
 		check(p.subscriptions[args[0]].Unsubscribe())
+	case "ignore":
+		p.ignored.Store(args[0]+" "+args[1], true)
 	case "drain":
 		closed := make(chan struct{})
 		p.subscriptions[args[0]].SetClosedHandler(func(string) { close(closed) })
@@ -103,6 +107,8 @@ func (p peer) run(command string, args []string) []string {
 			return []string{"unavailable"}
 		}
 		check(err)
+	case "jetstream-publish":
+		return []string{p.jetstreamPublish(args[0], args[1], strings.Join(args[2:], ""))}
 	case "drain-connection":
 		closed := make(chan struct{})
 		p.client.SetClosedHandler(func(*nats.Conn) { close(closed) })
@@ -127,10 +133,28 @@ func (p peer) receive(message *nats.Msg) {
 		}
 		fmt.Println("envelope", strings.Join(words, " "))
 	}
-	fmt.Println("message", pattern, hex.EncodeToString(message.Data))
-	if message.Reply != "" {
+	line := pattern + " " + hex.EncodeToString(message.Data)
+	fmt.Println("message", line)
+	if _, ignored := p.ignored.LoadAndDelete(line); message.Reply != "" && !ignored {
 		check(message.Respond(append([]byte(p.name+":"), message.Data...)))
 	}
+}
+
+func (p peer) jetstreamPublish(subject, payload, id string) string {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	data := must(hex.DecodeString(payload))
+	receipt, err := must(jetstream.New(p.client)).Publish(ctx, subject, data, jetstream.WithMsgID(id))
+	var refusal *jetstream.APIError
+	if errors.As(err, &refusal) {
+		return fmt.Sprintf("refused %d %d %s", refusal.Code, refusal.ErrorCode, refusal.Description)
+	}
+	check(err)
+	verdict := "stored"
+	if receipt.Duplicate {
+		verdict = "duplicate"
+	}
+	return fmt.Sprintf("%s %s %d", verdict, receipt.Stream, receipt.Sequence)
 }
 
 func (p peer) requestAnew(subject, opening, host, payload string) string {

@@ -27,14 +27,15 @@ const maxCommand = 64 << 20
 var resultCode = regexp.MustCompile(`error code (\d+)`)
 
 type peer struct {
-	name string
-	sdk  *client.Client
+	name    string
+	ignored *sync.Map
+	sdk     *client.Client
 }
 
 func main() {
 	name, address, certs := os.Args[1], os.Args[2], os.Args[3]
 	logrus.AddHook(disconnectReporter{})
-	p := peer{name, must(client.Dial(&conf.Config{
+	p := peer{name, new(sync.Map), must(client.Dial(&conf.Config{
 		NodeURL:    address,
 		ChainID:    1,
 		GroupID:    1,
@@ -70,6 +71,8 @@ func (p peer) run(command, topic string, args []string) []string {
 		key, _, err := conf.LoadECPublicKeyFromPEM(args[0])
 		check(err)
 		check(p.sdk.PublishPrivateTopic(topic, []*ecdsa.PublicKey{must(crypto.UnmarshalPubkey(key))}))
+	case "ignore":
+		p.ignored.Store(topic+" "+args[0], true)
 	case "multicast":
 		multicast(p.sdk.BroadcastAMOPMsg, topic, args)
 	case "multicast-private":
@@ -86,7 +89,12 @@ func (p peer) run(command, topic string, args []string) []string {
 
 func (p peer) echo(topic string) func([]byte, *[]byte) {
 	return func(payload []byte, reply *[]byte) {
-		fmt.Printf("message %s %x\n", topic, payload)
+		line := topic + " " + hex.EncodeToString(payload)
+		fmt.Println("message", line)
+		if _, ignored := p.ignored.LoadAndDelete(line); ignored {
+			// The SDK replies as soon as the handler returns.
+			select {}
+		}
 		*reply = append([]byte(p.name+":"), payload...)
 	}
 }

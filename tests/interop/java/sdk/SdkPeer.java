@@ -5,7 +5,9 @@ import java.nio.charset.StandardCharsets;
 import java.util.ArrayList;
 import java.util.HexFormat;
 import java.util.List;
+import java.util.Set;
 import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.ConcurrentHashMap;
 
 import io.netty.channel.ChannelHandlerContext;
 import org.fisco.bcos.sdk.BcosSDK;
@@ -27,6 +29,7 @@ public final class SdkPeer {
 
     private final Amop amop;
     private final AmopCallback echo;
+    private final Set<String> ignored = ConcurrentHashMap.newKeySet();
 
     private SdkPeer(String name, Amop amop) {
         this.amop = amop;
@@ -36,6 +39,10 @@ public final class SdkPeer {
             public byte[] receiveAmopMsg(AmopMsgIn message) {
                 String payload = HEX.formatHex(message.getContent());
                 System.out.println("message " + message.getTopic() + " " + payload);
+                if (ignored.remove(message.getTopic() + " " + payload)) {
+                    // The SDK replies as soon as the callback returns.
+                    new CompletableFuture<Void>().join();
+                }
                 return HEX.parseHex(signature + payload);
             }
         };
@@ -71,6 +78,7 @@ public final class SdkPeer {
             case "subscribe-private" -> amop.subscribePrivateTopics(topic, new PEMKeyStore(args.get(0)), echo);
             case "unsubscribe", "unsubscribe-private" -> amop.unsubscribeTopic(topic);
             case "publish-private" -> amop.publishPrivateTopic(topic, List.of(new PEMKeyStore(args.get(0))));
+            case "ignore" -> ignored.add(topic + " " + args.get(0));
             case "multicast" -> multicast(topic, TopicType.NORMAL_TOPIC, args);
             case "multicast-private" -> multicast(topic, TopicType.PRIVATE_TOPIC, args);
             case "request" -> {
