@@ -1,9 +1,13 @@
-"""Runs two real nodes through faults on loopback, and checks every numbered message.
+"""Runs real nodes through faults on loopback, and checks every numbered message.
 
-While both nodes stay up, each multicast must arrive once and in order, and each request must
-succeed. When a node is given up or killed, what its peer holds must be counted in /status and each
-request must be answered. Descriptors must return exactly to their starting level, and memory to
-within 2 MiB of its level after a warm-up with one fault of each harmless kind.
+links    Two nodes behind a faulty proxy. While both stay up, each multicast must arrive once and in
+         order, and each request must succeed. When a node is given up or killed, what its peer
+         holds must be counted in /status and each request must be answered. Descriptors must return
+         exactly to their starting level, and memory to within 2 MiB of its level after a warm-up
+         with one fault of each harmless kind.
+durable  Three nodes, and the publishers and subscribers of a durable topic, are killed at random.
+         Each message that had a receipt must be stored once, and must reach every subscription
+         under one ID and in its publisher's order.
 """
 
 import argparse
@@ -15,24 +19,17 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Awaitable
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from . import phases
-from .checks import PATIENCE, eventually, require
+from . import durable, phases
+from .checks import PATIENCE, eventually, report, require
 from .node import Node, free_ports, write_config
 from .proxy import Proxy
 from .rig import Rig
 
+PARTS = ["links", "durable"]
 MEMORY_TOLERANCE_MIB = 2.0
-
-
-async def report(name: str, phase: Awaitable[str]) -> None:
-    began = time.monotonic()
-    print(f"{name:<22}", end="", flush=True)
-    print(f"{await phase} [{time.monotonic() - began:.0f} s]", flush=True)
 
 
 async def warm_up(rig: Rig) -> str:
@@ -99,7 +96,7 @@ async def torment(rig: Rig, resets: int) -> None:
         )
 
 
-async def run(binary: Path, folder: Path, options: argparse.Namespace) -> None:
+async def run_links(binary: Path, folder: Path, options: argparse.Namespace) -> None:
     subprocess.run([binary, "init", folder, "--nodes", "2"], check=True, stdout=subprocess.DEVNULL)
     ports = free_ports(2)
     proxy = Proxy(ports[1].p2p, random.Random(options.seed))
@@ -111,8 +108,18 @@ async def run(binary: Path, folder: Path, options: argparse.Namespace) -> None:
             write_config(folder / f"node{number}", ports[number], peers)
             nodes.append(Node(binary, folder / f"node{number}", ports[number]))
             stack.callback(nodes[-1].kill)
-        async with asyncio.timeout(options.time_limit), asyncio.TaskGroup() as tasks:
+        async with asyncio.TaskGroup() as tasks:
             await torment(Rig(nodes[0], nodes[1], proxy, tasks), options.resets)
+
+
+async def run(binary: Path, folder: Path, options: argparse.Namespace) -> None:
+    for part in dict.fromkeys(options.parts or PARTS):
+        print(f"== {part}", flush=True)
+        async with asyncio.timeout(options.time_limit):
+            if part == "links":
+                await run_links(binary, folder / part, options)
+            else:
+                await durable.run(binary, folder / part, options.kills, options.seed)
 
 
 def build() -> Path:
@@ -122,15 +129,30 @@ def build() -> Path:
     return next(Path(path) for line in lines if (path := json.loads(line).get("executable")))
 
 
+def describe(error: BaseException) -> list[str]:
+    if isinstance(error, BaseExceptionGroup):
+        return [fault for each in error.exceptions for fault in describe(each)]
+    return [f"{type(error).__name__}: {error}"]
+
+
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="scripts/chaos.sh", description=__doc__)
-    parser.add_argument("--binary", type=Path, help="a ready amesh [default: build a release]")
-    parser.add_argument("--resets", type=int, default=1000, help="links to reset [default: 1000]")
-    parser.add_argument("--seed", type=int, default=1, help="for where resets fall [default: 1]")
-    parser.add_argument("--time-limit", type=int, default=400, help="in seconds [default: 400]")
+    parser = argparse.ArgumentParser(
+        prog="scripts/chaos.sh",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help="the parts to run [default: all]")
+    add("--binary", type=Path, help="a ready amesh [default: build a release]")
+    add("--resets", type=int, default=1000, help="links to reset [default: 1000]")
+    add("--kills", type=int, default=200, help="kills in the durable part [default: 200]")
+    add("--seed", type=int, default=1, help="for where resets and kills fall [default: 1]")
+    add("--time-limit", type=int, default=400, help="in seconds, for each part [default: 400]")
     options = parser.parse_args()
-    if options.resets < 1:
-        parser.error("--resets must be 1 or more")
+    if unknown := [part for part in options.parts if part not in PARTS]:
+        parser.error(f"{unknown[0]!r} is not one of {', '.join(PARTS)}")
+    if min(options.resets, options.kills) < 1:
+        parser.error("--resets and --kills must be 1 or more")
     if options.binary and not options.binary.is_file():
         parser.error(f"{options.binary} is not a file")
     binary = (options.binary or build()).resolve()
@@ -145,14 +167,14 @@ def main() -> int:
     except TimeoutError:
         faults = [f"not finished within {options.time_limit} s"]
     except ExceptionGroup as group:
-        faults = [f"{type(error).__name__}: {error}" for error in group.exceptions]
+        faults = describe(group)
     except KeyboardInterrupt:
         faults = ["interrupted"]
     else:
         shutil.rmtree(folder)
         print("passed")
         return 0
-    print(f"\nFAILED: {'; '.join(faults)}\nThe nodes' logs are in {folder}", file=sys.stderr)
+    print(f"\nFAILED: {'; '.join(faults)}\nThe logs are in {folder}", file=sys.stderr)
     return 1
 
 

@@ -2,12 +2,14 @@
 
 import asyncio
 import http.client
+import itertools
 import json
 import os
 import resource
 import socket
 import subprocess
-from contextlib import ExitStack, closing
+from collections.abc import Iterable
+from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,23 +49,29 @@ class Ports:
     admin: int
 
 
-def free_ports(nodes: int) -> list[Ports]:
+def free_ports(nodes: int, among: Iterable[int] | None = None) -> list[Ports]:
+    """Without `among`, the kernel chooses."""
+    candidates = itertools.repeat(0) if among is None else iter(among)
     with ExitStack() as held:
 
         def port() -> int:
-            return int(held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1])
+            for candidate in candidates:
+                with suppress(OSError) if candidate else nullcontext():
+                    server = held.enter_context(socket.create_server(("127.0.0.1", candidate)))
+                    return int(server.getsockname()[1])
+            raise OSError("too few ports are free")
 
         return [Ports(port(), port(), port()) for _ in range(nodes)]
 
 
-def write_config(folder: Path, ports: Ports, peer_ports: list[int]) -> None:
+def write_config(folder: Path, ports: Ports, peer_ports: list[int], extra: str = "") -> None:
     config = CONFIG.format(
         **vars(ports),
         peers=json.dumps([f"127.0.0.1:{port}" for port in peer_ports]),
         period=round(SILENCE_LIMIT * 1000 / 4),
         peer_wait=PEER_WAIT,
     )
-    (folder / "config.toml").write_text(config)
+    (folder / "config.toml").write_text(config + extra)
 
 
 class Node:
