@@ -194,6 +194,11 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
             "cluster": cluster,
             **conditions.nats,
         }
+        if isinstance(jetstream := conditions.nats.get("jetstream"), dict):
+            folder = {"store_dir": str(lab.folder / f"nats-{name}")}
+            config |= {"server_name": name, "server_tags": [name], "jetstream": jetstream | folder}
+            # JetStream does not start in a cluster that lists no route.
+            cluster["routes"] = routes or [f"nats://{address(route_port)}"]
         path = lab.folder / f"nats-{name}.conf"
         path.write_text(json.dumps(config, indent=1))
         server = lab.start(f"NATS {name}", lab.setup.nats, "-c", path)

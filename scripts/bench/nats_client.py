@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from contestants import Pair
-from lab import BenchError
+from lab import BenchError, Process
 from measurements import Load, Sample
 
 SOURCE = Path(__file__).resolve().parent / "natsgo"
@@ -31,12 +31,18 @@ def throughput(load: Load, patterns: int, pair: Pair) -> Sample:
         *("-to", pair.addresses[1], "-to-certs", pair.certs[1]),
         *("-size", load.size, "-in-flight", load.in_flight, "-patterns", patterns),
         *("-time", f"{seconds}s", f"-requests={load.pattern == 'requests'}"),
+        f"-jetstream={load.pattern == 'durable'}",
     )
     generator.read()
+    return run_generator(generator, pair)
+
+
+def run_generator(generator: Process, pair: Pair) -> Sample:
+    """Starts a generator that is ready, and waits for its figures."""
     processes = {"cpu_client": generator, "cpu_a": pair.a, "cpu_b": pair.b}
     before = {key: process.cpu_seconds() for key, process in processes.items()}
     generator.cue()
-    figures = generator.read(2 * seconds)
+    figures = generator.read(2 * pair.lab.setup.seconds)
     sample = {"rate": float(figures["rate"])}
     for key, process in processes.items():
         sample[key] = (process.cpu_seconds() - before[key]) / figures["received"] * 1e6

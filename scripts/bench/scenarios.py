@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import durable
 import isolation
 import measurements
 import nats_client
@@ -331,6 +332,31 @@ def budget() -> Iterator[Case]:
     )
 
 
+def durable_topics() -> Iterator[Case]:
+    each = Figure("each", "us/message", lower_is_better=True)
+    always: dict[str, object] = {"sync_interval": "always"}
+    for in_flight, name, settings, figure in (
+        (256, "JetStream, syncing always", always, replace(RATE, reach=10)),
+        (256, "JetStream, by default", {}, replace(RATE, reach=1)),
+        (1, "JetStream, syncing always", always, replace(each, compared=True)),
+    ):
+        entrants = [
+            Entrant("amesh", "amesh", partial(durable.ours, in_flight)),
+            Entrant("nats", "nats", partial(durable.jetstream, in_flight, settings)),
+        ]
+        title = f"1 KiB, {in_flight} in flight, stored on A and read through B, beside {name}"
+        yield Case(title, entrants, [figure, *CPU])
+
+
+def large_store() -> Iterator[Case]:
+    yield Case(
+        "ten million stored messages of 128 B: a start after kill -9, and reading them all",
+        [Entrant("amesh", "amesh", partial(durable.large_store, 10_000_000))],
+        [Figure("start", "start ms", True, bound=5000), replace(PEAK, bound=285), RATE],
+        once=True,
+    )
+
+
 SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     **{name: partial(headline, name) for name in LOADS},
     "fan-out": fan_out,
@@ -340,6 +366,8 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "rules": rules,
     "nats-clients": nats_clients,
     "patterns": patterns,
+    "durable": durable_topics,
+    "large-store": large_store,
     "subscribe": subscribe,
     "mesh": mesh,
     "priority": priority,

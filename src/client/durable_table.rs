@@ -149,7 +149,10 @@ impl DurableTable {
         let (key, delivery) = (message.key(), (message.connection, message.info.number));
         match entry.recent.get_mut(&key) {
             Some(State::Acknowledged) => return self.acknowledged.push_back(delivery.1),
-            Some(State::Open(place, latest)) if *place >= entry.inbox.taken.load(SeqCst) => {
+            // Another number means an outage, and not that the application has taken too long.
+            Some(State::Open(place, latest))
+                if *place >= entry.inbox.taken.load(SeqCst) || *latest != delivery =>
+            {
                 return *latest = delivery;
             }
             Some(State::Open(..)) => {}

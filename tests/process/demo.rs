@@ -23,6 +23,7 @@ fn the_demo_shows_every_scene_and_leaves_nothing_behind() {
         "ok  the shop gets it, from operator at bank",
         "ok  the port gets nothing",
         "ok  the port has all 3000, in order, each once",
+        "ok  its application restarts, and goes on with the third",
         "All checks passed",
     ] {
         assert!(shown.contains(claim), "{claim:?} is missing from:\n{shown}");

@@ -14,6 +14,8 @@ mod daemon_drain;
 mod daemon_reload;
 mod daemon_start;
 mod demo;
+mod durable_commands;
+mod durable_disk_faults;
 mod embedded_in_a_program;
 mod organisations;
 mod shell_messaging;

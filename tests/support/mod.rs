@@ -3,6 +3,7 @@
 //! Each declares this module `pub`, so that a helper it does not use is not dead code.
 
 pub mod abef;
+pub mod durable;
 pub mod fisco;
 pub mod load;
 pub mod nats;

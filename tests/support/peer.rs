@@ -20,18 +20,22 @@ use tokio::{
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 const PACKET_SIZE: usize = 16_000;
-const CHANNELS: [u8; 5] = [
+const CHANNELS: [u8; 7] = [
     reserved::SYNC,
     reserved::AMOP_HIGH,
     reserved::AMOP_NORMAL,
     reserved::AMOP_BULK,
     reserved::FLOW,
+    reserved::DURABLE_CONTROL,
+    reserved::DURABLE,
 ];
 
 /// One link to a simulated node.
 pub struct ScriptedPeer {
     /// Every byte that the node has sent it, after TLS.
     pub heard: Vec<u8>,
+    /// What the node has sent on the two channels of durable topics.
+    pub durable: Vec<Envelope>,
     stream: TlsStream<Stream>,
     input: BytesMut,
     demux: Demux,
@@ -97,6 +101,7 @@ impl ScriptedPeer {
         HelloReply::from_envelope(&reply).unwrap().0.unwrap();
         let mut peer = Self {
             heard: input.to_vec(),
+            durable: Vec::new(),
             stream,
             input,
             demux: Demux::new(CHANNELS.map(|id| (id, usize::MAX))),
@@ -156,6 +161,7 @@ impl ScriptedPeer {
                 match channel {
                     reserved::SYNC => self.sync(SyncMessage::parse(&envelope.body).unwrap()).await,
                     reserved::FLOW => {}
+                    reserved::DURABLE_CONTROL | reserved::DURABLE => self.durable.push(envelope),
                     _ => messages.push(PeerMessage::decode(envelope).unwrap()),
                 }
             }

@@ -323,6 +323,19 @@ impl Network {
         });
     }
 
+    /// Makes it store the topics that start with `orders.`.
+    pub fn make_durable(&self, node: u16) {
+        self.set(node, "topics", "durable", vec!["orders."]);
+    }
+
+    /// Publishes each line of `input` on it, and waits for the end of `amesh pub`.
+    pub fn publish_lines(&self, node: u16, args: &[&str], input: &str) -> Output {
+        let mut publisher = Process::spawn(self.client(node, &["pub"]).args(args));
+        // One that has failed reads no more.
+        let _ = publisher.take_stdin().write_all(input.as_bytes());
+        publisher.finish()
+    }
+
     /// Its port for other nodes.
     pub fn p2p(&self, node: u16) -> SocketAddr {
         self.port(node, 0)

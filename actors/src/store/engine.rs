@@ -152,7 +152,8 @@ impl Engine {
             return if self.batches.is_empty() { UPKEEP_PERIOD } else { Duration::ZERO };
         };
 
-        if subscriptions.has_unsaved() && now >= self.next_save {
+        let is_urgent = subscriptions.has_new() && !self.faults.is_failing();
+        if subscriptions.has_unsaved() && now >= self.next_save || is_urgent {
             let outcome =
                 subscriptions.save(&log.database).inspect_err(|error| self.faults.fail(error));
             self.next_save = now + if outcome.is_ok() { SAVE_PERIOD } else { UPKEEP_PERIOD };

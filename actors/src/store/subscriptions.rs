@@ -75,6 +75,11 @@ impl Subscriptions {
         !self.unsaved.is_empty()
     }
 
+    /// Whether one has no row yet, so that it would keep no messages after a crash.
+    pub fn has_new(&self) -> bool {
+        self.all.get(&self.last_id).is_some_and(|latest| !latest.is_saved)
+    }
+
     pub fn save(&mut self, database: &Database) -> Result<()> {
         if self.unsaved.is_empty() {
             return Ok(());

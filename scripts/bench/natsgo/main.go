@@ -72,16 +72,36 @@ func waitForRoute(sender, receiver *nats.Conn, name string) {
 	log.Fatal("the subscriptions did not reach the other server")
 }
 
+func awaitCue() {
+	fmt.Println("{}")
+	must(bufio.NewReader(os.Stdin).ReadString('\n'))
+}
+
+// report prints the figures, and stays so that its CPU time can be read.
+func report(rate float64, received int64) {
+	check(json.NewEncoder(os.Stdout).Encode(map[string]any{"rate": rate, "received": received}))
+	_, _ = bufio.NewReader(os.Stdin).ReadString('\n')
+}
+
 func main() {
 	from, fromCerts := flag.String("from", "", "the sender's server"), flag.String("from-certs", "", "its folder")
 	to, toCerts := flag.String("to", "", "the receiver's server"), flag.String("to-certs", "", "its folder")
 	requests := flag.Bool("requests", false, "count replies, not deliveries")
+	stored := flag.Bool("jetstream", false, "store the messages, and read them with a durable consumer")
 	size, inFlight := flag.Int("size", 128, "of a payload"), flag.Int("in-flight", 4096, "messages")
 	patterns := flag.Int("patterns", 1, "subscriptions, of which one matches")
 	length := flag.Duration("time", time.Second, "of the measurement, after a quarter of it to warm up")
 	flag.Parse()
 
 	sender, receiver := connect(*from, *fromCerts), connect(*to, *toCerts)
+	if *stored {
+		run := prepareStream(sender, receiver, *size, *inFlight)
+		awaitCue()
+		start := time.Now()
+		count := run(*length)
+		report(float64(count)/time.Since(start).Seconds(), count)
+		return
+	}
 	part, room := max(*inFlight/parts, 1), make(chan struct{}, parts)
 	var received atomic.Int64
 	count := func(m *nats.Msg) {
@@ -106,8 +126,7 @@ func main() {
 	waitForRoute(sender, receiver, "first")
 	others := subscribeOthers(*patterns-1, func() *nats.Conn { return connect(*to, *toCerts) })
 	waitForRoute(sender, receiver, "second")
-	fmt.Println("{}")
-	must(bufio.NewReader(os.Stdin).ReadString('\n'))
+	awaitCue()
 
 	run := func(length time.Duration) {
 		for end := time.Now().Add(length); time.Now().Before(end); {
@@ -126,9 +145,7 @@ func main() {
 	for range parts {
 		room <- struct{}{}
 	}
-	check(json.NewEncoder(os.Stdout).Encode(map[string]any{"rate": rate, "received": received.Load()}))
-	// It stays, so that its CPU time can be read.
-	_, _ = bufio.NewReader(os.Stdin).ReadString('\n')
+	report(rate, received.Load())
 	for _, client := range others {
 		client.Close()
 	}

@@ -13,7 +13,10 @@ use crate::pki::{
     write_network,
 };
 
-const BANK_RULES: &str = r#"
+const BANK_SETTINGS: &str = r#"
+[topics]
+durable = ["orders."]
+
 [[access]]
 topics = ["payments.>"]
 publish = ["client:operator"]
@@ -38,7 +41,7 @@ pub fn write(dir: &Path) -> Result<Vec<PathBuf>, PkiError> {
         configs.push(folder.join("config.toml"));
     }
     let bank = &configs[0];
-    let config = fs::read_to_string(bank).and_then(|text| fs::write(bank, text + BANK_RULES));
+    let config = fs::read_to_string(bank).and_then(|text| fs::write(bank, text + BANK_SETTINGS));
     config.map_err(|why| PkiError::at(bank, why))?;
     Ok(configs)
 }

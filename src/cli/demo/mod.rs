@@ -8,10 +8,14 @@ mod scenes;
 
 use std::{
     path::PathBuf,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::Mutex,
+};
 
 use self::mesh::Mesh;
 use super::{Failure, block_on, print, signals};
@@ -36,11 +40,19 @@ pub fn run(_: Args) -> Result<(), Failure> {
         let folder = folder.map_err(|e| Failure::other(format!("no temporary folder: {e}")))?;
         let configs = folders::write(folder.path()).map_err(Failure::other)?;
         // On another thread, so that a full stdout does not keep the signals from this one.
-        let playing = tokio::task::spawn_blocking(move || block_on(play(&configs, start)));
+        let starting = Arc::new(Mutex::new(()));
+        let lock = starting.clone();
+        let playing = tokio::task::spawn_blocking(move || block_on(play(&configs, lock, start)));
+        // A node that starts would make its store again, so none may from then on.
+        let stop_starts = async || std::mem::forget(starting.lock().await);
         tokio::select! {
             biased;
-            _ = interrupt.recv() => Err(Failure::other("interrupted")),
+            _ = interrupt.recv() => {
+                stop_starts().await;
+                Err(Failure::other("interrupted"))
+            }
             _ = terminate.recv() => {
+                stop_starts().await;
                 drop(folder);
                 signals::terminate()
             }
@@ -49,15 +61,20 @@ pub fn run(_: Args) -> Result<(), Failure> {
     })
 }
 
-async fn play(configs: &[PathBuf], start: Instant) -> Result<(), Failure> {
+async fn play(
+    configs: &[PathBuf],
+    starting: Arc<Mutex<()>>,
+    start: Instant,
+) -> Result<(), Failure> {
     print("Three organisations share a CA. Each runs a node, and there is no broker.\n")?;
-    let mesh = scene("The mesh", Mesh::start(configs)).await?;
+    let mut mesh = scene("The mesh", Mesh::start(configs, starting)).await?;
     scene("Unicast: one subscriber gets the request, and replies", scenes::unicast(&mesh)).await?;
     scene("Multicast: every subscriber gets the message", scenes::multicast(&mesh)).await?;
     scene("Nobody listens: the sender is told at once", scenes::no_subscriber(&mesh)).await?;
     scene("A private topic: only the key holder is served", scenes::private(&mesh)).await?;
     scene("Access rules: each node decides who may use its topics", scenes::access(&mesh)).await?;
     scene("A cut link heals, and nothing is lost", scenes::cut_link(&mesh)).await?;
+    scene("A durable topic: messages outlast restarts", scenes::durable(&mut mesh)).await?;
     mesh.stop().await;
     print(format!(
         "\nAll checks passed in {:.1} s. For a mesh of your own: amesh init mesh && amesh up mesh\n",

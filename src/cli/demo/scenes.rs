@@ -150,6 +150,37 @@ pub async fn cut_link(mesh: &Mesh) -> Result<(), Failure> {
     check(outcome, format!("{}, then end", 3 * BATCH), claim)
 }
 
+pub async fn durable(mesh: &mut Mesh) -> Result<(), Failure> {
+    say(r#"the bank's config makes "orders." durable, and the shop's node is switched off"#)?;
+    mesh.stop_node(Shop).await;
+    let publisher = mesh.client(Bank).await?.publisher("orders.new")?;
+    for (id, order) in [("7041", "tea"), ("7042", "rice"), ("7042", "rice"), ("7043", "silk")] {
+        publisher.publish_with_id(id, order).await?;
+    }
+    drop(publisher);
+    say("the bank publishes three orders, one of them twice, and then its node restarts")?;
+    mesh.stop_node(Bank).await;
+    mesh.start_node(Bank, &[]).await?;
+    mesh.start_node(Shop, &[Bank]).await?;
+
+    for (orders, claim) in [
+        (&["tea", "rice"][..], "the shop is back, and reads and acknowledges two of them"),
+        (&["silk"], "its application restarts, and goes on with the third"),
+    ] {
+        let shop = mesh.client(Shop).await?;
+        let (mut stored, mut read) =
+            (shop.subscribe_durable("packing", "orders.new").await?, Vec::new());
+        while read.len() < orders.len() {
+            let order = stored.next().await.ok_or(Error::Closed)?;
+            read.push(text(order.payload()));
+            order.ack()?;
+        }
+        shop.close().await?;
+        check(read.join(", "), orders.join(", "), claim)?;
+    }
+    Ok(())
+}
+
 async fn next(subscription: &mut Subscription) -> Result<String, Error> {
     Ok(text(subscription.next().await.ok_or(Error::Closed)?.payload()))
 }

@@ -6,6 +6,7 @@
 
 mod clients;
 mod crowd;
+mod durable;
 mod nats;
 mod proxy;
 mod relay;
@@ -27,6 +28,8 @@ enum Command {
     Certs { folder: PathBuf },
     /// Act as clients of a contestant
     Clients(clients::Args),
+    /// Publish and read a durable topic, through the client that amesh ships
+    Durable(durable::Args),
     /// Be one half of the floor: copy bytes from one TLS connection to another
     Relay(relay::Args),
     /// Be a slow or a long link
@@ -39,6 +42,7 @@ fn main() -> io::Result<()> {
         match Command::parse() {
             Command::Certs { folder } => tls::write_certificates(&folder),
             Command::Clients(args) => clients::run(args).await,
+            Command::Durable(args) => durable::run(args).await,
             Command::Relay(args) => serve(relay::run(args)).await,
             Command::Proxy(args) => serve(proxy::run(args)).await,
         }
