@@ -79,6 +79,8 @@ def messages() -> Seeds:
                 "peer_message",
                 envelope(kind, {b"to": bytes(16), key: bytes(size)}, b"\x02tm")[8:],
             )
+    yield "durable", envelope(2, {b"stored": bytes(40), b"by": b"bank"}, b"\x02tm")[8:]
+    yield "durable", bytes.fromhex("0601 0162 016e 0174")
     yield "packet", bytes.fromhex("020a00 081a0608201a026869 0b1a0908800110011a026869 021200")
     for body in (HELLO, "00" + HELLO, "ff02696f0161", "002007", "0103746c730161"):
         yield "hello", bytes.fromhex(body)

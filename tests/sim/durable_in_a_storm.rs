@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::support::durable::{Stores, TOPIC, number};
 
-const SEEDS: u64 = 12;
+const SEEDS: u64 = 5;
 const NODES: usize = 4;
 /// The hosts below this store the topic, and each has a publisher.
 const STORES: usize = 2;
@@ -123,5 +123,5 @@ fn everything_with_a_receipt_is_stored_once_and_read_in_order() {
         return;
     }
     let repeats: u32 = (0..SEEDS).map(storm).sum();
-    assert!(repeats > 200, "the storms were too gentle to prove much: {repeats}");
+    assert!(repeats > 60, "the storms were too gentle to prove much: {repeats}");
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use amesh::{ConfigBuilder, DurableSubscriber, testkit::Simulation};
 use amesh_protocol::{
     envelope::Kind as AbefKind,
+    fisco::Message,
     sdk::{Frame, Kind},
 };
 use tokio::time::sleep;
@@ -12,6 +13,7 @@ use tokio::time::sleep;
 use crate::support::{
     abef::{self, Abef},
     durable::{Stores, TOPIC, read_all},
+    fisco::linked,
     nats::{self, CONNECT, Nats, publish},
     sdk::{Sdk, payload_of, texts},
 };
@@ -90,6 +92,54 @@ fn a_configured_sdk_gets_requests_and_no_live_copies_and_only_a_good_reply_count
             assert_eq!(texts(&billing.drain().await), ["1", "2"]);
         });
     }
+}
+
+#[test]
+fn the_empty_replies_of_a_go_sdk_that_is_unsubscribing_acknowledge_nothing() {
+    Simulation::run(2, async |sim| {
+        let stores = Stores::start(&sim, 2, configured).await;
+        stores.publish(0..6).await;
+        let mut billing = Sdk::connect(&sim, 1).await;
+        billing.handshake("Go-SDK").await;
+        billing.subscribe(&[TOPIC]).await;
+        let requests = billing.drain().await;
+        billing.reply(&requests[0], "").await;
+        sleep(Duration::from_secs(1)).await;
+
+        billing.reply(&requests[1], "").await;
+        billing.subscribe(&[]).await;
+        billing.reply(&requests[2], "").await;
+        billing.reply(&requests[3], "handled").await;
+        sleep(Duration::from_secs(3)).await;
+        billing.subscribe(&[TOPIC]).await;
+        let again = billing.drain().await;
+        assert_eq!(texts(&again), ["1", "2", "4", "5"]);
+
+        for request in &again {
+            billing.reply(request, "").await;
+        }
+        drop(billing);
+        sim.settle().await;
+        assert_eq!(stores.backlogs().await, [0]);
+    });
+}
+
+#[test]
+fn a_fisco_node_gets_the_live_copy_and_its_multicasts_are_not_stored() {
+    Simulation::run(2, async |sim| {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().to_owned();
+        let (node, mut fisco) =
+            linked(&sim, |config| config.durable_topics(["orders."]).store_path(path)).await;
+        fisco.list(&[TOPIC]).await;
+        sim.settle().await;
+        let mut orders = node.client().subscribe_durable("billing", TOPIC).await.unwrap();
+        node.client().publish(TOPIC, "1").await.unwrap();
+        let copy = fisco.receive().await;
+        assert!(matches!(copy, Message::Multicast { frame, .. } if payload_of(&frame) == b"1"));
+        fisco.post(Kind::MULTICAST, TOPIC, "2").await;
+        assert_eq!(read_all(&mut orders).await, [1]);
+    });
 }
 
 #[test]

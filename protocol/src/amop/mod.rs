@@ -30,6 +30,7 @@ pub use port::{Command, Delivery, DurableRequest, PortOutput, SubscriptionState,
 pub use private::{Side, SubscriberId, VerdictCounts};
 pub use reply_table::ReplyTable;
 pub use route::Route;
+pub(crate) use router::is_stored_number;
 pub use router::{
     CLIENTS_WORTH_OF_REQUESTS, DurableEvent, DurableOutput, RouterConfig, RouterCore, RouterOutput,
     TooManyTopics, TopicSummary, Totals,

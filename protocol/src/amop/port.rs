@@ -60,6 +60,8 @@ pub enum Command {
     CloseDurable { number: u32, is_untouched: bool },
     /// Acknowledges the [`Delivery::Stored`] with this number. So does a successful reply.
     Acknowledge(u64),
+    /// The same, unless the client drops the topic right afterwards.
+    AcknowledgeIfSubscribed(u64),
 }
 
 /// What a client asks of a durable subscription.
@@ -173,6 +175,7 @@ impl Command {
             | Self::ResendsDurable
             | Self::CloseDurable { .. }
             | Self::Acknowledge(_)
+            | Self::AcknowledgeIfSubscribed(_)
             | Self::Echo(_)
             | Self::Refuse { .. }
             | Self::WatchVerification(_)

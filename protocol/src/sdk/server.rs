@@ -13,7 +13,7 @@ use super::{
 use crate::{
     amop::{
         Command, Delivery, Headers, Message, Outcome, PortOutput, Reply, ReplyTable, Sender,
-        SubscriptionState, Tag, TopicList, durable::Via, result,
+        SubscriptionState, Tag, TopicList, durable::Via, is_stored_number, result,
     },
     close::{Cause, CloseReason},
     private,
@@ -34,6 +34,8 @@ pub const MAX_ACKNOWLEDGEMENTS: usize = 1024;
 enum ClientKind {
     /// The Java SDK, which sends each multicast to all of its nodes.
     Java,
+    /// The Go SDK, which gives an empty reply to a request that it has no handler for.
+    Go,
     /// Our own, which understands the extensions and takes challenges on its alias.
     Amesh,
     Other,
@@ -134,6 +136,13 @@ impl Server {
             Kind::REPLY => {
                 let (outcome, headers) =
                     (result::decode(result), std::mem::take(&mut self.headers));
+                if self.kind == ClientKind::Go
+                    && (outcome, payload.len()) == (Outcome::Ok, 0)
+                    && let Some(number) = seq.number().filter(|&it| is_stored_number(it))
+                {
+                    output.send_to_router(Command::AcknowledgeIfSubscribed(number));
+                    return Ok(());
+                }
                 let reply = match topic {
                     Some(topic) if topic.check_payload(&payload).is_err() => {
                         Reply::failure(Outcome::Malformed)
@@ -297,7 +306,7 @@ impl Server {
         }
         let may_use_several_nodes = match self.kind {
             ClientKind::Java => true,
-            ClientKind::Other => seq.is_random_uuid(),
+            ClientKind::Go | ClientKind::Other => seq.is_random_uuid(),
             ClientKind::Amesh => false,
         };
         let id = may_use_several_nodes.then(|| seq.message_id(&message));
@@ -425,6 +434,8 @@ impl ClientKind {
             Self::Amesh
         } else if words.any(|word| word.eq_ignore_ascii_case("java")) {
             Self::Java
+        } else if client_type == "Go-SDK" {
+            Self::Go
         } else {
             Self::Other
         }

@@ -32,7 +32,7 @@ pub struct Connect {
     #[arg(long, value_name = "DIR")]
     certs: Option<PathBuf>,
 
-    /// How long to wait for the node, for a reply or for verification
+    /// How long to wait for the node's answer or its return, for a reply or for verification
     #[arg(short, long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     pub timeout: Duration,
 

@@ -1,8 +1,8 @@
 //! Ordinary subscriptions that the node's config makes durable.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::{RouterCore, RouterOutput, matching::Matches};
+use super::{RouterCore, RouterOutput, durable_table::reader_of, matching::Matches};
 use crate::{
     amop::{
         ClientId,
@@ -10,6 +10,10 @@ use crate::{
     },
     pattern::can_match,
 };
+
+/// FISCO's Go SDK drops a topic's handler before it tells the node, and answers with nothing what it
+/// has no handler for. Its new list of topics comes well within this time.
+const UNSUBSCRIBE_LAG: Duration = Duration::from_millis(100);
 
 impl<O: RouterOutput> RouterCore<O> {
     /// Replaces the configured subscribers, and applies them to every client.
@@ -85,6 +89,48 @@ impl<O: RouterOutput> RouterCore<O> {
             });
         }
         found.map(Via::Pattern)
+    }
+
+    /// Keeps an acknowledgement until it is clear that the client was still subscribed.
+    pub(super) fn hold_acknowledgement(&mut self, client: ClientId, number: u64, now: Instant) {
+        let table = &mut self.durable;
+        let Some(reader) = reader_of(number).and_then(|it| table.readers.get_mut(&it)) else {
+            return;
+        };
+        if table.subscriptions[&reader.subscription].client == client
+            && reader.held < reader.unacknowledged
+        {
+            reader.held += 1;
+            table.held.push_back((now + UNSUBSCRIBE_LAG, client, number));
+        }
+    }
+
+    /// Passes on the held acknowledgements that `is_due` picks, unless their topics have been dropped.
+    pub(super) fn release_acknowledgements(
+        &mut self,
+        is_due: impl Fn(Instant, ClientId) -> bool,
+        now: Instant,
+    ) {
+        for (due, client, number) in std::mem::take(&mut self.durable.held) {
+            if !is_due(due, client) {
+                self.durable.held.push_back((due, client, number));
+            } else if let Some(reader) =
+                reader_of(number).and_then(|it| self.durable.readers.get_mut(&it))
+            {
+                reader.held = reader.held.saturating_sub(1);
+                let topic = &self.durable.subscriptions[&reader.subscription].key.topic;
+                if self.via(client, topic).is_some() {
+                    self.acknowledge(client, number, now);
+                }
+            }
+        }
+    }
+
+    /// The same for a client that leaves.
+    pub(super) fn release_acknowledgements_of(&mut self, client: ClientId) {
+        if let Some(&(latest, ..)) = self.durable.held.back() {
+            self.release_acknowledgements(|_, other| other == client, latest);
+        }
     }
 
     /// Marks a multicast as stored, which keeps it from the subscriptions that get it from the store.

@@ -306,6 +306,9 @@ impl<O: RouterOutput> RouterCore<O> {
                 self.close_named(client, number, is_untouched)
             }
             Command::Acknowledge(number) => self.acknowledge(client, number, now),
+            Command::AcknowledgeIfSubscribed(number) => {
+                self.hold_acknowledgement(client, number, now)
+            }
             Command::Refuse { tag, is_request, outcome } => {
                 self.totals.unicasts += u64::from(is_request);
                 self.totals.multicasts += u64::from(!is_request);
@@ -424,6 +427,7 @@ impl<O: RouterOutput> RouterCore<O> {
     pub fn tick(&mut self, now: Instant) {
         self.expire_requests(now);
         self.expire_askers(now);
+        self.release_acknowledgements(|due, _| due <= now, now);
         self.tick_durable(now);
         self.end_lingering(|end, _| end <= now);
         self.flush_verification(now);

@@ -50,6 +50,8 @@ pub(super) struct Reader {
     pub last_seq: u64,
     /// Its deliveries less the acknowledgements. One that came twice may be counted for ever.
     pub unacknowledged: usize,
+    /// Its part of [`DurableTable::held`].
+    pub held: usize,
 }
 
 #[derive(Default)]
@@ -63,6 +65,8 @@ pub(super) struct DurableTable {
     pub paused: VecDeque<(u32, usize)>,
     /// The subscriptions that have a `confirm_by` or a `leave_by`.
     pub timed: BTreeSet<u64>,
+    /// Acknowledgements that count only if their client keeps its topic until the time, oldest first.
+    pub held: VecDeque<(Instant, ClientId, u64)>,
     pub history: History,
     /// Whether `history` or the latest messages have changed since they were last saved.
     pub is_unsaved: bool,
@@ -76,6 +80,12 @@ pub(super) struct DurableTable {
 
 pub(super) fn delivery_number(reader: u32, seq: u64) -> u64 {
     MARK | u64::from(reader) << SEQ_BITS | seq & ((1 << SEQ_BITS) - 1)
+}
+
+/// Whether `number` is that of a message from a store.
+#[inline]
+pub(crate) fn is_stored_number(number: u64) -> bool {
+    reader_of(number).is_some()
 }
 
 /// The reader in a delivery's number, if it is one.

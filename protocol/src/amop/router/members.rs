@@ -261,6 +261,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     fn unsubscribe_from_all(&mut self, id: ClientId) {
         self.end_subscriptions_of(id);
+        self.release_acknowledgements_of(id);
         self.durable_of(id).into_iter().for_each(|it| self.close_durable(it, false));
         let Some(client) = self.clients.get(&id) else { return };
         for name in Vec::from_iter(client.topics.iter().cloned()) {

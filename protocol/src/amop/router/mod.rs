@@ -31,6 +31,7 @@ mod topic_table;
 mod unicast;
 mod verification;
 
+pub(crate) use self::durable_table::is_stored_number;
 pub use self::{
     core::{RouterConfig, RouterCore, RouterOutput, TooManyTopics, Totals},
     durable_output::{DurableEvent, DurableOutput},

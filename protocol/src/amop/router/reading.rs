@@ -379,6 +379,7 @@ impl<O: RouterOutput> RouterCore<O> {
             is_owed: false,
             last_seq: 0,
             unacknowledged: 0,
+            held: 0,
         };
         table.readers.insert(reader, new);
         let subscription = table.subscriptions.get_mut(&id).expect("it was read above");
