@@ -48,8 +48,15 @@ enum Command {
     /// End a subscription, so that no messages are kept for it
     Forget(Which),
     /// Read the whole store, and end with 1 if any of it is damaged
-    Check(NodeOption),
-    /// Copy the store, as it is at one moment, into a folder
+    Check {
+        #[command(flatten)]
+        node: NodeOption,
+        /// First delete the subscriptions that are damaged. While there is one, no read message is
+        /// removed to make room. Let their subscribers connect before this, so that they miss nothing
+        #[arg(long)]
+        forget_damaged: bool,
+    },
+    /// Copy the store, as it is at one moment, into a folder, and check the copy
     Backup {
         #[command(flatten)]
         node: NodeOption,
@@ -97,21 +104,32 @@ pub fn run(args: Args) -> Result<(), Failure> {
             store.forget(id)?;
             print(format!("{title} is forgotten\n"))
         }
-        Command::Check(node) => {
-            let report = open(node)?.check()?;
-            let (messages, topics, subscriptions) =
-                (report.messages, report.topics, report.subscriptions);
-            print(format!(
-                "{messages} message(s) on {topics} topic(s), and {subscriptions} subscription(s), can be read\n"
-            ))?;
-            let damage = Vec::from_iter(report.damage.iter().map(StoreError::to_string));
-            if damage.is_empty() { print("ok\n") } else { Err(Failure::other(damage.join("\n"))) }
+        Command::Check { node, forget_damaged } => {
+            let store = open(node)?;
+            if forget_damaged {
+                print(format!(
+                    "{} damaged subscription(s) are forgotten\n",
+                    store.forget_damaged()?
+                ))?;
+            }
+            check(store)
         }
         Command::Backup { node, folder } => {
             let file = open(node)?.back_up(&folder)?;
-            print(format!("wrote {}\n", printable(&file.display().to_string())))
+            print(format!("wrote {}\n", printable(&file.display().to_string())))?;
+            StoreFolder::open(&folder)?.map_or(Ok(()), check)
         }
     }
+}
+
+fn check(store: StoreFolder) -> Result<(), Failure> {
+    let report = store.check()?;
+    let (messages, topics, subscriptions) = (report.messages, report.topics, report.subscriptions);
+    print(format!(
+        "{messages} message(s) on {topics} topic(s), and {subscriptions} subscription(s), can be read\n"
+    ))?;
+    let damage = Vec::from_iter(report.damage.iter().map(StoreError::to_string));
+    if damage.is_empty() { print("ok\n") } else { Err(Failure::other(damage.join("\n"))) }
 }
 
 impl From<StoreError> for Failure {

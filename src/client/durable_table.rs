@@ -26,7 +26,7 @@ use super::{DurableStatus, Headers, Sender, receive_queue::ReceivePermit};
 /// How many messages are remembered, for each that may be in flight, and at least.
 const REMEMBERED: (usize, usize) = (4, 4096);
 
-/// A message in one round of a subscription. The first part is the start of its node's ID.
+/// A message, between two rewinds of a subscription. The first part is the start of its node's ID.
 pub(super) type MessageKey = ([u8; 8], StoredId, u32);
 
 /// A message from a store.

@@ -99,6 +99,8 @@ fn an_operator_sees_rewinds_forgets_checks_and_restores() {
     let forgetting =
         Process::spawn(&mut network.client(0, &["sub", "-d", "billing", "--forget", TOPIC]));
     forgetting.wait_for_log("1 node(s) have forgotten");
+    let again = fail(&mut network.client(0, &["sub", "-d", "billing", "--forget", TOPIC]), 1);
+    assert!(again.contains("no linked node knows billing"), "{again}");
     wait_for("the positions", || (backlogs() == [4]).then_some(()));
     assert!(
         succeed(&mut store(&["check"]))

@@ -119,12 +119,13 @@ async fn a_failed_sync_or_write_refuses_with_its_cause_until_the_disk_is_well() 
     let (network, _) = network();
     let Some(node) = run_on_faulty_disk(&network) else { return };
     let client = Client::connect(network.node_dir(0)).await.unwrap();
-    let (publisher, mut live) =
-        (client.publisher(TOPIC).unwrap(), client.subscribe(TOPIC).await.unwrap());
+    let mut live = client.subscribe(TOPIC).await.unwrap();
     for (id, fault, cause) in
         [("1", "fail", "messages.db: the disk failed an fsync"), ("2", "read-only", "read-only")]
     {
         fs::write(network.scratch().join(fault), "").unwrap();
+        let publisher =
+            Client::connect(network.node_dir(0)).await.unwrap().publisher(TOPIC).unwrap();
         let outcome = publisher.publish_with_id(id, format!("<{id}>")).await;
         assert!(matches!(&outcome, Err(Error::Store(text)) if text.contains(cause)), "{outcome:?}");
         client.publish("plain", "").await.unwrap();
@@ -132,7 +133,8 @@ async fn a_failed_sync_or_write_refuses_with_its_cause_until_the_disk_is_well() 
         assert!(network.status(0)["store"]["failure"].as_str().unwrap().contains(cause));
 
         fs::remove_file(network.scratch().join(fault)).unwrap();
-        publisher.publish_with_id(id, format!("<{id}>")).await.unwrap();
+        // The first connection is refused for another second.
+        succeed(&mut network.client(0, &["pub", "--id", id, TOPIC, &format!("<{id}>")]));
         assert!(live.next().await.is_some() && network.status(0)["store"]["failure"].is_null());
     }
     node.wait_for_log("the disk failed an fsync");
@@ -208,9 +210,10 @@ async fn a_flipped_byte_in_a_message_is_named_skipped_and_left_on_disk() {
     assert!(notices.contains("missed 1 message(s)"), "{notices}");
     node.wait_for_log("messages.db: it is damaged: 1 message(s) of orders.new");
     assert_eq!(network.status(0)["store"]["damage"].as_array().unwrap().len(), 1);
-    assert!(
-        fail(&mut network.client(0, &["store", "check"]), 1).contains("messages.db: it is damaged")
-    );
+    let copy = network.scratch().join("copy");
+    for command in [&["store", "check"][..], &["store", "backup", copy.to_str().unwrap()]] {
+        assert!(fail(&mut network.client(0, command), 1).contains("messages.db: it is damaged"));
+    }
 }
 
 #[tokio::test]

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use amesh::{ConfigBuilder, DurableSubscriber, testkit::Simulation};
+use amesh::{ConfigBuilder, DurableSubscriber, client::DurableOptions, testkit::Simulation};
+use amesh_actors::StoreFolder;
 use amesh_protocol::{
     envelope::Kind as AbefKind,
     fisco::Message,
@@ -105,6 +106,7 @@ fn the_empty_replies_of_a_go_sdk_that_is_unsubscribing_acknowledge_nothing() {
         let requests = billing.drain().await;
         billing.reply(&requests[0], "").await;
         sleep(Duration::from_secs(1)).await;
+        assert_eq!(stores.backlogs().await, [5]);
 
         billing.reply(&requests[1], "").await;
         billing.subscribe(&[]).await;
@@ -185,7 +187,9 @@ fn a_configured_nats_client_sees_ids_and_counts_and_may_answer_after_it_unsubscr
             (replies(&first).len(), first.matches("Amesh-Deliveries: 1\r\nAmesh-Id: ").count()),
             (3, 3)
         );
-        client.send(&publish(&replies(&first)[0], "")).await;
+        for (subject, payload) in replies(&first).iter().zip(["", "-NAK {}", "+WPI"]) {
+            client.send(&publish(subject, payload)).await;
+        }
         sleep(Duration::from_secs(29)).await;
         client.send("PONG\r\n").await;
         let second = client.drain_for(Duration::from_secs(2)).await;
@@ -214,5 +218,63 @@ fn a_configured_abef_client_acknowledges_with_its_response() {
         assert_eq!((request.kind, &request.body[..]), (AbefKind::Request, &b"0"[..]));
         client.send(AbefKind::Response, request.session, &[], "").await;
         assert_eq!(stores.backlogs().await, [1]);
+    });
+}
+
+#[test]
+fn a_reply_from_before_a_restart_acknowledges_no_other_message() {
+    Simulation::run(6, async |sim| {
+        let stores = Stores::start(&sim, 2, configured).await;
+        stores.publish(0..1).await;
+        let before = Sdk::subscriber(&sim, 1, &[TOPIC]).await.receive().await;
+        stores.restart(1, false).await;
+        let mut billing = Sdk::subscriber(&sim, 1, &[TOPIC]).await;
+        billing.receive().await;
+        billing.reply(&before, "late").await;
+        assert_eq!(stores.backlogs().await, [1]);
+    });
+}
+
+#[test]
+fn a_configured_subscriber_follows_a_reload_and_reads_on_after_it_is_forgotten() {
+    Simulation::run(7, async |sim| {
+        let stores = Stores::start(&sim, 2, configured).await;
+        let mut billing = Sdk::subscriber(&sim, 1, &[TOPIC]).await;
+        let options = DurableOptions::new().in_flight(1);
+        let one_by_one = DurableSubscriber::new("host1", TOPIC).options(options);
+        stores.reload(move |_, config| config.durable_subscribers([one_by_one.clone()])).await;
+        let folder = StoreFolder::open(&stores.path(0)).unwrap().unwrap();
+        folder.forget(folder.subscriptions().unwrap()[0].0).unwrap();
+        sleep(Duration::from_secs(2)).await;
+        stores.publish(0..3).await;
+        assert_eq!(texts(&billing.drain().await), ["0"]);
+    });
+}
+
+#[test]
+fn a_client_that_subscribes_without_end_breaks_no_link() {
+    Simulation::run(8, async |sim| {
+        let stores = Stores::start(&sim, 2, configured).await;
+        stores.publish(0..1).await;
+        let mut billing = Sdk::connect(&sim, 1).await;
+        let requests = async || {
+            let status = stores.node(0).status().await.unwrap();
+            let control = status.peers[0].channels.iter().find(|it| it.id == 0xF6);
+            control.unwrap().messages_received
+        };
+        sim.link(0, 1).stall();
+        for _ in 0..10_000 {
+            billing.subscribe(&[TOPIC]).await;
+            billing.subscribe(&[]).await;
+        }
+        billing.subscribe(&[TOPIC]).await;
+        sim.settle().await;
+        sim.link(0, 1).heal();
+        let request = billing.receive().await;
+        for _ in 0..20_000 {
+            billing.reply(&request, "").await;
+        }
+        assert_eq!(stores.backlogs().await, [0]);
+        assert!(requests().await < 4000, "{}", requests().await);
     });
 }

@@ -79,6 +79,69 @@ fn a_full_store_still_knows_a_retry_and_refuses_what_could_never_fit() {
 }
 
 #[test]
+fn what_was_sent_behind_a_refused_message_is_refused_too() {
+    Simulation::run(2, async |sim| {
+        let stores = Stores::start(&sim, 1, |_, config| config.store_max_size(1 << 20)).await;
+        let (publisher, mut receipts) =
+            (stores.client(0).await.publisher(TOPIC).unwrap(), Vec::new());
+        for size in [600_000, 600_000, 1, 1] {
+            receipts.push(publisher.start_publish(vec![0; size]).await.unwrap());
+        }
+        let outcomes = futures_util::future::join_all(receipts).await;
+        assert_eq!(Vec::from_iter(outcomes.iter().map(Result::is_ok)), [true, false, false, false]);
+        sleep(Duration::from_secs(1)).await;
+        publisher.publish("a second later").await.unwrap();
+    });
+}
+
+#[test]
+fn several_full_topics_leave_room_for_a_small_one_and_a_hopeless_message_removes_nothing() {
+    Simulation::run(2, async |sim| {
+        let stores = Stores::start(&sim, 1, |_, config| config.store_max_size(8 << 20)).await;
+        let (client, mut orders) = (stores.client(0).await, stores.subscribe(0).await);
+        publish(&client, "orders.a", 0..400, SIZE).await;
+        publish(&client, TOPIC, 0..100, SIZE).await;
+        read_all(&mut orders).await;
+        client.publish("orders.huge", vec![0; 6 * MIB]).await.unwrap_err();
+        assert_eq!(stores.status().await.messages, 500);
+
+        for topic in ["orders.a", "orders.b", "orders.c", "orders.d"] {
+            assert!(fill(&client, topic).await.1.contains("orders.a has no durable subscriber"));
+        }
+        publish(&client, "orders.small", 0..2, SIZE).await;
+    });
+}
+
+#[test]
+fn a_rewind_holds_its_messages_at_once() {
+    Simulation::run(2, async |sim| {
+        let stores = Stores::start(&sim, 1, |_, config| config.store_max_size(1 << 20)).await;
+        let client = stores.client(0).await;
+        publish(&client, TOPIC, 0..70, SIZE).await;
+        read_all(&mut stores.subscribe(0).await).await;
+        sim.settle().await;
+        let folder = amesh_actors::StoreFolder::open(&stores.path(0)).unwrap().unwrap();
+        assert_eq!(folder.rewind(folder.subscriptions().unwrap()[0].0, 0).unwrap(), 70);
+        client.publish(TOPIC, vec![0; 400_000]).await.unwrap_err();
+        assert_eq!(stores.backlogs().await, [70]);
+    });
+}
+
+#[test]
+fn one_client_cannot_take_all_the_names_of_its_node() {
+    Simulation::run(5, async |sim| {
+        let _stores = Stores::start(&sim, 2, |_, config| config.store_max_names(4)).await;
+        for (from, fits) in [(5, 3), (6, 1)] {
+            let client = sim.client_of(from, [1]).connect().await.unwrap();
+            for name in 0..4 {
+                let outcome = client.subscribe_durable(&name.to_string(), TOPIC).await;
+                assert_eq!(outcome.is_ok(), name < fits);
+            }
+        }
+    });
+}
+
+#[test]
 fn ids_of_small_messages_do_not_fill_the_store() {
     Simulation::run(3, async |sim| {
         let stores = Stores::start(&sim, 1, |_, config| config.store_max_size(1 << 20)).await;

@@ -15,6 +15,7 @@ mod dishonest_peer;
 mod durable_among_strangers;
 mod durable_in_a_storm;
 mod durable_on_every_port;
+mod durable_store_damage;
 mod durable_store_limits;
 mod durable_topics;
 mod fisco_amop;

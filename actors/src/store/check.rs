@@ -49,7 +49,9 @@ pub(super) fn check(folder: &Path, database: &Database) -> Result<CheckReport> {
                 .push(StoreError::damaged(&database.path, "a subscription fails its checksum")),
         }
     }
-    for (id, topic) in report.note(Topic::load_all(database))?.unwrap_or_default() {
+    let (topics, damage) = report.note(Topic::load_all(database))?.unwrap_or_default();
+    report.damage.extend(damage);
+    for (id, topic) in topics {
         report.topics += 1;
         let mut seq = topic.first;
         while seq < topic.end {

@@ -21,7 +21,8 @@ const FORMAT: i64 = 1;
 /// Smaller pages take more system calls, and larger ones more bytes for a single message.
 const PAGE_SIZE: u64 = 8192;
 
-/// A `record` has a checksum, and so has a block's `data`.
+/// A `record` has a checksum, and so has a block's `data`. A `time` is when a message was stored. It
+/// rises with each message, and so serves as its number. A run lasts while a node has the store open.
 const SCHEMA: &str = "
     CREATE TABLE totals (id INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE topics (id INTEGER PRIMARY KEY, record BLOB NOT NULL);
@@ -56,6 +57,13 @@ impl Table {
     }
 }
 
+/// The bytes of the file.
+#[derive(Clone, Copy)]
+pub(super) struct Size {
+    pub used: u64,
+    pub free: u64,
+}
+
 /// Where a block is.
 #[derive(Clone, Copy)]
 pub(super) struct BlockKey {
@@ -76,7 +84,7 @@ impl Database {
         let length = |path: &Path| fs::metadata(path).map_or(0, |it| it.len());
         if length(&path) == 0 {
             // SQLite would delete the log.
-            return match length(&log_path(folder)) {
+            return match length(&wal_path(folder)) {
                 0 => Ok(None),
                 _ => Err(StoreError::damaged(&path, "it is empty or missing, and its log is not")),
             };
@@ -136,7 +144,7 @@ impl Database {
     }
 
     /// Keeps the write-ahead log near `bytes`.
-    pub fn limit_log(&self, bytes: u64) -> Result<()> {
+    pub fn limit_wal(&self, bytes: u64) -> Result<()> {
         let pages = bytes / PAGE_SIZE;
         self.run(&format!(
             "PRAGMA wal_autocheckpoint = {pages}; PRAGMA journal_size_limit = {}",
@@ -159,11 +167,10 @@ impl Database {
         self.run("BEGIN")
     }
 
-    /// The bytes of the file that are in use, and those that are free.
-    pub fn size(&self) -> Result<(u64, u64)> {
+    pub fn size(&self) -> Result<Size> {
         let count = |sql| self.row(sql, [], |row| number(row, 0)).map(Option::unwrap_or_default);
         let (pages, free) = (count("PRAGMA page_count")?, count("PRAGMA freelist_count")?);
-        Ok((pages.saturating_sub(free) * PAGE_SIZE, free * PAGE_SIZE))
+        Ok(Size { used: pages.saturating_sub(free) * PAGE_SIZE, free: free * PAGE_SIZE })
     }
 
     /// Gives up to `bytes` of free pages back to the file system.
@@ -269,13 +276,20 @@ impl Database {
     }
 
     /// Returns its length.
-    pub fn delete_block(&self, key: BlockKey) -> Result<u64> {
+    pub fn delete_block(&self, topic: u64, key: BlockKey) -> Result<u64> {
+        // A damaged index must not lead to another block.
+        let sql = "DELETE FROM blocks WHERE time = ? AND +topic = ? AND +first = ? RETURNING length(data)";
         let length =
-            self.row("SELECT length(data) FROM blocks WHERE time = ?", [key.time as i64], |row| {
-                number(row, 0)
-            })?;
-        self.execute("DELETE FROM blocks WHERE time = ?", [key.time as i64])?;
-        Ok(length.unwrap_or(0))
+            self.row(sql, [key.time as i64, topic as i64, key.first as i64], |row| number(row, 0))?;
+        length.ok_or_else(|| {
+            StoreError::damaged(&self.path, "its index names a block that is missing")
+        })
+    }
+
+    /// The highest ID of a topic, even of one whose record is damaged or lost.
+    pub fn last_topic(&self) -> Result<u64> {
+        let sql = "SELECT max(ifnull((SELECT max(id) FROM topics), 0), ifnull((SELECT max(topic) FROM blocks), 0))";
+        self.row(sql, [], |row| number(row, 0)).map(Option::unwrap_or_default)
     }
 }
 
@@ -360,7 +374,7 @@ impl Database {
 }
 
 /// SQLite's write-ahead log.
-pub(super) fn log_path(folder: &Path) -> PathBuf {
+pub(super) fn wal_path(folder: &Path) -> PathBuf {
     folder.join(format!("{FILE}-wal"))
 }
 

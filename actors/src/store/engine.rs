@@ -18,6 +18,7 @@ use super::{
     members::Member,
     messages::{Batch, FromStore, Item, ToStore},
     open::{Opened, Opener},
+    refused::Refused,
     retention::Retention,
     sending::{Sender, Stop},
     subscriptions::Edit,
@@ -57,6 +58,7 @@ pub(super) struct Engine {
     /// They stay here until they are answered, so that a panic loses none.
     batches: VecDeque<Batch>,
     faults: Faults,
+    refused: Refused,
     data_version: i64,
     /// The size at which it last looked for a laggard.
     warned_at_size: u64,
@@ -82,6 +84,7 @@ impl Engine {
             router,
             batches: VecDeque::new(),
             faults: Faults::new(node.clone()),
+            refused: Refused::default(),
             data_version: 0,
             warned_at_size: 0,
             next_save: now(),
@@ -141,8 +144,11 @@ impl Engine {
         if now >= self.next_upkeep {
             self.next_upkeep = now + UPKEEP_PERIOD;
             self.open();
-            if self.attempt(Self::upkeep) == Some(true) {
-                self.next_upkeep = now;
+            self.refused.expire(now);
+            match self.attempt(Self::upkeep) {
+                Some(true) => self.next_upkeep = now,
+                Some(false) => self.faults.note_upkeep(),
+                None => {}
             }
         }
         self.commit();
@@ -202,7 +208,7 @@ impl Engine {
             self.faults
                 .set_warning(Retention { log, subscriptions, limits: &self.limits }.warning());
             let mut topics = Vec::from_iter(log.topics.values().filter(|it| !it.is_empty()));
-            status.size = log.size.0;
+            status.size = log.size.used;
             status.messages = topics.iter().map(|it| it.end - it.first).sum();
             status.oldest = topics.iter().map(|it| it.oldest / 1_000_000).min();
             status.topic_count = topics.len();
@@ -243,7 +249,7 @@ impl Engine {
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self, &mut Opened) -> Result<T>) -> Option<T> {
         let mut opened = self.opened.take()?;
         let outcome = work(self, &mut opened);
-        opened.damage.drain(..).for_each(|error| self.faults.report_damage(&error));
+        opened.log.damage.drain(..).for_each(|error| self.faults.report_damage(&error));
         self.opened = Some(opened);
         outcome.inspect_err(|error| self.faults.fail(error)).ok()
     }
@@ -260,6 +266,12 @@ impl Engine {
         }
         let outcomes = self.attempt(|this, opened| this.append(opened, count));
         let failure = Arc::<str>::from(if outcomes.is_none() { self.faults.failure() } else { "" });
+        if outcomes.is_none() {
+            self.faults.note_failed_commit();
+            for publication in self.batches.iter().take(count).flat_map(publications) {
+                self.refused.add(publication, &failure);
+            }
+        }
         let mut outcomes = outcomes.into_iter().flatten().chain(std::iter::repeat(Err(failure)));
         for batch in Vec::from_iter(self.batches.drain(..count)) {
             self.answer(batch, &mut outcomes);
@@ -272,12 +284,15 @@ impl Engine {
         opened: &mut Opened,
         count: usize,
     ) -> Result<Vec<std::result::Result<Stored, Arc<str>>>> {
+        if opened.log.size.used > self.limits.max_size / 2 {
+            // What has just been rewound must not be removed as read.
+            self.follow_commands(opened)?;
+        }
         let Opened { log, subscriptions, lock, .. } = opened;
         let all = Vec::from_iter(self.batches.iter().take(count).flat_map(publications));
         let mut retention = Retention { log, subscriptions, limits: &self.limits };
-        while retention.log.totals.id_bytes > self.limits.max_size / 8 && retention.expire_ids(0)? {
-        }
-        let refusals = retention.admit(&all)?;
+        retention.limit_ids()?;
+        let refusals = retention.admit(&all, &mut self.refused)?;
         let admitted =
             Vec::from_iter(all.iter().zip(&refusals).filter(|it| it.1.is_none()).map(|it| *it.0));
 
@@ -296,18 +311,18 @@ impl Engine {
                 }
             }
         }
-        if log.size.0.abs_diff(self.warned_at_size) > self.limits.max_size / 32 {
-            self.warned_at_size = log.size.0;
+        if log.size.used.abs_diff(self.warned_at_size) > self.limits.max_size / 32 {
+            self.warned_at_size = log.size.used;
             self.faults
                 .set_warning(Retention { log, subscriptions, limits: &self.limits }.warning());
         }
 
         // A retry needs no room.
-        let outcome = |(publication, refusal): (&Publication, Option<String>)| match refusal {
+        let outcome = |(publication, refusal): (&Publication, Option<Arc<str>>)| match refusal {
             None => Ok(stored.next().expect("each has an outcome")),
             Some(cause) => match log.find_duplicate(publication) {
                 Ok(Some(time)) => Ok(Stored { time, is_duplicate: true }),
-                _ => Err(cause.into()),
+                _ => Err(cause),
             },
         };
         Ok(all.into_iter().zip(refusals).map(outcome).collect())
@@ -329,7 +344,7 @@ impl Engine {
 
     /// One member's failure to be read for does not cost the others their turns.
     fn serve_members(&mut self, opened: &mut Opened, now: Instant) -> Result<Stop> {
-        let Opened { log, subscriptions, damage, .. } = opened;
+        let Opened { log, subscriptions, .. } = opened;
         let (is_watch_due, mut stop) = (now >= self.next_watch, Stop::Done);
         self.next_watch = if is_watch_due { now + WATCH_PERIOD } else { self.next_watch };
 
@@ -338,8 +353,7 @@ impl Engine {
             if is_watch_due {
                 member.time_out(subscriptions, now);
             }
-            let mut sender =
-                Sender { node: &self.node, log, subscriptions, damage, store: &self.own, now };
+            let mut sender = Sender { node: &self.node, log, subscriptions, store: &self.own, now };
             let sent =
                 if self.node.is_draining() { Ok(Stop::Done) } else { sender.take_turn(member) };
             stop = stop.max(match served.and(sent) {
@@ -380,6 +394,9 @@ impl Engine {
             return Ok(true);
         }
         retention.tidy(too_old)?;
+        if self.faults.is_failing() {
+            retention.subscriptions.save(&retention.log.database)?;
+        }
         self.faults.set_warning(retention.warning());
         if self.members.values().all(|member| member.readers.is_empty()) {
             log.cache.trim(0);
@@ -389,13 +406,13 @@ impl Engine {
 
     /// Takes what `amesh store` has changed.
     fn follow_commands(&mut self, opened: &mut Opened) -> Result<()> {
-        let Opened { log, subscriptions, damage, .. } = opened;
+        let Opened { log, subscriptions, .. } = opened;
         let version = log.database.data_version()?;
         if version == self.data_version {
             return Ok(());
         }
         let (edits, damaged) = subscriptions.load(&log.database)?;
-        damage.extend(damaged);
+        log.damage.extend(damaged);
         self.data_version = version;
         for edit in edits {
             let (verb, subscription) = match &edit {

@@ -18,6 +18,10 @@ pub(super) struct Faults {
     node: Arc<NodeContext>,
     /// Why the latest write failed.
     failure: Option<String>,
+    /// Whether that refused publications. Only the next commit can show that it has passed.
+    has_commit_failed: bool,
+    /// Whether the log has told of it, and so should tell of its end.
+    is_logged: bool,
     damage: Vec<String>,
     warning: Option<String>,
     refused: u64,
@@ -36,6 +40,8 @@ impl Faults {
         Self {
             node,
             failure: None,
+            has_commit_failed: false,
+            is_logged: false,
             damage: Vec::new(),
             warning: None,
             refused: 0,
@@ -53,6 +59,7 @@ impl Faults {
 
     pub fn fail(&mut self, error: &StoreError) {
         if self.is_due(Line::Failure) {
+            self.is_logged = true;
             log::error!(
                 "{} the store has failed, and refuses what it cannot write: {error}",
                 self.node
@@ -66,8 +73,20 @@ impl Faults {
 
     /// A write has succeeded.
     pub fn recover(&mut self) {
-        if self.failure.take().is_some() {
+        (self.failure, self.has_commit_failed) = (None, false);
+        if std::mem::take(&mut self.is_logged) {
             log::info!("{} the store works again", self.node);
+        }
+    }
+
+    pub fn note_failed_commit(&mut self) {
+        self.has_commit_failed = true;
+    }
+
+    /// A whole round of upkeep has succeeded.
+    pub fn note_upkeep(&mut self) {
+        if !self.has_commit_failed {
+            self.recover();
         }
     }
 

@@ -34,7 +34,7 @@ impl StoreFolder {
     /// Each subscription with its number, as last saved. No connections are counted.
     pub fn subscriptions(&self) -> Result<Vec<(u64, DurableSubscriptionStatus)>> {
         let records = self.database.records::<Subscription>(Table::Subscriptions)?.into_iter();
-        let topics = Topic::load_all(&self.database)?;
+        let topics = Topic::load_all(&self.database)?.0;
         let topics = foldhash::HashMap::from_iter(topics.values().map(|it| (&it.name, it)));
         let live =
             records.filter_map(|(id, it)| Some((id, it.filter(|it| it.forgotten.is_none())?)));
@@ -49,7 +49,7 @@ impl StoreFolder {
     /// its backlog.
     pub fn rewind(&self, id: u64, time: u64) -> Result<u64> {
         self.edit(id, |database, subscription| {
-            let topics = Topic::load_all(database)?;
+            let topics = Topic::load_all(database)?.0;
             let topic = topics.iter().find(|it| it.1.name == subscription.owner.key.topic);
             let seq = topic.map_or(Ok(0), |(&id, topic)| seq_at(database, (id, topic), time))?;
             subscription.position = Position::at(seq);
@@ -63,6 +63,17 @@ impl StoreFolder {
             (subscription.position, subscription.forgotten) =
                 (Position::default(), Some(wall_micros()));
             Ok(())
+        })
+    }
+
+    /// Deletes the subscriptions whose records are damaged, and returns how many they were.
+    pub fn forget_damaged(&self) -> Result<usize> {
+        let database = self.open_to_write()?;
+        database.write(|| {
+            let mut records = database.records::<Subscription>(Table::Subscriptions)?;
+            records.retain(|(_, record)| record.is_none());
+            records.iter().try_for_each(|&(id, _)| database.delete(Table::Subscriptions, id))?;
+            Ok(records.len())
         })
     }
 
@@ -90,11 +101,7 @@ impl StoreFolder {
         Ok(path)
     }
 
-    fn edit<T>(
-        &self,
-        id: u64,
-        change: impl FnOnce(&Database, &mut Subscription) -> Result<T>,
-    ) -> Result<T> {
+    fn open_to_write(&self) -> Result<Database> {
         // A write would destroy the damaged log, which the node keeps when it starts.
         if let Some(loss) = find_loss(&self.folder, Some(&self.database))? {
             return Err(StoreError {
@@ -102,7 +109,15 @@ impl StoreFolder {
                 ..loss
             });
         }
-        let database = Database::open_to_write(&self.folder, false)?;
+        Database::open_to_write(&self.folder, false)
+    }
+
+    fn edit<T>(
+        &self,
+        id: u64,
+        change: impl FnOnce(&Database, &mut Subscription) -> Result<T>,
+    ) -> Result<T> {
+        let database = self.open_to_write()?;
         database.write(|| {
             let records = database.records::<Subscription>(Table::Subscriptions)?;
             let found = records.into_iter().find_map(|(its, record)| record.filter(|_| its == id));

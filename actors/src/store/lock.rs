@@ -35,7 +35,7 @@ impl Lock {
     /// Notes a message that is on disk. SQLite takes damage inside its log for a torn write, and
     /// drops all that follows without a word. This shows that it has done so.
     pub fn note_latest(&mut self, id: StoredId) {
-        // Without it, only that loss would go unnoticed.
+        // A failure is ignored: no message depends on this note.
         let _ = self.0.rewind().and_then(|()| {
             self.0.write_all(&record::seal(&[id.run, id.time].map(u64::to_be_bytes)))
         });

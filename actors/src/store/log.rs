@@ -7,7 +7,8 @@ use bytes::Bytes;
 
 use super::{
     blocks::{BlockCache, Found, read_block},
-    database::{BlockKey, Database, Result, Table},
+    database::{BlockKey, Database, Result, Size, Table},
+    error::{Fault, StoreError},
     records::{Topic, Totals},
 };
 use crate::flow::Memory;
@@ -23,9 +24,12 @@ pub(super) struct Log {
     pub database: Database,
     pub totals: Totals,
     pub topics: BTreeMap<u64, Topic>,
-    /// The bytes of the database that are in use, and those that are free.
-    pub size: (u64, u64),
+    pub size: Size,
     pub cache: BlockCache,
+    /// What has been found and not yet reported.
+    pub damage: Vec<StoreError>,
+    /// The time of a block that is too damaged to be deleted. Its topic goes on without it.
+    stuck_block: Option<u64>,
     ids: foldhash::HashMap<Bytes, u64>,
     last_topic: u64,
     run: u64,
@@ -35,16 +39,18 @@ pub(super) struct Log {
 struct Changes {
     totals: Totals,
     topics: BTreeMap<u64, Topic>,
-    size: (u64, u64),
+    size: Size,
 }
 
 impl Log {
     pub fn load(database: Database, memory: &Arc<Memory>, run: u64) -> Result<Self> {
-        let topics = Topic::load_all(&database)?;
+        let (topics, damage) = Topic::load_all(&database)?;
         Ok(Self {
             totals: Totals::load(&database)?,
             ids: topics.iter().map(|(&id, topic)| (topic.name.clone(), id)).collect(),
-            last_topic: topics.last_key_value().map_or(0, |(&id, _)| id),
+            last_topic: database.last_topic()?,
+            damage: Vec::from_iter(damage),
+            stuck_block: None,
             topics,
             size: database.size()?,
             cache: BlockCache::new(memory),
@@ -179,6 +185,26 @@ impl Log {
     /// Removes blocks, oldest first, until `bytes` are freed, and returns how many were. Each topic in
     /// `limits` loses only messages before its seq there, and none that was stored from `time` on.
     pub fn remove_oldest(&mut self, limits: &[(u64, u64)], time: u64, bytes: u64) -> Result<u64> {
+        let mut deleting = None;
+        match self.delete_blocks(limits, (time, bytes), &mut deleting) {
+            // SQLite commits nothing after it has met damage, so the step is done again up to there.
+            Err(error) if error.kind == Fault::Damaged && deleting.is_some() => {
+                self.damage.push(error);
+                self.stuck_block = deleting;
+                self.delete_blocks(limits, (time, bytes), &mut None)?;
+                Ok(bytes)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// After a failure, `deleting` is the time of the block that has caused it.
+    fn delete_blocks(
+        &mut self,
+        limits: &[(u64, u64)],
+        (time, bytes): (u64, u64),
+        deleting: &mut Option<u64>,
+    ) -> Result<u64> {
         let by_age = limits.iter().map(|&(id, limit)| (self.topics[&id].oldest, id, limit));
         let (mut queue, mut freed) = (std::collections::BTreeSet::from_iter(by_age), 0);
         self.change(|log, changes| {
@@ -186,16 +212,29 @@ impl Log {
                 && let Some((_, id, limit)) = queue.pop_first()
             {
                 let mut topic = changes.topics.get(&id).unwrap_or(&log.topics[&id]).clone();
-                let block = log.database.block_from(id, 0)?;
+                let block = log.database.block_from(id, topic.first)?;
                 let next = block
-                    .map(|it| log.database.block_from(id, it.first + 1))
+                    .map(|it| log.database.block_from(id, it.first.saturating_add(1)))
                     .transpose()?
                     .flatten();
-                let end = next.map_or(topic.end, |it| it.first).clamp(topic.first, topic.end);
-                if end > limit || topic.oldest.saturating_add(end - topic.first) > time {
+                let end = next.map_or(topic.end, |it| it.first).max(topic.first + 1);
+                if end > limit.min(topic.end)
+                    || topic.oldest.saturating_add(end - topic.first) > time
+                {
                     continue;
                 }
-                let length = block.map_or(Ok(0), |block| log.database.delete_block(block))?;
+                let length = match block {
+                    Some(block) if log.stuck_block != Some(block.time) => {
+                        *deleting = Some(block.time);
+                        let length = log.database.delete_block(id, block)?;
+                        *deleting = None;
+                        length
+                    }
+                    _ => {
+                        freed = bytes;
+                        topic.bytes_of(end - topic.first)
+                    }
+                };
                 // Even the smallest takes a row, and the work of removing it.
                 freed += length.max(256);
                 topic.bytes = next.map_or(0, |_| topic.bytes.saturating_sub(length));

@@ -44,7 +44,9 @@ struct Waiting {
     options: Options,
     first_start: u64,
     round: u32,
-    why: Refusal,
+    is_paused: bool,
+    /// The refusal that its node has been told of.
+    told: Option<Refusal>,
 }
 
 /// One node that reads.
@@ -56,6 +58,8 @@ pub(super) struct Member {
     pub readers: BTreeMap<u32, (u64, Options)>,
     /// Its subscriptions that may have something to send, in the order of their turns.
     pub ready: VecDeque<u64>,
+    /// The same, to look one up.
+    pub is_ready: foldhash::HashSet<u64>,
     /// Messages that the router has not taken yet, in bytes. A peer's outbox counts its own.
     pub untaken: usize,
     waiting: BTreeMap<u32, Waiting>,
@@ -74,6 +78,7 @@ impl Member {
             identity,
             readers,
             ready,
+            is_ready: Default::default(),
             untaken: 0,
             waiting,
             requests,
@@ -87,7 +92,7 @@ impl Member {
 
     /// Tells it that the store is open, and has none of its readers.
     pub fn greet(&mut self) {
-        (self.readers, self.ready, self.waiting, self.requests) = Default::default();
+        (self.readers, self.ready, self.is_ready, self.waiting, self.requests) = Default::default();
         self.notify(Notice::Ready);
     }
 
@@ -110,7 +115,7 @@ impl Member {
 
     /// Gives a subscription a turn to send.
     pub fn wake(&mut self, id: u64) {
-        if !self.ready.contains(&id) {
+        if self.is_ready.insert(id) {
             self.ready.push_back(id);
         }
     }
@@ -181,14 +186,16 @@ impl Member {
         for (reader, (id, options)) in self.readers.clone() {
             let Some(Subscription { owner, cursor, .. }) = subscriptions.get(id) else { continue };
             if self.denial(&owner.key).is_some() {
-                let (key, round) = (owner.key.clone(), cursor.round(reader));
+                let waiting = Waiting {
+                    key: owner.key.clone(),
+                    options,
+                    first_start: options.start,
+                    round: cursor.round(reader),
+                    is_paused: cursor.is_paused(reader),
+                    told: None,
+                };
                 self.close(reader, false, subscriptions);
-                // Any other reason, so that the refusal is told.
-                let why = Refusal::NotStored;
-                self.waiting.insert(
-                    reader,
-                    Waiting { key, options, first_start: options.start, round, why },
-                );
+                self.waiting.insert(reader, waiting);
             }
         }
         self.retry(log, subscriptions)
@@ -197,7 +204,7 @@ impl Member {
     /// Tries the refused readers again.
     pub fn retry(&mut self, log: &Log, subscriptions: &mut Subscriptions) -> Result<()> {
         for (reader, waiting) in std::mem::take(&mut self.waiting) {
-            if self.refusal(&waiting.key, subscriptions) == Some(waiting.why) {
+            if waiting.told.is_some() && self.refusal(&waiting.key, subscriptions) == waiting.told {
                 self.waiting.insert(reader, waiting);
             } else {
                 self.open(reader, waiting, log, subscriptions)?;
@@ -231,10 +238,9 @@ impl Member {
             }
             Request::Open { reader, key, options, first_start } => {
                 self.close(reader, false, subscriptions);
-                let (round, why) = (0, Refusal::NotStored);
                 self.open(
                     reader,
-                    Waiting { key, options, first_start, round, why },
+                    Waiting { key, options, first_start, round: 0, is_paused: false, told: None },
                     log,
                     subscriptions,
                 )?;
@@ -256,13 +262,19 @@ impl Member {
                         .for_each(|it| it.cursor.pause(reader, seq));
                     self.wake(id);
                 }
+                self.waiting.entry(reader).and_modify(|it| it.is_paused = true);
             }
             Request::Resume { reader, round } => match id_of(reader) {
                 Some(id) => {
                     subscriptions.cursor(id).into_iter().for_each(|it| it.resume(reader, round));
                     self.wake(id);
                 }
-                None => _ = self.waiting.entry(reader).and_modify(|it| it.round = round),
+                None => {
+                    _ = self
+                        .waiting
+                        .entry(reader)
+                        .and_modify(|it| (it.round, it.is_paused) = (round, false))
+                }
             },
             Request::Close { reader, is_untouched } => {
                 self.close(reader, is_untouched, subscriptions)
@@ -289,7 +301,7 @@ impl Member {
         log: &Log,
         subscriptions: &mut Subscriptions,
     ) -> Result<()> {
-        let (settings, Waiting { key, options, first_start, round, .. }) =
+        let (settings, Waiting { key, options, first_start, round, is_paused, .. }) =
             (self.node.settings(), &request);
         let topic = log.topic(&key.topic);
         let is_durable =
@@ -311,7 +323,7 @@ impl Member {
                     .record(&peer.party(), Event::Denial(Action::Subscribe, &key.topic, rule));
             }
             self.notify(Notice::Refused { reader, why });
-            self.waiting.insert(reader, Waiting { why, ..request });
+            self.waiting.insert(reader, Waiting { told: Some(why), ..request });
             return Ok(());
         }
 
@@ -332,7 +344,12 @@ impl Member {
         if let Some(peer) = &self.peer {
             self.node.audit.record(&peer.party(), Event::Subscription(&key.topic));
         }
-        subscriptions.cursor(id).into_iter().for_each(|it| it.add_reader(reader, options, *round));
+        if let Some(cursor) = subscriptions.cursor(id) {
+            cursor.add_reader(reader, options, *round);
+            if *is_paused {
+                cursor.pause(reader, u64::MAX);
+            }
+        }
         self.readers.insert(reader, (id, *options));
         self.notify(Notice::Opened { reader });
         self.wake(id);
@@ -354,12 +371,21 @@ impl Member {
         if self.denial(key).is_some() {
             return Some(Refusal::Forbidden);
         }
-        // A peer can claim any number of clients, so it answers for them all.
-        let client = self.peer.is_none().then_some(key.client.as_str());
-        let is_new = subscriptions.find(self.identity.id, key).is_none();
+        if subscriptions.find(self.identity.id, key).is_some() {
+            return None;
+        }
         let max_names = self.node.settings().durable.max_names;
-        (is_new && subscriptions.count(self.identity.id, client) >= max_names)
-            .then_some(Refusal::OverLimit)
+        let of_client = subscriptions.count(self.identity.id, Some(&key.client));
+        // A peer can claim any number of clients, so it answers for them all. One of them cannot
+        // take all of its names.
+        let is_over = match self.peer {
+            Some(_) => {
+                subscriptions.count(self.identity.id, None) >= max_names
+                    || of_client >= max_names - max_names / 4
+            }
+            None => of_client >= max_names,
+        };
+        is_over.then_some(Refusal::OverLimit)
     }
 
     fn max_readers(&self) -> usize {

@@ -18,6 +18,7 @@ mod members;
 mod messages;
 mod open;
 mod records;
+mod refused;
 mod retention;
 mod sending;
 mod subscriptions;

@@ -3,24 +3,22 @@
 use std::{fs, path::Path, sync::Arc};
 
 use super::{
-    database::{self, Database, Result, log_path},
+    database::{self, Database, Result, wal_path},
     error::{Fault, StoreError},
     lock::{Lock, latest_noted, private_file},
     log::Log,
     records::Totals,
     subscriptions::Subscriptions,
 };
-use crate::{api::settings::Settings, context::NodeContext, flow::Memory, runtime::wall_time};
+use crate::{api::settings::Settings, context::NodeContext, flow::Memory};
 
 /// The write-ahead log's size, unless `max_size` is small.
-const LOG_BYTES: u64 = 16 << 20;
+const WAL_BYTES: u64 = 16 << 20;
 
 /// A store that is open. The lock is dropped last.
 pub(super) struct Opened {
     pub log: Log,
     pub subscriptions: Subscriptions,
-    /// What was found to be lost.
-    pub damage: Vec<StoreError>,
     pub lock: Lock,
 }
 
@@ -61,23 +59,34 @@ impl Opener {
         }
         let mut lock = Lock::take(&self.folder)?;
         let (database, loss) = open_database(&self.folder)?;
-        database.limit_log(LOG_BYTES.min(self.max_size / 16))?;
-        let (log, mut subscriptions) =
+        database.limit_wal(WAL_BYTES.min(self.max_size / 16))?;
+        let (mut log, mut subscriptions) =
             (Log::load(database, &self.memory, self.rng.u64(1..))?, Subscriptions::default());
-        let damage = loss.into_iter().chain(subscriptions.load(&log.database)?.1).collect();
+        log.damage.extend(loss.into_iter().chain(subscriptions.load(&log.database)?.1));
+        if subscriptions.restart_where(|topic| log.topic(topic).is_none()) {
+            let what = "a topic that has subscribers is gone";
+            log.damage.push(StoreError::damaged(&log.database.path, what));
+        }
         lock.note_latest(log.totals.last);
-        Ok(Opened { log, subscriptions, damage, lock })
+        Ok(Opened { log, subscriptions, lock })
     }
 }
 
-/// Opens the database to write. If it has lost messages, its log is first copied to a safe place.
+/// Opens the database to write. If it has lost messages, its write-ahead log is copied first,
+/// to a safe place.
 fn open_database(folder: &Path) -> Result<(Database, Option<StoreError>)> {
     let reader = Database::open_to_read(folder)?;
     let mut loss = find_loss(folder, reader.as_ref())?;
-    let log = log_path(folder);
-    if let Some(loss) = loss.as_mut().filter(|_| fs::metadata(&log).is_ok_and(|it| it.len() > 0)) {
-        let copy = folder.join(format!("damaged-{}.wal", wall_time().as_secs()));
-        fs::copy(&log, &copy).map_err(|error| StoreError::io(&copy, error))?;
+    let wal = wal_path(folder);
+    if let Some(loss) = loss.as_mut().filter(|_| fs::metadata(&wal).is_ok_and(|it| it.len() > 0)) {
+        // The same name each time, since a failed open is tried again and again.
+        let time = latest_noted(folder).map_or(0, |id| id.time);
+        let copy = folder.join(format!("damaged-{time}.wal"));
+        if !copy.exists() {
+            let draft = copy.with_extension("new");
+            let copied = fs::copy(&wal, &draft).and_then(|_| fs::rename(&draft, &copy));
+            copied.map_err(|error| StoreError::io(&copy, error))?;
+        }
         loss.cause += &format!("; the log is kept as {}", copy.display());
     }
     let is_new = reader.is_none();
@@ -102,7 +111,7 @@ pub(super) fn find_loss(folder: &Path, database: Option<&Database>) -> Result<Op
     }
     let cause = format!(
         "its newest messages are gone: it has been replaced, or {} is damaged",
-        log_path(folder).display()
+        wal_path(folder).display()
     );
     Ok(Some(StoreError::new(&folder.join(database::FILE), Fault::Damaged, cause)))
 }

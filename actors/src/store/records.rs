@@ -57,11 +57,17 @@ impl Topic {
         Self { name: Bytes::copy_from_slice(name), first: 0, end: 0, oldest: 0, bytes: 0 }
     }
 
-    pub fn load_all(database: &Database) -> Result<BTreeMap<u64, Self>> {
-        let damaged =
-            || StoreError::damaged(&database.path, "the record of a topic fails its checksum");
-        let records = database.records(Table::Topics)?.into_iter();
-        records.map(|(id, topic)| Ok((id, topic.ok_or_else(damaged)?))).collect()
+    /// The topics, and a report of those whose records are damaged.
+    pub fn load_all(database: &Database) -> Result<(BTreeMap<u64, Self>, Option<StoreError>)> {
+        let records = database.records(Table::Topics)?;
+        let count = records.len();
+        let topics =
+            BTreeMap::from_iter(records.into_iter().filter_map(|(id, it)| Some((id, it?))));
+        let damage = (topics.len() < count).then(|| {
+            let what = format!("the messages of {} topic(s) cannot be found", count - topics.len());
+            StoreError::damaged(&database.path, what)
+        });
+        Ok((topics, damage))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -16,7 +16,6 @@ use bytes::Bytes;
 use super::{
     blocks::Found,
     database::Result,
-    error::StoreError,
     log::Log,
     members::Member,
     messages::{FromStore, ToStore},
@@ -54,7 +53,6 @@ pub(super) struct Sender<'a> {
     pub node: &'a NodeContext,
     pub log: &'a mut Log,
     pub subscriptions: &'a mut Subscriptions,
-    pub damage: &'a mut Vec<StoreError>,
     pub store: &'a Recipient<ToStore>,
     pub now: Instant,
 }
@@ -110,6 +108,7 @@ impl Sender<'_> {
             member.ready.rotate_left(1);
             if !self.step(member, id, turn)? {
                 member.ready.pop_back();
+                member.is_ready.remove(&id);
             }
         }
         Ok(Stop::Done)
@@ -152,7 +151,7 @@ impl Sender<'_> {
                     Found::Block(found) => block = Some(found),
                     Found::Damage(end, error) => {
                         self.node.losses.report("store_damaged", cursor.skip(seq, end) as usize);
-                        self.damage.push(error);
+                        self.log.damage.push(error);
                         turn.work += STEP_BYTES;
                         return Ok(true);
                     }

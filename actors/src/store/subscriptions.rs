@@ -32,6 +32,8 @@ pub(super) struct Subscriptions {
     /// The rows to write, or to delete if their subscriptions are gone.
     unsaved: BTreeSet<u64>,
     last_id: u64,
+    /// How many rows fail their checksums. Nobody knows what those have read.
+    pub damaged: usize,
 }
 
 /// What a command has done to a subscription that this node had loaded.
@@ -44,7 +46,9 @@ impl Subscriptions {
     /// Takes the rows that are new or that a command has changed. A damaged one is left on disk.
     pub fn load(&mut self, database: &Database) -> Result<(Vec<Edit>, Option<StoreError>)> {
         let (mut edits, mut damaged) = (Vec::new(), 0);
-        for (id, record) in database.records(Table::Subscriptions)? {
+        let records = database.records(Table::Subscriptions)?;
+        self.damaged = records.iter().filter(|(_, record)| record.is_none()).count();
+        for (id, record) in records {
             let is_new = id > self.last_id;
             self.last_id = self.last_id.max(id);
             let Some(records::Subscription { owner, generation, position, forgotten }) = record
@@ -69,6 +73,21 @@ impl Subscriptions {
         }
         let what = format!("{damaged} subscription(s) fail their checksums, and start again");
         Ok((edits, (damaged > 0).then(|| StoreError::damaged(&database.path, what))))
+    }
+
+    /// Moves the subscriptions to the topics that `is_lost` picks back to 0, where those topics will
+    /// start anew. Returns whether any had been further.
+    pub fn restart_where(&mut self, is_lost: impl Fn(&[u8]) -> bool) -> bool {
+        let mut has_moved = false;
+        for (&id, Subscription { owner, cursor, .. }) in &mut self.all {
+            if cursor.position().next > 0 && is_lost(&owner.key.topic) {
+                let missed = cursor.position().missed + cursor.position().backlog(0);
+                cursor.reset(Position { missed, ..Position::at(0) });
+                self.unsaved.insert(id);
+                has_moved = true;
+            }
+        }
+        has_moved
     }
 
     pub fn has_unsaved(&self) -> bool {

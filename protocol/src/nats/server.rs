@@ -25,6 +25,9 @@ const JETSTREAM_PREFIX: &[u8] = b"$JS.API.";
 /// With a number in hex, the reply subject of a stored message. A reply there acknowledges it.
 const ACK_PREFIX: &str = "_INBOX.amesh-ack.";
 
+/// What JetStream's clients reply for `nak` and `in_progress`.
+const NOT_DONE: [&[u8]; 2] = [b"-NAK", b"+WPI"];
+
 /// What CONNECT says. A client that sends none is verbose and pedantic.
 #[derive(Deserialize)]
 #[serde(default)]
@@ -161,6 +164,10 @@ impl Server {
                 if message.topic.check_payload(&message.payload).is_err() {
                     command = Some(flush(Answer::BadPublishSubject));
                 }
+            } else if matches!(command, Some(Command::Acknowledge(_)))
+                && NOT_DONE.iter().any(|word| payload.starts_with(word))
+            {
+                command = None;
             }
             if let Some(command) = command {
                 output.send_to_router(command);

@@ -58,6 +58,9 @@ impl DurableArgs {
         for topic in topics {
             if self.forget {
                 let nodes = client.forget_durable(name, topic).await?;
+                if nodes == 0 {
+                    return Err(Failure::other(format!("no linked node knows {name} on {topic}")));
+                }
                 notice(&format!("{nodes} node(s) have forgotten {name} on {topic}"));
             } else {
                 subscriptions
@@ -161,7 +164,9 @@ async fn report(
             } else {
                 ""
             };
-            notice(&format!("no linked node stores {topic}{hint}; waiting for one"));
+            notice(&format!(
+                "no linked node stores {topic}{hint}, or none that the access rules allow; waiting for one"
+            ));
         }
         let before = before.replace(now.clone()).unwrap_or_default();
         if now.missed > before.missed {

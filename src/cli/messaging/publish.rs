@@ -54,8 +54,8 @@ pub struct Args {
     /// First wait for a subscriber, and end with 3 if none comes within the timeout
     #[arg(short, long)]
     wait: bool,
-    /// On a durable topic, store the message only once however often this is run. Several messages get
-    /// the IDs ID-1, ID-2 and so on
+    /// On a durable topic, store the message only once however often this is run. Further messages get
+    /// the IDs ID#2, ID#3 and so on
     #[arg(long, conflicts_with = "public_key")]
     id: Option<String>,
     #[command(flatten)]
@@ -70,7 +70,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         }
         let stream = Stream {
             publisher,
-            id: args.id.clone().map(|id| (id, args.sending.is_one_message())),
+            id: args.id.clone(),
             timeout: args.sending.connect.timeout,
             is_halted: Arc::default(),
             turn: Mutex::new(()),
@@ -102,8 +102,7 @@ struct Sent {
 
 struct Stream {
     publisher: Publisher,
-    /// From `--id`, with whether there is only one message.
-    id: Option<(String, bool)>,
+    id: Option<String>,
     timeout: Duration,
     /// Set from a refusal until the refused messages have been accepted.
     is_halted: Arc<AtomicBool>,
@@ -160,10 +159,8 @@ impl Stream {
     ) -> Result<Receipt, Error> {
         match &self.id {
             None => publisher.start_publish(payload).await,
-            Some((id, true)) => publisher.start_publish_with_id(id, payload).await,
-            Some((id, false)) => {
-                publisher.start_publish_with_id(&format!("{id}-{number}"), payload).await
-            }
+            Some(id) if number == 1 => publisher.start_publish_with_id(id, payload).await,
+            Some(id) => publisher.start_publish_with_id(&format!("{id}#{number}"), payload).await,
         }
     }
 

@@ -50,10 +50,6 @@ impl Sending {
         !self.public_key.is_empty()
     }
 
-    pub fn is_one_message(&self) -> bool {
-        (self.message.is_some() || self.format.raw) && self.count.is_none()
-    }
-
     /// Connects, and waits for a private topic's subscribers.
     pub async fn open(&self) -> Result<(Client, Publisher, Input), Failure> {
         let (headers, mut keys) = (self.headers.parse()?, Vec::new());

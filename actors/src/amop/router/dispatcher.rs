@@ -29,7 +29,7 @@ use super::{
 use crate::{
     context::NodeContext,
     flow::{Credit, Holds, Pressure, SharedCredit},
-    runtime::{Event, wall_micros},
+    runtime::{Counter, Event, wall_micros},
     state::Publish,
     store::{Item, ToStore},
 };
@@ -59,6 +59,8 @@ pub(super) struct Dispatcher {
     changes: Vec<Change>,
     /// Whether `changes` are all the topics that there are.
     replaces_topics: bool,
+    /// Keeps the refusals of durable subscriptions from flooding the log.
+    refusals: Counter,
 }
 
 impl Dispatcher {
@@ -74,6 +76,7 @@ impl Dispatcher {
             stores: Stores::new(node.clone(), store),
             congestion: Congestion::default(),
             source: None,
+            refusals: Counter::default(),
             node,
             router,
             registry,
@@ -292,6 +295,10 @@ impl DurableOutput for Dispatcher {
         self.stores.request(source, request);
     }
 
+    fn is_store_busy(&self, source: Source) -> bool {
+        self.stores.is_busy(source, &self.peers)
+    }
+
     fn acknowledge(&mut self, source: Source, reader: u32, seq: u64) {
         self.stores.acknowledge(source, reader, seq);
     }
@@ -314,7 +321,7 @@ impl DurableOutput for Dispatcher {
                      subscribers may get messages again, and those that it has lost never"
                 );
             }
-            DurableEvent::Refused(key, why) if losses.add("subscription_refused", 1).is_some() => {
+            DurableEvent::Refused(key, why) if self.refusals.add("refused", 1).is_some() => {
                 (key, format!("is refused: {why}"))
             }
             // The count is a peer's word, so it stays out of this node's own.

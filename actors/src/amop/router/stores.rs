@@ -17,6 +17,9 @@ use crate::{
     store::{Batch, Item, ToStore},
 };
 
+/// Past this much on the way to a peer's store, no more readers are opened there.
+const BUSY_BYTES: usize = 256 * 1024;
+
 pub(super) struct Stores {
     /// This node's, if it has one.
     pub own: Option<Recipient<ToStore>>,
@@ -39,7 +42,8 @@ impl Stores {
         }
     }
 
-    /// Credits slow each client, but not one that connects anew for each message.
+    /// Gives the publication back if too much waits. A client that connects anew for each message
+    /// would escape its credits.
     pub fn publish(&mut self, publication: Publication) -> Option<Publication> {
         if self.waiting + self.bytes > self.node.memory.limit() / 2 {
             return Some(publication);
@@ -56,6 +60,16 @@ impl Stores {
 
     pub fn request(&mut self, source: Source, request: Request) {
         self.requests.entry(source).or_default().push(request);
+    }
+
+    /// This node's own store slows its clients by their credits.
+    pub fn is_busy(&self, source: Source, peers: &Peers) -> bool {
+        let Source::Peer(peer) = source else { return false };
+        let outbox =
+            peers.entries.get(&peer).and_then(|it| it.peer.outbox(reserved::DURABLE_CONTROL));
+        let queued =
+            self.requests.get(&source).map_or(0, |it| it.len() * cost(size_of::<Request>()));
+        queued + outbox.map_or(0, |it| it.used()) > BUSY_BYTES
     }
 
     pub fn acknowledge(&mut self, source: Source, reader: u32, seq: u64) {

@@ -113,6 +113,11 @@ impl Cursor {
         self.readers.get(&number).map_or(0, |reader| reader.round)
     }
 
+    /// Whether a reader is sent nothing at present.
+    pub fn is_paused(&self, number: u32) -> bool {
+        self.readers.get(&number).is_some_and(|reader| reader.is_paused)
+    }
+
     /// How many messages its readers have and have not acknowledged.
     pub fn in_flight(&self) -> usize {
         self.position.unacknowledged.len() - self.due.len()
@@ -183,7 +188,7 @@ impl Cursor {
     pub fn time_out(&mut self, now: Instant) -> bool {
         let (is_alone, mut overdue) = (self.readers.len() == 1, Vec::new());
         for reader in self.readers.values_mut() {
-            // Beside others it holds only one message, which should soon go to them.
+            // With other readers the delay stays short, so that a silent reader's message goes to them.
             let doublings = if is_alone { reader.timeouts.min(MAX_DOUBLINGS) } else { 0 };
             let mut is_silent = false;
             while reader.in_flight.front().is_some_and(|it| reader.deadline(it, doublings) <= now)

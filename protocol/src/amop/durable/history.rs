@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{StoredId, SubscriptionKey};
@@ -10,7 +11,7 @@ use crate::identity::NodeId;
 /// Past these, the entry with the earliest time goes.
 const MAX_STORES: usize = 4096;
 const MAX_CLIENT_NAMES: usize = 1024;
-const MAX_NAME_BYTES: usize = 2 << 20;
+const MAX_NAMES: usize = 8192;
 
 /// With this, a subscription skips nothing in a store that was wiped, or that was away when the
 /// subscription began.
@@ -30,13 +31,13 @@ impl History {
 
     /// Notes a new name. `now` is in microseconds since 1970.
     pub fn add_name(&mut self, key: &SubscriptionKey, start: u64, now: u64) {
-        let size = |key: &SubscriptionKey| 64 + key.client.len() + key.name.len() + key.topic.len();
-        let own = self.starts.keys().filter(|it| it.client == key.client).count();
-        let is_full = self.starts.keys().map(size).sum::<usize>() > MAX_NAME_BYTES;
-        if own >= MAX_CLIENT_NAMES || is_full {
-            let candidates = self.starts.iter().filter(|it| it.0.client == key.client || own == 0);
-            let oldest = candidates.min_by_key(|(_, (_, made))| made).map(|it| it.0.clone());
-            oldest.and_then(|oldest| self.starts.remove(&oldest));
+        let first = SubscriptionKey { name: String::new(), topic: Bytes::new(), ..key.clone() };
+        let own = self.starts.range(first..).take_while(|it| it.0.client == key.client);
+        let count = own.clone().count();
+        if count >= MAX_CLIENT_NAMES || self.starts.len() >= MAX_NAMES {
+            let made = |&(_, &(_, made)): &(_, &(u64, u64))| made;
+            let oldest = own.min_by_key(made).or_else(|| self.starts.iter().min_by_key(made));
+            oldest.map(|it| it.0.clone()).and_then(|oldest| self.starts.remove(&oldest));
         }
         self.starts.insert(key.clone(), (start, now));
     }

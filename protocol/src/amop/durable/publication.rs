@@ -65,6 +65,8 @@ impl Publication {
         let mut put = |kind: u8, id: &[u8]| {
             key.push(kind);
             key.extend_from_slice(id);
+            // So that a damaged key is not taken for that of another ID.
+            key.push(id.iter().fold(kind, |sum, byte| sum ^ byte));
         };
         match (own.map(|it| it.1).filter(|id| !id.is_empty()), &self.answer) {
             (Some(id), _) if id.len() <= MAX_KEPT_ID_LEN => put(0, id),

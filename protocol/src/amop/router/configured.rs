@@ -55,7 +55,12 @@ impl<O: RouterOutput> RouterCore<O> {
             if matches!(subscription.via, Via::Named(_)) || subscription.leave_by.is_some() {
                 continue;
             }
-            match wanted.iter().position(|(it, _)| it.key == subscription.key) {
+            let pace = |it: Options| (it.in_flight, it.redeliver_after);
+            let is_same = |it: &ConfiguredSubscriber| {
+                it.key == subscription.key
+                    && subscription.options.map(pace) == Some(pace(it.options))
+            };
+            match wanted.iter().position(|(it, _)| is_same(it)) {
                 Some(index) => subscription.via = wanted.swap_remove(index).1,
                 None => self.leave_durable(id, now),
             }

@@ -197,6 +197,8 @@ impl<O: RouterOutput> RouterCore<O> {
         now: Instant,
     ) -> Self {
         let limit = |rate| RateLimit::new(rate, Duration::from_secs(1), now);
+        // Subscriber IDs and readers take such numbers, and must differ from those before a restart.
+        let last_number = rng.u64(..1 << 61);
         Self {
             output,
             node,
@@ -207,7 +209,7 @@ impl<O: RouterOutput> RouterCore<O> {
             topics: TopicTable::default(),
             patterns: Patterns::default(),
             askers: Askers::new(now),
-            durable: DurableTable::default(),
+            durable: DurableTable { last_reader: last_number as u32, ..DurableTable::default() },
             verification: VerificationTable::new(config.max_topics),
             requests: Default::default(),
             next_deadline: now,
@@ -218,8 +220,7 @@ impl<O: RouterOutput> RouterCore<O> {
             outgoing: config.outgoing_limit.map(limit),
             is_draining: false,
             totals: Totals::default(),
-            // Subscriber IDs take these numbers too, and must differ from those before a restart.
-            last_number: rng.u64(..1 << 61),
+            last_number,
             config,
             rng,
         }
@@ -439,7 +440,7 @@ impl<O: RouterOutput> RouterCore<O> {
     pub fn has_deadlines(&self) -> bool {
         !self.requests.is_empty()
             || !self.askers.is_empty()
-            || !self.durable.timed.is_empty()
+            || self.durable.timed.len() + self.durable.deferred.len() + self.durable.held.len() > 0
             || !self.patterns.lingering.is_empty()
             || self.verification.has_open_checks()
             || !self.deduplicator.is_empty()

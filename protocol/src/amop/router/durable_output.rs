@@ -20,6 +20,8 @@ pub trait DurableOutput {
     /// Queues a request for a store.
     fn send_to_store(&mut self, source: Source, request: Request);
 
+    /// Whether many requests are on their way to a store.
+    fn is_store_busy(&self, source: Source) -> bool;
     /// Queues a [`Request::Acknowledge`], or adds to the last one.
     fn acknowledge(&mut self, source: Source, reader: u32, seq: u64);
 

@@ -7,7 +7,7 @@ use std::{
 
 use crate::amop::{
     ClientId, Sender,
-    durable::{History, Options, Source, StoredId, SubscriptionKey, Via},
+    durable::{History, News, Options, Source, StoredId, SubscriptionKey, Via},
 };
 
 /// A delivery's number is these two bits, its reader, and the end of its seq. So nothing is kept for
@@ -22,7 +22,9 @@ pub(super) struct DurableSubscription {
     pub via: Via,
     /// `None` if it only asks the stores to forget the name.
     pub options: Option<Options>,
+    /// Where the name started when this node first heard of it.
     pub first_start: u64,
+    /// As in [`DurableRequest`](crate::amop::DurableRequest).
     pub instance: u64,
     pub readers: BTreeMap<Source, u32>,
     /// Until then, its client is not told from how many stores it reads.
@@ -30,6 +32,15 @@ pub(super) struct DurableSubscription {
     /// It takes only acknowledgements now, and ends if none comes before this.
     pub leave_by: Option<Instant>,
     pub is_forbidden: bool,
+    pub untold: Untold,
+}
+
+/// News that waits for room in the client's queue. It is merged, so a store cannot flood the client.
+#[derive(Default)]
+pub(super) struct Untold {
+    pub missed: u64,
+    pub refusal: Option<News>,
+    pub has_sources: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,6 +55,7 @@ pub(super) struct Reader {
     pub subscription: u64,
     pub source: Source,
     pub state: ReaderState,
+    /// Counts its pauses. A message that carries an earlier count is dropped.
     pub round: u32,
     /// It has been resumed, and has had nothing since.
     pub is_owed: bool,
@@ -63,7 +75,11 @@ pub(super) struct DurableTable {
     pub last_reader: u32,
     /// In the order in which they are resumed, each with the size of the message that did not fit.
     pub paused: VecDeque<(u32, usize)>,
-    /// The subscriptions that have a `confirm_by` or a `leave_by`.
+    /// The subscriptions whose readers at a store wait to be opened.
+    pub deferred: BTreeMap<Source, BTreeSet<u64>>,
+    /// The subscriptions that clients have named, by instance and number.
+    pub named: foldhash::HashMap<(u64, u32), u64>,
+    /// The subscriptions that have a `confirm_by`, a `leave_by` or untold news.
     pub timed: BTreeSet<u64>,
     /// Acknowledgements that count only if their client keeps its topic until the time, oldest first.
     pub held: VecDeque<(Instant, ClientId, u64)>,

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use super::{
     DurableEvent, RouterCore, RouterOutput,
-    durable_table::{DurableSubscription, Reader, ReaderState, delivery_number, reader_of, seq_of},
+    durable_table::{
+        DurableSubscription, Reader, ReaderState, Untold, delivery_number, reader_of, seq_of,
+    },
 };
 use crate::{
     access::Action,
@@ -54,9 +56,8 @@ impl<O: RouterOutput> RouterCore<O> {
             name,
             topic: topic.to_vec().into(),
         };
-        let mut all = self.durable.subscriptions.iter();
-        if let Some((&dead, _)) =
-            all.find(|(_, it)| it.instance == instance && it.key == key && it.via == via)
+        if let Some(&dead) = self.durable.named.get(&(instance, number))
+            && self.durable.subscriptions[&dead].key == key
         {
             self.close_durable(dead, false);
         }
@@ -88,6 +89,9 @@ impl<O: RouterOutput> RouterCore<O> {
         let id = self.next_number();
         let Some(entry) = self.clients.get_mut(&client) else { return };
         entry.durable.push(id);
+        if let Via::Named(number) = via {
+            self.durable.named.insert((instance, number), id);
+        }
         let subscription = DurableSubscription {
             client,
             key,
@@ -99,6 +103,7 @@ impl<O: RouterOutput> RouterCore<O> {
             confirm_by: Some(now + PATIENCE),
             leave_by: None,
             is_forbidden: true,
+            untold: Untold::default(),
         };
         self.durable.subscriptions.insert(id, subscription);
         self.durable.timed.insert(id);
@@ -108,6 +113,12 @@ impl<O: RouterOutput> RouterCore<O> {
     pub(super) fn close_durable(&mut self, id: u64, is_untouched: bool) {
         let Some(subscription) = self.durable.subscriptions.remove(&id) else { return };
         self.durable.timed.remove(&id);
+        self.durable.deferred.values_mut().for_each(|ids| _ = ids.remove(&id));
+        if let Via::Named(number) = subscription.via
+            && self.durable.named.get(&(subscription.instance, number)) == Some(&id)
+        {
+            self.durable.named.remove(&(subscription.instance, number));
+        }
         if let Some(entry) = self.clients.get_mut(&subscription.client) {
             entry.durable.retain(|&other| other != id);
         }
@@ -132,8 +143,12 @@ impl<O: RouterOutput> RouterCore<O> {
         let Some(reader) = self.durable.readers.get_mut(&key) else { return };
         let id = reader.subscription;
         let subscription = self.durable.subscriptions.get_mut(&id);
-        let Some(subscription) = subscription.filter(|it| it.client == client) else { return };
-        reader.unacknowledged = reader.unacknowledged.saturating_sub(1);
+        // Each delivery is good for one, so that a client cannot flood the store.
+        let is_owed = reader.unacknowledged > 0;
+        let Some(subscription) = subscription.filter(|it| it.client == client && is_owed) else {
+            return;
+        };
+        reader.unacknowledged -= 1;
         self.output.acknowledge(reader.source, key, seq_of(number, reader.last_seq));
         if let Some(leave_by) = &mut subscription.leave_by {
             *leave_by = now + PATIENCE;
@@ -163,7 +178,8 @@ impl<O: RouterOutput> RouterCore<O> {
             Source::Peer(peer) if !self.output.is_reachable(peer) => false,
             _ => reader.state == ReaderState::Opening,
         };
-        if subscription.confirm_by.is_none() || !readers.clone().any(is_awaited) {
+        let is_deferred = self.durable.deferred.values().any(|ids| ids.contains(&id));
+        if subscription.confirm_by.is_none() || !is_deferred && !readers.clone().any(is_awaited) {
             subscription.confirm_by = None;
             let count = readers.filter(|reader| reader.state == ReaderState::Open).count();
             self.tell(id, News::Sources(count));
@@ -190,25 +206,46 @@ impl<O: RouterOutput> RouterCore<O> {
         };
         let (id, has_changed) =
             (reader.subscription, std::mem::replace(&mut reader.state, state) != state);
-        let key = &self.durable.subscriptions[&id].key;
-        // A store could flood the client with news, which nothing else paces.
-        let client = self.durable.subscriptions[&id].client;
-        if !self.output.take_room_for_stored(client, 0, true) {
-            return;
-        }
+        let DurableSubscription { key, via, untold, readers, .. } =
+            self.durable.subscriptions.get_mut(&id).expect("its reader names it");
+        untold.has_sources |= has_changed;
         match notice {
             Notice::Missed { count, .. } => {
                 self.output.report_durable(&node, DurableEvent::Missed(key, count));
-                self.tell(id, News::Missed(count));
+                untold.missed = untold.missed.saturating_add(count);
+            }
+            // Its client cannot be told, and the config still asks for it.
+            Notice::Refused { why: Refusal::Forgotten, .. } if !matches!(via, Via::Named(_)) => {
+                readers.remove(&source);
+                self.durable.readers.remove(&number);
+                self.durable.deferred.entry(source).or_default().insert(id);
             }
             Notice::Refused { why, .. } if has_changed && why != Refusal::NotStored => {
                 self.output.report_durable(&node, DurableEvent::Refused(key, &why.to_string()));
                 let cause = format!("node {} refuses it: {why}", node.name);
-                self.tell(id, News::Refused { cause, is_forbidden: why == Refusal::Forbidden });
+                untold.refusal =
+                    Some(News::Refused { cause, is_forbidden: why == Refusal::Forbidden });
             }
             _ => {}
         }
-        if has_changed {
+        self.tell_untold(id);
+    }
+
+    fn tell_untold(&mut self, id: u64) {
+        let subscription = self.durable.subscriptions.get_mut(&id).expect("the caller has it");
+        let Untold { missed, refusal, has_sources } = &subscription.untold;
+        if *missed == 0 && refusal.is_none() && !has_sources {
+            return;
+        }
+        if !self.output.take_room_for_stored(subscription.client, 0, true) {
+            self.durable.timed.insert(id);
+            return;
+        }
+        let Untold { missed, refusal, has_sources } = std::mem::take(&mut subscription.untold);
+        for news in (missed > 0).then_some(News::Missed(missed)).into_iter().chain(refusal) {
+            self.tell(id, news);
+        }
+        if has_sources {
             self.tell_sources(id);
         }
     }
@@ -261,6 +298,7 @@ impl<O: RouterOutput> RouterCore<O> {
     /// Forgets a store and its readers.
     pub(super) fn remove_source(&mut self, source: Source) {
         self.note_seen(source);
+        self.durable.deferred.remove(&source);
         if self.durable.sources.remove(&source).is_none() {
             return;
         }
@@ -364,6 +402,11 @@ impl<O: RouterOutput> RouterCore<O> {
             return;
         }
         let table = &mut self.durable;
+        // A client that subscribes faster than a store answers must not fill the link to it.
+        if table.deferred.contains_key(&source) || self.output.is_store_busy(source) {
+            table.deferred.entry(source).or_default().insert(id);
+            return;
+        }
         let reader = loop {
             table.last_reader = table.last_reader.wrapping_add(1);
             if !table.readers.contains_key(&table.last_reader) {
@@ -445,6 +488,9 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     pub(super) fn tick_durable(&mut self, now: Instant) {
+        for (source, ids) in std::mem::take(&mut self.durable.deferred) {
+            ids.into_iter().for_each(|id| self.open_reader(id, source));
+        }
         for id in std::mem::take(&mut self.durable.timed) {
             let Some(subscription) = self.durable.subscriptions.get_mut(&id) else { continue };
             if subscription.leave_by.is_some_and(|at| at <= now) {
@@ -458,6 +504,7 @@ impl<O: RouterOutput> RouterCore<O> {
             if is_overdue {
                 self.tell_sources(id);
             }
+            self.tell_untold(id);
         }
     }
 

@@ -117,6 +117,10 @@ impl DurableOutput for Recorder {
 
     fn send_to_store(&mut self, _: Source, _: Request) {}
 
+    fn is_store_busy(&self, _: Source) -> bool {
+        false
+    }
+
     fn acknowledge(&mut self, _: Source, _: u32, _: u64) {}
 
     fn take_room_for_stored(&mut self, _: ClientId, _: usize, _: bool) -> bool {
