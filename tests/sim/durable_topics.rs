@@ -153,7 +153,7 @@ fn connections_share_a_name_and_a_successor_first_gets_what_was_not_acknowledged
         stores.publish(1000..1006).await;
         for _ in 0..4 {
             let message = next(&mut first).await;
-            if number(&message) % 2 == 0 {
+            if number(&message).is_multiple_of(2) {
                 message.ack().unwrap();
             }
         }

@@ -1,4 +1,4 @@
-//! The numbers by which a node knows its clients and peers.
+//! The numbers by which a node knows its clients and peers, and a port its messages.
 
 /// A client's session. Numbers are never reused.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
@@ -26,3 +26,7 @@ impl ClientOrPeer {
         }
     }
 }
+
+/// A port's own mark on a message, which comes back with the answer. The router never reads it.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct Tag(pub [u8; 32]);

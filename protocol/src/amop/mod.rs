@@ -21,12 +21,12 @@ mod ticket;
 mod topic_list;
 
 pub use headers::{HeaderError, Headers};
-pub use id::{ClientId, ClientOrPeer, PeerId};
+pub use id::{ClientId, ClientOrPeer, PeerId, Tag};
 pub use interest::{Group, Interest, InterestError, SubscriptionId};
 pub use message::{Message, MessageId, Reply};
 pub use outcome::Outcome;
 pub use peer_message::PeerMessage;
-pub use port::{Command, Delivery, DurableRequest, PortOutput, SubscriptionState, Tag};
+pub use port::{Command, Delivery, DurableRequest, PortOutput, SubscriptionState};
 pub use private::{Side, SubscriberId, VerdictCounts};
 pub use reply_table::ReplyTable;
 pub use route::Route;

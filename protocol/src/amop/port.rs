@@ -5,15 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{
-    Interest, Message, MessageId, Outcome, Reply, ReplyTo, Side, SubscriberId, SubscriptionId,
+    Interest, Message, MessageId, Outcome, Reply, ReplyTo, Side, SubscriberId, SubscriptionId, Tag,
     VerdictCounts,
     durable::{DeliveryInfo, News, Options},
 };
 use crate::{identity::NodeId, topic::Topic};
-
-/// A port's own mark on a message, which comes back with the answer. The router never reads it.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub struct Tag(pub [u8; 32]);
 
 /// From a port to the router. Its messages have passed [`Message::validate`].
 #[derive(Clone, PartialEq, Eq, Debug)]
