@@ -1,6 +1,6 @@
 //! A node inside a program.
 
-use std::{fmt, net::SocketAddr, sync::Arc};
+use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
 
 use amesh_actors::{Handle, Plan};
 
@@ -88,6 +88,12 @@ impl Node {
     /// Its peers, clients, topics and counters at this moment.
     pub async fn status(&self) -> Result<Status, Stopped> {
         self.0.status().await
+    }
+
+    /// The time of one round trip to a peer, through its relays if it has any. `None` if the peer has
+    /// no link, loses it first, or is a FISCO node.
+    pub async fn ping(&self, peer: NodeId) -> Option<Duration> {
+        self.0.ping(peer).await
     }
 
     /// Takes the peers, allow and deny lists, access rules and certificates of `config`. A peer or

@@ -184,7 +184,12 @@ impl Simulation {
 
     /// Makes a host name resolve to a host.
     pub fn set_name(&self, name: &str, host: usize) {
-        self.0.network.set_name(name, self.ip(host));
+        self.set_name_of_several(name, [host]);
+    }
+
+    /// Makes a host name resolve to several hosts, as a Kubernetes service's does.
+    pub fn set_name_of_several(&self, name: &str, hosts: impl IntoIterator<Item = usize>) {
+        self.0.network.set_name(name, hosts.into_iter().map(|host| self.ip(host)).collect());
     }
 
     /// Prepares a client on a host, of that host's node.

@@ -20,6 +20,7 @@ use crate::{
     },
     flow::Memory,
     runtime::{Audit, Counter, Event, LiveCount, LogPrefix, Losses, Panics, Party, Workers, now},
+    tunnel::Pool,
 };
 
 /// A node's identity, settings and counters. It prints as the prefix of the node's log lines.
@@ -31,6 +32,7 @@ pub(crate) struct NodeContext {
     pub started: Instant,
     pub tuning: Tuning,
     pub memory: Arc<Memory>,
+    pub tunnels: Arc<Pool>,
     /// Large changes of topics take turns, so that other work gets its own in between.
     pub topic_turn: Arc<Semaphore>,
     pub workers: Workers,
@@ -60,12 +62,14 @@ impl NodeContext {
     ) -> Self {
         let prefix = LogPrefix(settings.p2p.tls.identity());
         let panics = Arc::new(Panics::new(prefix.clone(), settings.tuning.max_restarts));
+        let memory = Arc::new(Memory::new(settings.tuning.memory_limit()));
         Self {
             id,
             epoch: rng.u64(..),
             started: now(),
             tuning: settings.tuning,
-            memory: Arc::new(Memory::new(settings.tuning.memory_limit())),
+            tunnels: Arc::new(Pool::new(memory.clone())),
+            memory,
             topic_turn: Arc::new(Semaphore::new(1)),
             workers,
             filters: FilterChain::new(filters, panics.clone()),

@@ -9,14 +9,15 @@
 //!
 //! Messages move in batches, and each batch carries a credit that bounds the mailboxes that it
 //! passes through. A module imports only those that come before it in this order: `runtime`, `flow`,
-//! `api`, `context`, `net`, `peer`, `state`, `reactor`, `store`, `amop`, `link`, `supervisor`,
-//! `node`.
+//! `tunnel`, `api`, `context`, `net`, `peer`, `state`, `reactor`, `store`, `amop`, `link`,
+//! `supervisor`, `mesh`, `node`.
 
 mod amop;
 mod api;
 mod context;
 mod flow;
 mod link;
+mod mesh;
 pub mod net;
 mod node;
 mod peer;
@@ -27,6 +28,7 @@ mod store;
 mod supervisor;
 #[cfg(feature = "testkit")]
 pub mod testkit;
+mod tunnel;
 
 pub use amop::{LocalConnection, LocalConnector};
 pub use api::{

@@ -54,6 +54,7 @@ causes! {
     Panic, "panic", "an internal error";
     Other, "other", "a reason that this release does not know";
     DuplicateKey, "duplicate_key", "this node's key is in use twice, and each node needs its own";
+    Superseded, "superseded", "a better path takes over";
 }
 
 /// Why a connection closed or a peer left. Its text is safe to print.

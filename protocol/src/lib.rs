@@ -13,6 +13,7 @@ pub mod fisco;
 pub mod flow;
 pub mod identity;
 pub mod link;
+pub mod mesh;
 pub mod name;
 pub mod nats;
 pub mod pattern;

@@ -36,6 +36,7 @@ impl Collector for Snapshot {
         metrics.node()?;
         metrics.amop()?;
         metrics.store()?;
+        metrics.mesh()?;
         metrics.peers()?;
         metrics.channels()
     }
@@ -113,6 +114,16 @@ impl Metrics<'_, '_> {
         self.family((Gauge, "subscription_connections", "Connections that read it now"), per_subscription(|it| it.connections as u64))
     }
 
+    fn mesh(&mut self) -> fmt::Result {
+        let mesh = &self.status.mesh;
+        self.single((Gauge, "unlinked_nodes", "Nodes that others have a link to, and this one has none to"), mesh.unlinked.len() as f64)?;
+        let Some(relay) = &mesh.relay else { return Ok(()) };
+        self.single((Gauge, "relay_tunnels", "Tunnels that this relay carries"), relay.tunnels as f64)?;
+        self.single((Gauge, "relay_queued_bytes", "Bytes that wait in tunnels"), relay.queued_bytes as f64)?;
+        self.single((Counter, "relay_bytes", "Bytes that it has passed on"), relay.bytes as f64)?;
+        self.single((Counter, "relay_refused", "Tunnels that it has refused"), relay.refused as f64)
+    }
+
     fn peers(&mut self) -> fmt::Result {
         let peers = &self.status.peers;
         let states = [("up", LinkState::Up), ("waiting", LinkState::Waiting), ("down", LinkState::Down)].map(|(name, state)| {
@@ -127,6 +138,7 @@ impl Metrics<'_, '_> {
         let names = peers.iter().filter_map(|peer| Some((vec![peer_label(peer), ("name", peer.name.clone()?)], 1.0)));
         self.family((Gauge, "peer_name", "The name of a peer's certificate"), names)?;
         self.per_peer((Gauge, "peer_up", "1 while the link is up"), |peer| Some((peer.state == LinkState::Up).into()))?;
+        self.per_peer((Gauge, "peer_relays", "Relays on its latest link"), |peer| Some(peer.relays.len() as f64))?;
         self.per_peer((Gauge, "peer_rtt_seconds", "Round-trip time of the latest ping"), |peer| Some(peer.rtt_micros? as f64 / 1e6))?;
         self.per_peer((Gauge, "peer_heartbeat_misses", "Unanswered pings in a row"), |peer| Some(peer.heartbeat_misses.into()))?;
         self.per_peer((Gauge, "peer_slow", "1 while messages pile up for it at less than min_rate"), |peer| Some(peer.slow.into()))?;

@@ -22,6 +22,8 @@ use amesh_actors::{slots::Slot, status::Status};
 use connections::{Connections, MAX_CONNECTIONS};
 use tokio::net::TcpListener;
 
+use crate::{Node, NodeId};
+
 /// A node that takes longer to describe itself is reported as unhealthy.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -34,12 +36,13 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 /// The page's files: path, type and content.
-const PAGE: [(&str, &str, &str); 6] = [
+const PAGE: [(&str, &str, &str); 7] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
     ("/status.js", SCRIPT, include_str!("page/status.js")),
     ("/mesh.js", SCRIPT, include_str!("page/mesh.js")),
+    ("/map.js", SCRIPT, include_str!("page/map.js")),
     ("/render.js", SCRIPT, include_str!("page/render.js")),
 ];
 
@@ -61,20 +64,26 @@ impl AdminPort {
     }
 
     /// Answers, on a thread of its own, from the moment the result is polled.
-    /// `status` asks the node, and yields nothing once that has stopped.
-    pub(crate) fn serve<F, Fut>(self, status: F) -> io::Result<Server>
-    where
-        F: Fn() -> Fut + Clone + Send + 'static,
-        Fut: Future<Output = Option<Status>> + 'static,
-    {
+    pub(crate) fn serve(self, node: Node) -> io::Result<Server> {
         let local_only = is_loopback(self.address.ip());
         let app = move || {
-            let status = status.clone();
+            let node = node.clone();
             let headers = DefaultHeaders::new()
                 .add((header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY))
                 .add((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
                 .add((header::CACHE_CONTROL, "no-store"));
-            let handler = move |request| answer(request, local_only, status.clone());
+            let handler = move |request| {
+                let node = node.clone();
+                async move {
+                    answer(
+                        request,
+                        local_only,
+                        async || node.status().await.ok(),
+                        async |id| node.ping(id).await,
+                    )
+                    .await
+                }
+            };
             App::new().wrap(headers).default_service(web::to(handler))
         };
         let connections = Connections::new();
@@ -87,10 +96,12 @@ impl AdminPort {
     }
 }
 
-async fn answer<Fut: Future<Output = Option<Status>>>(
+/// `status` and `ping` ask the node, and yield nothing if it cannot answer.
+async fn answer(
     request: HttpRequest,
     local_only: bool,
-    status: impl Fn() -> Fut,
+    status: impl AsyncFnOnce() -> Option<Status>,
+    ping: impl AsyncFnOnce(NodeId) -> Option<Duration>,
 ) -> HttpResponse {
     if let Some(slot) = request.conn_data::<Slot>() {
         slot.note_answer();
@@ -108,6 +119,9 @@ async fn answer<Fut: Future<Output = Option<Status>>>(
     if let Some(&(_, kind, content)) = PAGE.iter().find(|(path, ..)| *path == request.path()) {
         return HttpResponse::Ok().content_type(kind).body(content);
     }
+    if let Some(id) = request.path().strip_prefix("/ping/") {
+        return answer_ping(id, ping).await;
+    }
     let view: fn(Status) -> HttpResponse = match request.path() {
         "/healthz" => |_| text(StatusCode::OK, "ok"),
         "/readyz" => |status| match status.draining {
@@ -124,6 +138,19 @@ async fn answer<Fut: Future<Output = Option<Status>>>(
         Ok(Some(status)) => view(status),
         Ok(None) => text(StatusCode::SERVICE_UNAVAILABLE, "the node has stopped"),
         Err(_) => text(StatusCode::SERVICE_UNAVAILABLE, "the node does not answer"),
+    }
+}
+
+async fn answer_ping(id: &str, ping: impl AsyncFnOnce(NodeId) -> Option<Duration>) -> HttpResponse {
+    let Ok(id) = id.parse::<NodeId>() else {
+        return text(StatusCode::NOT_FOUND, "/ping/ takes a node ID");
+    };
+    match tokio::time::timeout(STATUS_TIMEOUT, ping(id)).await {
+        Ok(Some(time)) => {
+            HttpResponse::Ok().json(serde_json::json!({ "rtt_micros": time.as_micros() as u64 }))
+        }
+        Ok(None) => text(StatusCode::SERVICE_UNAVAILABLE, "there is no native link to that node"),
+        Err(_) => text(StatusCode::GATEWAY_TIMEOUT, "the ping has had no answer"),
     }
 }
 
@@ -152,7 +179,10 @@ mod tests {
     use super::*;
 
     async fn code<Fut: Future<Output = Option<Status>>>(path: &str, status: fn() -> Fut) -> u16 {
-        answer(TestRequest::with_uri(path).to_http_request(), true, status).await.status().as_u16()
+        answer(TestRequest::with_uri(path).to_http_request(), true, status, |_| pending())
+            .await
+            .status()
+            .as_u16()
     }
 
     #[tokio::test(start_paused = true)]
@@ -162,12 +192,16 @@ mod tests {
             assert_eq!(code(path, pending).await, 503);
             assert_eq!(code(path, || ready(None)).await, 503);
         }
+        assert_eq!(code(&format!("/ping/{}", "ab".repeat(32)), pending).await, 504);
     }
 
     #[tokio::test]
     async fn a_port_that_is_not_on_loopback_answers_to_any_name() {
         let request = TestRequest::with_uri("/").insert_header((header::HOST, "node.example"));
-        assert_eq!(answer(request.to_http_request(), false, pending).await.status(), 200);
+        assert_eq!(
+            answer(request.to_http_request(), false, pending, |_| pending()).await.status(),
+            200
+        );
     }
 
     #[test]

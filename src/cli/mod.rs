@@ -14,6 +14,7 @@ mod key;
 mod logging;
 mod messaging;
 mod node_option;
+mod ping;
 mod run;
 mod runtime;
 mod signals;
@@ -52,6 +53,7 @@ enum Command {
     Run(run::Args),
     Up(up::Args),
     Status(status::Args),
+    Ping(ping::Args),
     Check(check::Args),
     Access(access::Args),
     Store(store::Args),
@@ -79,6 +81,7 @@ impl Command {
             Self::Run(args) => run::run(args),
             Self::Up(args) => up::run(args),
             Self::Status(args) => status::run(args),
+            Self::Ping(args) => ping::run(args),
             Self::Check(args) => check::run(args),
             Self::Access(args) => access::run(args),
             Self::Store(args) => store::run(args),

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use amesh_actors::settings::{Durable, FiscoDialect, NodeList, Tuning};
+use amesh_actors::settings::{Durable, FiscoDialect, MeshSettings, NodeList, Tuning};
 use amesh_protocol::{identity::NodeId, tls::RevocationList};
 
 use super::{AccessRule, Credentials, DurableSubscriber, nats::NatsDraft};
@@ -27,6 +27,7 @@ pub struct ConfigBuilder {
     pub(super) peers: Vec<String>,
     pub(super) allow_ips: Vec<String>,
     pub(super) nodes: NodeList,
+    pub(super) mesh: MeshSettings,
     pub(super) sdk: Option<(SocketAddr, Credentials)>,
     pub(super) sdk_allow_ips: Vec<String>,
     pub(super) check_cert_issuer: bool,
@@ -56,6 +57,7 @@ impl ConfigBuilder {
             peers: Vec::new(),
             allow_ips: Vec::new(),
             nodes: NodeList::default(),
+            mesh: MeshSettings::default(),
             sdk: None,
             sdk_allow_ips: Vec::new(),
             check_cert_issuer: false,

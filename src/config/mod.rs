@@ -11,6 +11,7 @@ mod error;
 mod fisco;
 mod ini;
 mod listen_advice;
+mod mesh;
 mod nats;
 mod revocations;
 #[cfg(test)]

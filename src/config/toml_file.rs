@@ -9,15 +9,16 @@ use amesh_protocol::identity::NodeId;
 
 use super::{
     Config, ConfigBuilder, ConfigError, Credentials, access, checked::LogFormat,
-    credentials::Files, durable, listen_advice, revocations, toml_reader::Reader, tuning, validate,
-    values,
+    credentials::Files, durable, listen_advice, mesh, revocations, toml_reader::Reader, tuning,
+    validate, values,
 };
 
 /// Every key but those of [`tuning::KEYS`].
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
     "p2p.listen", "p2p.cert", "p2p.key", "p2p.ca", "p2p.crl", "p2p.allow_ips",
-    "p2p.peers", "p2p.allow_nodes", "p2p.deny_nodes",
+    "p2p.peers", "p2p.allow_nodes", "p2p.deny_nodes", "p2p.discover", "p2p.advertise", "p2p.tunnels",
+    "p2p.relay", "p2p.relay_for", "p2p.max_tunnels", "p2p.tunnel_rate",
     "sdk.listen", "sdk.cert", "sdk.key", "sdk.ca", "sdk.crl", "sdk.allow_ips",
     "sdk.check_cert_issuer", "sdk.chain_id",
     "abef.listen", "abef.cert", "abef.key", "abef.ca", "abef.crl", "abef.allow_ips",
@@ -68,7 +69,7 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         .bulk_topics(prefixes("topics.bulk")?)
         .access(rules)
         .store_path(store.unwrap_or_else(|| dir.join("data")));
-    draft.tuning = tuning;
+    (draft.tuning, draft.mesh) = (tuning, mesh::read(&file)?);
     (draft.durable, draft.durable_subscribers) = durable::read(&file)?;
     draft.revocations = revocations::read_default(dir)?;
     if let Some(id) = file.get("sdk.chain_id", |value| value.number())? {

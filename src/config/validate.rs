@@ -9,8 +9,8 @@ use amesh_protocol::{
 };
 
 use super::{
-    Config, ConfigBuilder, ConfigError, access, durable, error::Origin, nats, revocations, tuning,
-    values,
+    Config, ConfigBuilder, ConfigError, access, durable, error::Origin, mesh, nats, revocations,
+    tuning, values,
 };
 use crate::calendar::{DAY, date, now};
 
@@ -30,6 +30,7 @@ pub fn finish(mut draft: ConfigBuilder, origin: Origin) -> Result<Config, Config
     let subscribers = durable::build(&draft.durable_subscribers, &origin)?;
     let mut settings = settings(draft, rules).map_err(|(key, cause)| origin.error(key, cause))?;
     settings.durable_subscribers = subscribers;
+    notices.extend(mesh::surprise(&settings.mesh));
     notices.extend(durable::surprises(&settings.durable));
     notices.extend(revocations::share(&mut settings, &lists));
     let mut config = Config { admin, origin, notices, ..Config::from_settings(settings) };
@@ -49,6 +50,7 @@ fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> 
     tuning::check(&draft.tuning)?;
     reconcile_reconnect(&mut draft.tuning)?;
     durable::check(&draft.durable, draft.store.is_some())?;
+    mesh::check(&draft.mesh)?;
     for peer in &draft.peers {
         values::check_peer(peer).map_err(|cause| ("p2p.peers", cause))?;
     }
@@ -89,6 +91,7 @@ fn settings(mut draft: ConfigBuilder, access: Rules) -> Result<Settings, Fault> 
         abef,
         peers: draft.peers,
         nodes: draft.nodes,
+        mesh: draft.mesh,
         fisco: draft.fisco.then_some(draft.dialect),
         chain_id: draft.chain_id,
         high_topics: draft.high_topics,

@@ -192,7 +192,7 @@ impl Network {
     ) -> Result<NodeFolder, PkiError> {
         let dir = self.dir.join(name);
         let config = dir.join("config.toml");
-        files.add(config.clone(), place.config(peers, ""));
+        files.add(config.clone(), place.config(peers, "", ""));
         let key = self.add_member(files, &dir, Role::Node, (name, &[]), days)?;
         self.add_member(files, &dir, Role::SdkPort, (name, &place.hosts()), days)?;
         self.add_member(files, &dir.join("sdk"), Role::Client, (name, &[]), days)?;

@@ -66,8 +66,8 @@ impl Place {
         Vec::from_iter(host.filter(|host| host.is_ascii() && !host.contains('%')))
     }
 
-    /// `sdk_lines` go at the end of `[sdk]`.
-    pub(super) fn config(&self, peers: &[&str], sdk_lines: &str) -> String {
+    /// `p2p_lines` and `sdk_lines` go at the ends of their sections.
+    pub(super) fn config(&self, peers: &[&str], p2p_lines: &str, sdk_lines: &str) -> String {
         let p2p = self.listen;
         let port = |offset| if p2p.port() == 0 { 0 } else { p2p.port() + offset };
         let sdk = SocketAddr::new(p2p.ip(), port(1));
@@ -89,7 +89,7 @@ peers = {peers}
 cert = "node.crt"
 key = "node.key"
 ca = "ca.crt"
-
+{p2p_lines}
 [sdk]
 listen = "{sdk}"
 cert = "sdk-port.crt"

@@ -10,6 +10,7 @@ pub mod nats;
 pub mod peer;
 pub mod process;
 pub mod reactors;
+pub mod relays;
 pub mod sdk;
 pub mod tls;
 pub mod transcript;

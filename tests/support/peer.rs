@@ -8,6 +8,7 @@ use amesh_protocol::{
     amop::{Message, PeerMessage},
     envelope::Envelope,
     link::{ChannelOffer, Demux, Hello, HelloReply, Packet, VERSION, reserved},
+    mesh::Frame,
     state::{Change, Key, OwnState, Replica, SyncMessage},
     tls::{Endpoint, server_name},
     topic::Topic,
@@ -36,6 +37,8 @@ pub struct ScriptedPeer {
     pub heard: Vec<u8>,
     /// What the node has sent on the two channels of durable topics.
     pub durable: Vec<Envelope>,
+    /// The frames of tunnels that the node has sent.
+    pub frames: Vec<(u32, Frame)>,
     stream: TlsStream<Stream>,
     input: BytesMut,
     demux: Demux,
@@ -65,6 +68,26 @@ impl ScriptedPeer {
     pub async fn join_with_patterns(sim: &Simulation, from: usize, to: usize) -> Self {
         let tls = Endpoint::peer(tls_credentials(sim.node_credentials(from)), false).unwrap();
         Self::join_with(sim, from, to, &tls, amesh_protocol::link::HAS_PATTERNS).await
+    }
+
+    /// As [`ScriptedPeer::join`], for a peer whose link carries tunnels.
+    pub async fn join_with_tunnels(sim: &Simulation, from: usize, to: usize) -> Self {
+        let tls = Endpoint::peer(tls_credentials(sim.node_credentials(from)), false).unwrap();
+        Self::join_with(sim, from, to, &tls, amesh_protocol::link::HAS_TUNNELS).await
+    }
+
+    /// Sends a frame of a tunnel.
+    pub async fn send_frame(&mut self, number: u32, frame: &Frame) {
+        let mut bytes = Vec::new();
+        frame.encode(number, PACKET_SIZE, &mut bytes);
+        self.stream.write_all(&bytes).await.unwrap();
+        self.stream.flush().await.unwrap();
+    }
+
+    /// Keeps its link alive.
+    pub async fn ping(&mut self) {
+        self.stream.write_all(Packet::PING).await.unwrap();
+        self.stream.flush().await.unwrap();
     }
 
     async fn join_with(
@@ -102,9 +125,10 @@ impl ScriptedPeer {
         let mut peer = Self {
             heard: input.to_vec(),
             durable: Vec::new(),
+            frames: Vec::new(),
             stream,
             input,
-            demux: Demux::new(CHANNELS.map(|id| (id, usize::MAX))),
+            demux: Demux::new((reserved::SYNC..=reserved::TUNNEL).map(|id| (id, usize::MAX))),
             state: OwnState::new(1),
             replica: Replica::new(usize::MAX),
             is_asking: false,
@@ -157,6 +181,10 @@ impl ScriptedPeer {
                     continue;
                 };
                 let Some(whole) = self.demux.accept(channel, eof, data).unwrap() else { continue };
+                if channel == reserved::TUNNEL {
+                    self.frames.extend(Frame::parse(whole).unwrap());
+                    continue;
+                }
                 let envelope = Envelope::parse(whole).unwrap();
                 match channel {
                     reserved::SYNC => self.sync(SyncMessage::parse(&envelope.body).unwrap()).await,

@@ -33,6 +33,8 @@ pub struct Settings {
     pub peers: Vec<String>,
     /// Which node IDs may join.
     pub nodes: NodeList,
+    /// Relays and discovery.
+    pub mesh: MeshSettings,
     /// Whether and how FISCO 2.x nodes may join.
     pub fisco: Option<FiscoDialect>,
     /// The chain ID reported to SDKs.
@@ -67,6 +69,26 @@ impl Settings {
         ports.into_iter().filter_map(|(section, tls)| Some((section, tls?)))
     }
 
+    /// Whether it links to any node through a relay.
+    pub(crate) fn takes_tunnels(&self) -> bool {
+        self.mesh.has_tunnels && (self.p2p.allow_ips.0.is_empty() || !self.nodes.allow.is_empty())
+    }
+
+    /// Whether it may link to the node `id` through a relay. A tunnel hides that node's address, so
+    /// `allow_nodes` must stand in for `allow_ips`.
+    pub(crate) fn check_tunnel(&self, id: NodeId) -> Result<(), CloseReason> {
+        let cause = if !self.mesh.has_tunnels {
+            "tunnels are off"
+        } else if !self.takes_tunnels() {
+            "with allow_ips, a tunnel needs allow_nodes"
+        } else if !self.nodes.allows(&id) {
+            "the allow and deny lists bar the node"
+        } else {
+            return Ok(());
+        };
+        Err(CloseReason::new(Cause::NotAllowed, cause))
+    }
+
     /// Makes every port refuse what `revocations` has.
     pub(crate) fn apply_revocations(&mut self) {
         let ports = [
@@ -77,6 +99,45 @@ impl Settings {
         ];
         for tls in ports.into_iter().flatten() {
             *tls = tls.with_shared_lists(&self.revocations);
+        }
+    }
+}
+
+/// How a node links to others beyond its `peers`.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct MeshSettings {
+    /// Whether it carries other nodes' tunnels.
+    pub is_relay: bool,
+    /// If not empty, it carries only the tunnels that come from these neighbours or go to them.
+    pub relay_for: Vec<NodeId>,
+    /// How many it carries at once.
+    pub max_tunnels: usize,
+    /// Bytes per second of each, in each direction.
+    pub tunnel_rate: Option<u64>,
+    /// Whether its own links may run through relays.
+    pub has_tunnels: bool,
+    /// Whether it dials the nodes that its peers tell of.
+    pub discovers: bool,
+    /// Where others may dial it, as `host:port`. `None` is its peer port.
+    pub advertise: Option<Vec<String>>,
+}
+
+impl MeshSettings {
+    pub(crate) fn serves(&self, id: NodeId) -> bool {
+        self.relay_for.is_empty() || self.relay_for.contains(&id)
+    }
+}
+
+impl Default for MeshSettings {
+    fn default() -> Self {
+        Self {
+            is_relay: false,
+            relay_for: Vec::new(),
+            max_tunnels: 25_000,
+            tunnel_rate: None,
+            has_tunnels: true,
+            discovers: false,
+            advertise: None,
         }
     }
 }

@@ -29,6 +29,9 @@ pub struct Status {
     pub certificate_expiry: BTreeMap<String, u64>,
     /// One entry for each other node: connected, waited for, or configured and not reached.
     pub peers: Vec<PeerStatus>,
+    /// The whole mesh, as far as the peers tell of it.
+    #[serde(default)]
+    pub mesh: MeshStatus,
     /// Clients, topics and messages.
     #[serde(flatten)]
     pub amop: AmopStatus,
@@ -54,6 +57,62 @@ pub struct Status {
     /// The store of durable topics, if the node has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub store: Option<StoreStatus>,
+}
+
+/// The mesh. All that is not about this node's own links is what other nodes say.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MeshStatus {
+    /// This node, its peers, and up to [`MAX_ROWS`] more.
+    pub nodes: Vec<MeshNode>,
+    /// Up to [`MAX_ROWS`] nodes that others have a link to, and this one has none to.
+    pub unlinked: Vec<UnlinkedNode>,
+    /// What this node carries for others, if it is a relay.
+    pub relay: Option<RelayStatus>,
+}
+
+/// A node of the mesh.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MeshNode {
+    /// Its ID.
+    pub node_id: NodeId,
+    /// Its name, or the start of its ID if nobody has told that.
+    pub name: String,
+    /// Whether it is a relay that this node's tunnels can reach.
+    pub relay: bool,
+    /// The nodes that it has a direct link to, by their places in [`MeshStatus::nodes`].
+    pub links: Vec<usize>,
+}
+
+/// A node that this one has no link to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UnlinkedNode {
+    /// Its ID.
+    pub node_id: NodeId,
+    /// Its name.
+    pub name: String,
+    /// The name of a node that has a link to it.
+    pub peer_of: String,
+    /// Why there is neither a direct link nor a relayed one.
+    pub cause: String,
+}
+
+/// What a relay carries.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RelayStatus {
+    /// The open tunnels.
+    pub tunnels: usize,
+    /// The limit on those.
+    pub max_tunnels: usize,
+    /// The bytes that it has passed on.
+    pub bytes: u64,
+    /// The bytes that wait in tunnels, its own included.
+    pub queued_bytes: u64,
+    /// The tunnels that it has refused.
+    pub refused: u64,
 }
 
 /// The store of durable topics.
@@ -170,8 +229,11 @@ pub struct PeerStatus {
     /// The name of its certificate, once it has joined.
     #[serde(default)]
     pub name: Option<String>,
-    /// The configured address, or else the one that it dialled from.
+    /// The configured address, or else the far end of its link. For a relayed link that is the first relay.
     pub address: String,
+    /// The relays of its latest link, nearest first. A direct link has none.
+    #[serde(default)]
+    pub relays: Vec<NodeId>,
     /// How the link stands.
     pub state: LinkState,
     /// Unknown while the link is down.

@@ -1,23 +1,25 @@
-//! From a TCP stream to a running link: TLS, then the handshake of the dialect that it shows.
+//! From a TCP stream or a tunnel to a running link: TLS, then the handshake of the dialect that it shows.
 
 use std::{net::SocketAddr, sync::Arc};
 
 use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
+    mesh::{MAX_ADDRESSES, Route, may_dial},
     tls::{LINK_ALPN, SDK_ALPN, TlsFailure},
 };
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
 use super::{
     fisco::join_fisco,
-    login::{Attempt, Remote, Resolved, SupervisorHandle, crossed_dials},
+    login::{Attempt, Remote, Resolved, SupervisorHandle, Way, crossed_dials},
     native::{accept_native, accept_own_id, dial_native, dial_own_id},
 };
 use crate::{
     context::NodeContext,
-    net::{BufferedStream, Caller, ConnectionHandler, Network, Stream, tls},
+    net::{BufferedStream, Caller, ConnectionHandler, Network, Stream, run_handshake, tls},
     peer::Peer,
+    tunnel::TunnelStream,
 };
 
 const NO_FISCO: &str = "or a FISCO 2.x node, whose dialect is off";
@@ -38,7 +40,8 @@ impl ConnectionHandler for PeerHandler {
         stream: Stream,
         caller: Arc<Caller>,
     ) -> LocalBoxFuture<'static, Result<(), CloseReason>> {
-        async move { accept(&self.node, &self.supervisor, stream, &caller).await }.boxed_local()
+        async move { accept(&self.node, &self.supervisor, stream, &caller, None).await }
+            .boxed_local()
     }
 
     /// A node may dial only to see who is here.
@@ -47,17 +50,38 @@ impl ConnectionHandler for PeerHandler {
     }
 }
 
+/// Answers the caller of `route`, whose tunnel has come from the relay at `address`.
+pub(crate) async fn accept_tunnel(
+    node: Arc<NodeContext>,
+    supervisor: SupervisorHandle,
+    stream: TunnelStream,
+    address: SocketAddr,
+    route: Route,
+) {
+    let caller = Caller::behind_relay(node.clone(), address);
+    let login = accept(&node, &supervisor, Box::new(stream), &caller, Some(route.reversed()));
+    match run_handshake(&node, login).await {
+        // Both ends call when a path breaks, and any link on it can break again.
+        Err(reason) if matches!(reason.cause(), Cause::Closed | Cause::Io | Cause::Duplicate) => {
+            log::debug!("{node} {caller} left before logging in: {reason}");
+        }
+        Err(reason) => caller.report_refusal(&reason),
+        Ok(()) => {}
+    }
+}
+
 async fn accept(
     node: &NodeContext,
     supervisor: &SupervisorHandle,
     stream: Stream,
     caller: &Caller,
+    route: Option<Route>,
 ) -> Result<(), CloseReason> {
     let (settings, mut offers) = (node.settings(), Offers::default());
     let secured =
         tls::accept(stream, &settings.p2p.tls, caller, |hello| offers = Offers::of(hello)).await;
     let stream = secured.map_err(|reason| offers.explain(reason))?;
-    let remote = identify(&stream, caller.address)?;
+    let remote = identify(&stream, caller.address, route)?;
     if remote.id == node.id {
         return Err(accept_own_id(node, stream).await);
     }
@@ -71,27 +95,24 @@ async fn accept(
     join_fisco(node, supervisor, stream, remote, None, dialect).await.map(drop)
 }
 
-/// Dials one address, and returns the peer there once its link runs.
+/// Dials a node, and returns it as a peer once its link runs.
 pub(crate) async fn dial(
     node: &NodeContext,
     network: &dyn Network,
     supervisor: &SupervisorHandle,
     attempt: Attempt,
+    way: Way,
 ) -> Result<Peer, CloseReason> {
-    let unreachable = |error| CloseReason::new(Cause::Unreachable, error);
-    let addresses = network.resolve(&attempt.address).await.map_err(unreachable)?;
-    let resolved = Resolved { target: attempt.address.clone(), addresses: addresses.clone() };
-    supervisor.resolved.do_send(resolved);
-    let (stream, address) = network.connect(addresses).await.map_err(unreachable)?;
+    let (stream, address, route) = connect(network, supervisor, way).await?;
     let stream = tls::connect(stream, &node.settings().p2p.tls).await?;
-    let remote = identify(&stream, address)?;
+    let remote = identify(&stream, address, route)?;
     if remote.id == node.id {
         return Err(dial_own_id(node, stream).await);
     }
     let is_native = stream.alpn() == Some(LINK_ALPN);
     let fisco = node.settings().fisco.filter(|_| !is_native);
     let introduction = if is_native || fisco.is_some() {
-        supervisor.introduce(remote.id, attempt.clone()).await
+        supervisor.introduce(&remote, attempt.clone()).await
     } else {
         let fault = format_args!("the address is not the peer port of an amesh node, {NO_FISCO}");
         Err(CloseReason::protocol(fault))
@@ -106,6 +127,38 @@ pub(crate) async fn dial(
             Err(reason)
         }
     }
+}
+
+async fn connect(
+    network: &dyn Network,
+    supervisor: &SupervisorHandle,
+    way: Way,
+) -> Result<(Stream, SocketAddr, Option<Route>), CloseReason> {
+    let unreachable = |error| CloseReason::new(Cause::Unreachable, error);
+    let addresses = match way {
+        Way::Tunnel { stream, address, route } => {
+            return Ok((Box::new(stream), address, Some(route)));
+        }
+        Way::Given(target) => {
+            let addresses = network.resolve(&target).await.map_err(unreachable)?;
+            supervisor.resolved.do_send(Resolved { target, addresses: addresses.clone() });
+            addresses
+        }
+        Way::Learnt { address, is_local } => {
+            let mut addresses = network.resolve(&address).await.map_err(unreachable)?;
+            addresses.retain(|&address| may_dial(address, is_local));
+            addresses.truncate(MAX_ADDRESSES);
+            if addresses.is_empty() {
+                return Err(CloseReason::new(
+                    Cause::NotAllowed,
+                    "it is a loopback or link-local address",
+                ));
+            }
+            addresses
+        }
+    };
+    let (stream, address) = network.connect(addresses).await.map_err(unreachable)?;
+    Ok((stream, address, None))
 }
 
 /// The protocols that a caller's ClientHello named.
@@ -134,10 +187,18 @@ impl Offers {
     }
 }
 
-fn identify(stream: &BufferedStream, address: SocketAddr) -> Result<Remote, CloseReason> {
+fn identify(
+    stream: &BufferedStream,
+    address: SocketAddr,
+    route: Option<Route>,
+) -> Result<Remote, CloseReason> {
     let chain = stream.peer_chain().to_vec();
     let leaf = chain.first().ok_or(TlsFailure::NoCertificate)?;
     let id = NodeId::from_certificate(leaf)
         .map_err(|error| CloseReason::new(Cause::NotAllowed, error))?;
-    Ok(Remote { id, address, chain })
+    if route.as_ref().is_some_and(|route| route.callee() != id || stream.alpn() != Some(LINK_ALPN))
+    {
+        return Err(CloseReason::protocol("the tunnel leads to another node than its route says"));
+    }
+    Ok(Remote { id, address, chain, route })
 }

@@ -11,23 +11,41 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
     link::Hello,
+    mesh::Route,
 };
 use rustls::pki_types::CertificateDer;
 
 use super::guard::LinkGuard;
-use crate::{api::status::Dialect, peer::ToLink};
+use crate::{
+    api::status::Dialect,
+    peer::ToLink,
+    tunnel::{Carrier, TunnelStream},
+};
 
 /// The other end of a finished TLS handshake.
 pub(crate) struct Remote {
     pub id: NodeId,
     pub address: SocketAddr,
     pub chain: Vec<CertificateDer<'static>>,
+    /// From this node, if the stream is a tunnel. The address is then that of its first relay.
+    pub route: Option<Route>,
 }
 
-/// One dial of one address.
+/// How a dial reaches its node.
+pub(crate) enum Way {
+    /// At a `host:port` that the config or the application has given.
+    Given(String),
+    /// At one that a peer has told of. `is_local` says that the peer is on this host.
+    Learnt { address: String, is_local: bool },
+    /// Through a tunnel, whose first relay is at `address`.
+    Tunnel { stream: TunnelStream, address: SocketAddr, route: Route },
+}
+
+/// One dial.
 #[derive(Clone)]
 pub(crate) struct Attempt {
     pub number: u64,
+    /// Empty unless the address was given.
     pub address: String,
     /// The node that turned out to be there.
     pub found: Arc<OnceLock<NodeId>>,
@@ -39,6 +57,15 @@ pub(crate) struct Attempt {
 pub(crate) struct Resolved {
     pub target: String,
     pub addresses: Vec<SocketAddr>,
+}
+
+/// From a handshake: this node offers a link. Answered once a worse one is out of the way, because a
+/// hello must count all that the old link has received.
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+pub(crate) struct MakeWay {
+    pub id: NodeId,
+    pub is_relayed: bool,
 }
 
 /// From a dial: this node is at the address. Answered with the hello to send it.
@@ -68,22 +95,31 @@ pub(crate) struct Admission {
     pub packet_size: usize,
     /// The peer's heartbeat period, if its hello gives it.
     pub their_period: Option<Duration>,
+    /// Present if the link can carry tunnels.
+    pub carrier: Option<Carrier>,
 }
 
 /// The supervisor, as a handshake knows it.
 #[derive(Clone)]
 pub(crate) struct SupervisorHandle {
     pub resolved: Recipient<Resolved>,
+    pub make_way: Recipient<MakeWay>,
     pub introduce: Recipient<Introduce>,
     pub login: Recipient<Login>,
 }
 
 impl SupervisorHandle {
-    pub async fn introduce(&self, id: NodeId, attempt: Attempt) -> Result<Hello, CloseReason> {
+    pub async fn introduce(&self, remote: &Remote, attempt: Attempt) -> Result<Hello, CloseReason> {
+        let id = remote.id;
+        let _ = self.make_way.send(MakeWay { id, is_relayed: remote.route.is_some() }).await;
         self.introduce.send(Introduce { id, attempt }).await.unwrap_or(Err(Cause::Shutdown.into()))
     }
 
     pub async fn log_in(&self, login: Login) -> Result<Admission, CloseReason> {
+        if login.attempt.is_none() {
+            let is_relayed = login.remote.route.is_some();
+            let _ = self.make_way.send(MakeWay { id: login.remote.id, is_relayed }).await;
+        }
         self.login.send(login).await.unwrap_or(Err(Cause::Shutdown.into()))
     }
 }

@@ -10,7 +10,8 @@ mod rate;
 
 pub(crate) use fisco::FISCO_SILENCE_PERIOD;
 pub(crate) use guard::{LinkEvent, LinkGuard, LinkReport};
-pub(crate) use handshake::{PeerHandler, dial};
+pub(crate) use handshake::{PeerHandler, accept_tunnel, dial};
 pub(crate) use login::{
-    Admission, Attempt, Introduce, Login, Remote, Resolved, SupervisorHandle, crossed_dials,
+    Admission, Attempt, Introduce, Login, MakeWay, Remote, Resolved, SupervisorHandle, Way,
+    crossed_dials,
 };

@@ -21,6 +21,7 @@ pub(crate) struct Caller {
     pub(super) has_finished_tls: AtomicBool,
     pub(super) opening: OnceLock<Opening>,
     port: &'static str,
+    is_relayed: bool,
 }
 
 /// How a connection began.
@@ -40,7 +41,13 @@ impl Caller {
             has_finished_tls: false.into(),
             opening: OnceLock::new(),
             port,
+            is_relayed: false,
         }
+    }
+
+    /// A node that calls through the relay at `address`.
+    pub fn behind_relay(node: Arc<NodeContext>, address: SocketAddr) -> Self {
+        Self { is_relayed: true, ..Self::new(node, "p2p", address) }
     }
 
     pub fn opening(&self) -> Opening {
@@ -51,11 +58,11 @@ impl Caller {
         Party {
             identity: self.presented.identity().cloned(),
             is_verified: self.has_finished_tls.load(Relaxed),
-            ..Party::new(self.port, self.address)
+            ..Party::new(self.port, self.address).behind_relay(self.is_relayed)
         }
     }
 
-    pub(super) fn report_refusal(&self, reason: &CloseReason) {
+    pub fn report_refusal(&self, reason: &CloseReason) {
         self.node.report_refusal(&self.party(), reason);
     }
 }

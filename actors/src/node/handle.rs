@@ -2,16 +2,18 @@
 
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
-use amesh_protocol::tls::SharedList;
+use amesh_protocol::{identity::NodeId, tls::SharedList};
 use tokio::{
     runtime,
-    sync::{mpsc, watch},
+    sync::{mpsc, oneshot, watch},
 };
 
 use super::parts::NodeParts;
 use crate::{
     amop::{Describe, LocalConnector, LocalPort},
     api::status::{RevocationStatus, Status, StoreStatus},
+    mesh::DescribeMesh,
+    peer::ToLink,
     reactor::Switch,
     runtime::{Fatal, now},
     store::DescribeStore,
@@ -88,6 +90,7 @@ impl Handle {
                 .map(|(port, tls)| (port.to_owned(), tls.expiry()))
                 .collect(),
             peers: self.parts.supervisor.send(ListPeers).await.map_err(|_| Stopped)?,
+            mesh: self.parts.mesh.send(DescribeMesh).await.map_err(|_| Stopped)?,
             amop: self.parts.router.send(Describe).await.map_err(|_| Stopped)?,
             memory_bytes: node.memory.used() as u64,
             memory_limit: node.memory.limit() as u64,
@@ -98,6 +101,13 @@ impl Handle {
             restarts: node.panics.counter.totals(),
             store: self.describe_store().await,
         })
+    }
+
+    /// The time of one round trip to a peer, or `None` if it has no native link or loses it first.
+    pub async fn ping(&self, id: NodeId) -> Option<Duration> {
+        let (asker, answer) = oneshot::channel();
+        self.parts.switch.peer(id)?.tell_link(ToLink::Ping(asker));
+        answer.await.ok()
     }
 
     async fn describe_store(&self) -> Option<StoreStatus> {

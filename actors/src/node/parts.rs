@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 
 use super::revocations::Revocations;
 use crate::{
-    amop::Router, context::NodeContext, reactor::Switch, state::Registry, store::Store,
+    amop::Router, context::NodeContext, mesh::Mesh, reactor::Switch, state::Registry, store::Store,
     supervisor::Supervisor,
 };
 
@@ -20,6 +20,7 @@ pub(super) struct NodeParts {
     pub supervisor: Addr<Supervisor>,
     pub registry: Addr<Registry>,
     pub revocations: Addr<Revocations>,
+    pub mesh: Addr<Mesh>,
     pub store: Option<Addr<Store>>,
     /// Starts the drain.
     pub stop: Arc<Notify>,

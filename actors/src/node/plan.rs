@@ -21,6 +21,7 @@ use crate::{
     },
     context::NodeContext,
     link::PeerHandler,
+    mesh::Mesh,
     net::{Acceptor, ConnectionHandler, Listener, Network, Tcp},
     peer::{ChannelParams, Registration},
     reactor::{Hosted, Reactor, Switch, Unhosted},
@@ -145,7 +146,8 @@ impl Plan {
         let registry_context = Context::<Registry>::new();
         let router_context = Context::<Router>::new();
         let (supervisor, registry) = (supervisor_context.address(), registry_context.address());
-        let router = router_context.address();
+        let (router, mesh_context) = (router_context.address(), Context::<Mesh>::new());
+        let mesh = mesh_context.address();
         let switch = Switch {
             id,
             table: Arc::default(),
@@ -207,6 +209,7 @@ impl Plan {
         let listeners = Listeners {
             router: router.clone().recipient(),
             revocations: revocations.clone().recipient(),
+            mesh: mesh.clone().recipient(),
             applications,
         };
         let store = match opener {
@@ -240,8 +243,17 @@ impl Plan {
                 network,
                 registrations,
                 switch.table.clone(),
+                (mesh.clone().recipient(), mesh.clone().recipient()),
                 listen_port,
             ),
+        );
+        let dialler =
+            (Supervisor::for_handshakes(supervisor.clone()), supervisor.clone().recipient());
+        let (peers, publisher) = (switch.table.clone(), registry.clone().recipient());
+        node.panics.spawn_vital(
+            "mesh",
+            mesh_context,
+            Mesh::new(node.clone(), peers, addresses["p2p"], dialler, publisher),
         );
 
         let slots = ClientSlots::new(node.clone(), router.clone().recipient());
@@ -268,6 +280,7 @@ impl Plan {
             supervisor,
             registry,
             revocations,
+            mesh,
             store,
             stop: Arc::default(),
         };

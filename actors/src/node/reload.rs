@@ -107,7 +107,7 @@ fn merge(old: &Settings, new: Settings) -> (Settings, Vec<String>) {
     let (peers, access, chain_id) = (new.peers, new.access, new.chain_id);
     let mut merged =
         Settings { p2p, sdk, abef, nats, peers, nodes, access, chain_id, ..old.clone() };
-    merged.durable_subscribers = new.durable_subscribers;
+    (merged.durable_subscribers, merged.mesh) = (new.durable_subscribers, new.mesh);
     for list in new.revocations.iter() {
         merged.revocations.insert(list.clone());
     }

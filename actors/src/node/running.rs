@@ -74,7 +74,9 @@ impl Running {
         }
 
         // Peers go first: that fails the requests that are still open, and clients must hear of it.
-        let _ = timeout_at(deadline, self.parts.supervisor.send(LeaveMesh)).await;
+        let _ = timeout_at(deadline, self.parts.supervisor.send(LeaveMesh::RelayedPeers)).await;
+        let _ = timeout(goodbye_time / 4, until_zero(&node.tunnels.streams)).await;
+        let _ = timeout_at(deadline, self.parts.supervisor.send(LeaveMesh::AllPeers)).await;
         let reactors = join_all(self.reactors.iter().map(|reactor| reactor.stop.send(StopReactor)));
         let sockets = timeout_at(deadline, self.close_sockets(deadline - goodbye_time / 2));
         if tokio::join!(timeout_at(deadline, reactors), sockets).0.is_err() {

@@ -19,6 +19,7 @@ use amesh_protocol::{
     envelope::{Envelope, Kind, Outgoing, REFUSED_KEY},
     identity::NodeId,
     link::{Flow, reserved},
+    mesh,
     name::Identity,
     state::{Key, Replica},
 };
@@ -27,7 +28,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{
     gauges::Gauges,
-    messages::StopPeer,
+    messages::{StopPeer, ToLink},
     outbox::{ChannelParams, Outbox, QueueLimit},
 };
 use crate::{
@@ -68,15 +69,28 @@ pub(crate) struct PeerParts {
     pub gauges: Arc<Gauges>,
 }
 
+/// What stays the same while one link lasts.
+#[derive(Clone)]
+pub(crate) struct LinkFacts {
+    pub address: SocketAddr,
+    /// As its hello claims.
+    pub listen_port: u16,
+    /// From this node, if the link is relayed.
+    pub route: Option<mesh::Route>,
+    pub has_tunnels: bool,
+    pub serial: Arc<str>,
+    pub is_outbound: bool,
+    pub reconnects: u64,
+}
+
 /// What the supervisor has said of the latest link.
 #[derive(Clone)]
 struct LatestLink {
-    address: SocketAddr,
-    serial: Arc<str>,
-    is_outbound: bool,
+    facts: LinkFacts,
+    /// While it is up.
+    mailbox: Option<Recipient<ToLink>>,
     is_persistent: bool,
     has_left: bool,
-    reconnects: u64,
     last_close: Option<CloseReason>,
 }
 
@@ -91,14 +105,19 @@ impl Peer {
         self.0.parts.identity.name.as_str()
     }
 
-    /// The far end of its latest link.
+    /// The far end of its latest link. For a relayed link, that is the first relay.
     pub fn address(&self) -> SocketAddr {
-        self.0.link.lock().address
+        self.0.link.lock().facts.address
+    }
+
+    /// The relays of its latest link, nearest first. A direct link has none.
+    pub fn relays(&self) -> Vec<NodeId> {
+        self.route().map(|route| route.relays().to_vec()).unwrap_or_default()
     }
 
     /// Whether this node dialled its latest link.
     pub fn is_outbound(&self) -> bool {
-        self.0.link.lock().is_outbound
+        self.0.link.lock().facts.is_outbound
     }
 
     /// Whether this node redials it.
@@ -122,18 +141,19 @@ impl Peer {
         PeerStatus {
             node_id: Some(self.id()),
             name: Some(self.name().to_owned()),
-            address: link.address.to_string(),
+            address: link.facts.address.to_string(),
+            relays: self.relays(),
             state: match (self.is_connected(), link.has_left) {
                 (true, _) => LinkState::Up,
                 (false, false) => LinkState::Waiting,
                 (false, true) => LinkState::Down,
             },
             dialect: Some(self.0.parts.dialect),
-            outbound: link.is_outbound,
+            outbound: link.facts.is_outbound,
             persistent: link.is_persistent,
             rtt_micros: gauges.round_trip.lock().map(|time| time.as_micros() as u64),
             heartbeat_misses: gauges.misses.load(Relaxed),
-            reconnects: link.reconnects,
+            reconnects: link.facts.reconnects,
             last_close: link.last_close.as_ref().map(CloseReason::to_string),
             bytes_sent: gauges.bytes_sent.load(Relaxed),
             bytes_received: gauges.bytes_received.load(Relaxed),
@@ -241,14 +261,12 @@ impl Peer {
 
 /// For the node's own actors.
 impl Peer {
-    pub(crate) fn new(parts: PeerParts, address: SocketAddr) -> Self {
+    pub(crate) fn new(parts: PeerParts, facts: LinkFacts) -> Self {
         let link = LatestLink {
-            address,
-            serial: parts.identity.serial.clone(),
-            is_outbound: false,
+            facts,
+            mailbox: None,
             is_persistent: false,
             has_left: false,
-            reconnects: 0,
             last_close: None,
         };
         let replica = Replica::new(parts.node.tuning.max_node_topics).into();
@@ -266,21 +284,50 @@ impl Peer {
 
     pub(crate) fn set_link_up(
         &self,
-        address: SocketAddr,
-        serial: Arc<str>,
-        is_outbound: bool,
-        reconnects: u64,
+        facts: LinkFacts,
+        mailbox: Recipient<ToLink>,
         last_close: Option<CloseReason>,
     ) {
         let mut link = self.0.link.lock();
-        *link = LatestLink { address, serial, is_outbound, reconnects, last_close, ..*link };
+        *link = LatestLink { facts, mailbox: Some(mailbox), last_close, ..*link };
         self.gauges().misses.store(0, Relaxed);
         self.gauges().up.store(true, SeqCst);
     }
 
     pub(crate) fn set_link_down(&self, reason: CloseReason) {
         self.gauges().up.store(false, SeqCst);
-        self.0.link.lock().last_close = Some(reason);
+        let mut link = self.0.link.lock();
+        (link.mailbox, link.last_close) = (None, Some(reason));
+    }
+
+    /// The message is dropped if there is no link.
+    pub(crate) fn tell_link(&self, message: ToLink) {
+        let mailbox = self.0.link.lock().mailbox.clone();
+        if let Some(link) = mailbox {
+            link.do_send(message);
+        }
+    }
+
+    pub(crate) fn route(&self) -> Option<mesh::Route> {
+        self.0.link.lock().facts.route.clone()
+    }
+
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.0.link.lock().facts.route.is_some()
+    }
+
+    /// Whether it has a direct link at this moment.
+    pub(crate) fn is_direct(&self) -> bool {
+        self.is_connected() && !self.is_relayed()
+    }
+
+    /// Whether it has a link at this moment that can carry tunnels.
+    pub(crate) fn carries_tunnels(&self) -> bool {
+        self.is_connected() && self.0.link.lock().facts.has_tunnels
+    }
+
+    pub(crate) fn listen_port(&self) -> u16 {
+        self.0.link.lock().facts.listen_port
     }
 
     pub(crate) fn set_persistent(&self, is_persistent: bool) {
@@ -301,9 +348,9 @@ impl Peer {
     }
 
     pub(crate) fn party(&self) -> Party {
-        let link = self.0.link.lock();
+        let link = &self.0.link.lock().facts;
         let identity = Identity { serial: link.serial.clone(), ..self.identity().clone() };
-        Party::new("p2p", link.address).verified(Some(identity))
+        Party::new("p2p", link.address).behind_relay(link.route.is_some()).verified(Some(identity))
     }
 
     pub(crate) fn number(&self) -> PeerId {

@@ -1,4 +1,6 @@
-//! What a peer's channel actors, its link and the supervisor are told.
+//! What a peer's channel actors, its link, the supervisor and the mesh are told.
+
+use std::time::Duration;
 
 use actix::Recipient;
 use amesh_protocol::{
@@ -7,7 +9,11 @@ use amesh_protocol::{
     envelope::Envelope,
     identity::NodeId,
     link::{Flow, Span},
+    mesh::Route,
 };
+use tokio::sync::oneshot;
+
+use crate::tunnel::End;
 
 #[derive(actix::Message)]
 #[rtype(result = "()")]
@@ -41,6 +47,10 @@ pub(crate) enum ToLink {
     /// From the supervisor: the peer has dialled again, so this link may be dead. Writing to it
     /// draws a reset if the peer's machine has restarted.
     Probe,
+    /// From the node's handle: answer with the time of one round trip.
+    Ping(oneshot::Sender<Duration>),
+    /// From the mesh: the peer is the next node of this tunnel.
+    OpenTunnel(Route, End),
     /// From the supervisor.
     Close(CloseReason),
     #[cfg(feature = "testkit")]
@@ -55,4 +65,19 @@ pub(crate) struct StopPeer {
     pub number: PeerId,
     pub reason: CloseReason,
     pub redial: bool,
+}
+
+/// To the mesh. Each makes it look at all peers again.
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+pub(crate) enum ToMesh {
+    LinkUp(NodeId),
+    /// With the route from this node, if it was relayed.
+    LinkDown(NodeId, Option<Route>, CloseReason),
+    /// The application has stopped this peer.
+    Dismissed(NodeId),
+    /// A peer has left, or says something new.
+    Changed,
+    /// The settings were replaced.
+    Reloaded,
 }

@@ -43,6 +43,11 @@ impl Party {
         Self { kind, port, address: address.to_string(), identity: None, is_verified: false }
     }
 
+    /// Says whether its address is only that of a relay.
+    pub fn behind_relay(self, is_relayed: bool) -> Self {
+        if is_relayed { Self { address: format!("relay {}", self.address), ..self } } else { self }
+    }
+
     pub fn verified(self, identity: Option<Identity>) -> Self {
         Self { is_verified: identity.is_some(), identity, ..self }
     }

@@ -18,8 +18,12 @@ impl LiveCount {
         LiveGuard(self.clone())
     }
 
+    pub fn get(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+
     pub fn is_zero(&self) -> bool {
-        self.0.load(SeqCst) == 0
+        self.get() == 0
     }
 }
 

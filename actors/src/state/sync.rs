@@ -19,7 +19,7 @@ use super::messages::{ListsChanged, PeerState};
 use crate::runtime::Crash;
 use crate::{
     flow::Credit,
-    peer::{Peer, QueueLimit, ReactorEvent},
+    peer::{Peer, QueueLimit, ReactorEvent, ToMesh},
     runtime::now,
 };
 
@@ -36,6 +36,7 @@ pub(crate) struct ToWorker {
 pub(crate) struct Listeners {
     pub router: Recipient<PeerState>,
     pub revocations: Recipient<ListsChanged>,
+    pub mesh: Recipient<ToMesh>,
     pub applications: Vec<Recipient<ReactorEvent>>,
 }
 
@@ -43,6 +44,7 @@ pub(crate) struct SyncWorker {
     peer: Peer,
     router: Recipient<PeerState>,
     revocations: Recipient<ListsChanged>,
+    mesh: Recipient<ToMesh>,
     /// Each with whether it has a notice that it has not read yet.
     applications: Vec<(Recipient<ReactorEvent>, Arc<AtomicBool>)>,
     /// When the open question was asked. There is never more than one.
@@ -77,7 +79,7 @@ impl Handler<Crash> for SyncWorker {
 impl SyncWorker {
     pub fn start(
         peer: Peer,
-        Listeners { router, revocations, applications }: Listeners,
+        Listeners { router, revocations, mesh, applications }: Listeners,
     ) -> Addr<Self> {
         let (context, node) = (Context::new(), peer.context().clone());
         let address = context.address();
@@ -86,7 +88,15 @@ impl SyncWorker {
         node.panics.spawn_vital(
             "sync",
             context,
-            Self { peer, router, revocations, applications, asked_at: None, has_warned: false },
+            Self {
+                peer,
+                router,
+                revocations,
+                mesh,
+                applications,
+                asked_at: None,
+                has_warned: false,
+            },
         );
         address
     }
@@ -152,6 +162,9 @@ impl SyncWorker {
         }
         if changes.iter().any(|(key, _)| matches!(Key::parse(key), Some(Key::RevocationList(_)))) {
             self.revocations.do_send(ListsChanged(self.peer.clone()));
+        }
+        if changes.iter().any(|(key, _)| matches!(Key::parse(key), Some(Key::Mesh(_)))) {
+            self.mesh.do_send(ToMesh::Changed);
         }
         self.router.do_send(PeerState { peer: self.peer.clone(), changes, is_current });
     }

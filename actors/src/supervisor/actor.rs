@@ -18,8 +18,9 @@ use crate::{
     context::NodeContext,
     link::SupervisorHandle,
     net::{Network, tls},
-    peer::{Peer, PeerTable, Registration, StopPeer, ToLink},
+    peer::{Peer, PeerTable, Registration, StopPeer, ToLink, ToMesh},
     runtime::{Event, ExpiryTimer},
+    tunnel::Incoming,
 };
 #[cfg(feature = "testkit")]
 use crate::{peer::ToChannel, runtime::Crash};
@@ -29,10 +30,14 @@ use crate::{peer::ToChannel, runtime::Crash};
 #[rtype(result = "()")]
 pub(crate) struct Reloaded;
 
-/// Says goodbye to every peer. Answered once the reactors have been told.
-#[derive(Message)]
+/// Says goodbye to peers. Answered once the reactors have been told.
+#[derive(Message, Clone, Copy, PartialEq)]
 #[rtype(result = "()")]
-pub(crate) struct LeaveMesh;
+pub(crate) enum LeaveMesh {
+    /// These go first, since their goodbyes need the links to the relays.
+    RelayedPeers,
+    AllPeers,
+}
 
 #[derive(Message)]
 #[rtype(result = "Vec<PeerStatus>")]
@@ -56,6 +61,8 @@ pub(crate) struct Supervisor {
     pub(super) network: Arc<dyn Network>,
     pub(super) reactors: Vec<Registration>,
     pub(super) table: PeerTable,
+    pub(super) mesh: Recipient<ToMesh>,
+    pub(super) tunnels: Recipient<Incoming>,
     pub(super) listen_port: u16,
     pub(super) rng: fastrand::Rng,
     pub(super) members: BTreeMap<NodeId, Member>,
@@ -71,6 +78,7 @@ impl Supervisor {
         network: Arc<dyn Network>,
         reactors: Vec<Registration>,
         table: PeerTable,
+        (mesh, tunnels): (Recipient<ToMesh>, Recipient<Incoming>),
         listen_port: u16,
     ) -> Self {
         Self {
@@ -79,6 +87,8 @@ impl Supervisor {
             network,
             reactors,
             table,
+            mesh,
+            tunnels,
             listen_port,
             members: BTreeMap::new(),
             targets: BTreeMap::new(),
@@ -91,6 +101,7 @@ impl Supervisor {
     pub fn for_handshakes(address: Addr<Self>) -> SupervisorHandle {
         SupervisorHandle {
             resolved: address.clone().recipient(),
+            make_way: address.clone().recipient(),
             introduce: address.clone().recipient(),
             login: address.recipient(),
         }
@@ -102,6 +113,11 @@ impl Supervisor {
 
     pub(super) fn is_linked(&self, id: NodeId) -> bool {
         self.peer(id).is_some_and(Peer::is_connected)
+    }
+
+    /// A node with a relayed link is still dialled, since a direct one is better.
+    pub(super) fn is_direct(&self, id: NodeId) -> bool {
+        self.peer(id).is_some_and(Peer::is_direct)
     }
 
     /// Closes the link to a peer that would not be let in now.
@@ -137,7 +153,8 @@ impl Supervisor {
         let Some(session) = self.members.get(&id).and_then(|member| member.session.as_ref()) else {
             return;
         };
-        if self.check_allowed(&session.remote, true).is_ok()
+        if session.remote.route.is_none()
+            && self.check_allowed(&session.remote, true).is_ok()
             && self.check_chain(&session.remote).is_ok()
             && let Some((address, _)) =
                 self.targets.iter().find(|(_, target)| self.node_at(target) == Some(id))
@@ -170,6 +187,7 @@ impl Actor for Supervisor {
 
     fn started(&mut self, context: &mut Context<Self>) {
         self.follow_configured_peers(context);
+        self.resolve_names_later(context);
     }
 }
 
@@ -184,6 +202,7 @@ impl Handler<StopPeer> for Supervisor {
         if self.peer(id).is_some_and(|peer| peer.number() == number) {
             if !redial {
                 self.drop_targets(context, |target| target.id == Some(id));
+                self.mesh.do_send(ToMesh::Dismissed(id));
             }
             self.give_up(id, reason, context);
         }
@@ -195,6 +214,7 @@ impl Handler<Reloaded> for Supervisor {
 
     fn handle(&mut self, _: Reloaded, context: &mut Context<Self>) {
         self.follow_configured_peers(context);
+        self.mesh.do_send(ToMesh::Reloaded);
         for id in Vec::from_iter(self.members.keys().copied()) {
             self.recheck(id, context);
         }
@@ -205,10 +225,13 @@ impl Handler<Reloaded> for Supervisor {
 impl Handler<LeaveMesh> for Supervisor {
     type Result = AtomicResponse<Self, ()>;
 
-    fn handle(&mut self, _: LeaveMesh, context: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, whom: LeaveMesh, context: &mut Context<Self>) -> Self::Result {
         self.has_left = true;
         self.drop_targets(context, |_| true);
-        let ids: Vec<_> = self.members.keys().copied().collect();
+        let mut ids: Vec<_> = self.members.keys().copied().collect();
+        ids.retain(|&id| {
+            whom == LeaveMesh::AllPeers || self.peer(id).is_some_and(Peer::is_relayed)
+        });
         let endings: Vec<_> = ids
             .into_iter()
             .map(|id| self.end_session(id, Cause::Shutdown.into(), context))
@@ -228,7 +251,7 @@ impl Handler<ListPeers> for Supervisor {
         for (address, target) in &self.targets {
             if let Some(id) = self.node_at(target) {
                 matched.entry(id).or_insert((address, target));
-            } else {
+            } else if target.evidence.several().is_empty() {
                 unmatched.push(PeerStatus {
                     address: address.clone(),
                     persistent: true,
@@ -246,7 +269,7 @@ impl Handler<ListPeers> for Supervisor {
             };
             let failure = target
                 .and_then(|(_, target)| target.last_failure())
-                .filter(|_| !self.is_linked(id));
+                .filter(|_| !self.is_direct(id));
             entry.last_close = match (&member.last_close, failure) {
                 (Some(close), Some(failure)) => Some(format!("{close}; then {failure}")),
                 (close, failure) => close.as_ref().or(failure).map(CloseReason::to_string),

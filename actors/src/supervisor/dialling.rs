@@ -15,7 +15,7 @@ use super::{
     target::{Evidence, Phase, Target},
 };
 use crate::{
-    link::{Attempt, dial},
+    link::{Attempt, Way, dial},
     net::run_handshake,
     peer::{AddPersistent, Dial, Peer},
     runtime::now,
@@ -26,6 +26,11 @@ const OWN_ADDRESS_RECHECK: Duration = Duration::from_secs(60);
 
 /// The longest wait between dials while a peer is waited for, or has just said goodbye.
 const EXPECTED_PERIOD: Duration = Duration::from_secs(1);
+
+/// From the mesh: dial a node once.
+#[derive(Message)]
+#[rtype(result = "Result<Peer, CloseReason>")]
+pub(crate) struct DialBy(pub Way);
 
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -39,8 +44,16 @@ impl Handler<Dial> for Supervisor {
     type Result = ResponseFuture<Result<Peer, CloseReason>>;
 
     fn handle(&mut self, Dial(address): Dial, context: &mut Context<Self>) -> Self::Result {
+        self.handle(DialBy(Way::Given(address)), context)
+    }
+}
+
+impl Handler<DialBy> for Supervisor {
+    type Result = ResponseFuture<Result<Peer, CloseReason>>;
+
+    fn handle(&mut self, DialBy(way): DialBy, context: &mut Context<Self>) -> Self::Result {
         let (asker, answer) = oneshot::channel();
-        self.start_dial(address, Some(asker), context);
+        self.start_dial(way, Some(asker), context);
         Box::pin(async { answer.await.unwrap_or(Err(Cause::Shutdown.into())) })
     }
 }
@@ -86,7 +99,7 @@ impl Handler<DialEnded> for Supervisor {
             self.prune(id);
         }
         // Finding a node that has a link already is as good as making one.
-        let linked = found.and_then(|id| self.peer(id)).filter(|peer| peer.is_connected());
+        let linked = found.and_then(|id| self.peer(id)).filter(|peer| peer.is_direct());
         let outcome = linked.cloned().map_or(outcome, Ok);
         if let Some(asker) = asker {
             return drop(asker.send(outcome));
@@ -102,10 +115,10 @@ impl Handler<DialEnded> for Supervisor {
             self.update_persistence(before);
         }
         let known = self.targets.get(&address).and_then(|target| target.id);
-        let is_linked = known.is_some_and(|id| self.is_linked(id));
+        let is_linked = known.is_some_and(|id| self.is_direct(id));
         let Some(target) = self.targets.get_mut(&address) else { return };
         match outcome {
-            Ok(peer) if peer.is_connected() => {
+            Ok(peer) if peer.is_direct() => {
                 target.failures = None;
                 return target.backoff.reset();
             }
@@ -139,16 +152,14 @@ impl Handler<DialEnded> for Supervisor {
 impl Supervisor {
     /// An address that leaves the config is no longer dialled, but a healthy link to it stays.
     pub(super) fn follow_configured_peers(&mut self, context: &mut Context<Self>) {
-        let settings = self.node.settings();
-        let unlisted = self
-            .targets
-            .iter()
-            .filter(|(address, t)| t.is_configured && !settings.peers.contains(address));
+        let wanted = self.configured_addresses();
+        let unlisted =
+            self.targets.iter().filter(|(address, t)| t.is_configured && !wanted.contains(address));
         for address in unlisted.map(|(address, _)| address.clone()).collect::<Vec<_>>() {
             self.drop_target(&address, context);
         }
-        for address in &settings.peers {
-            self.add_target(address.clone(), true, context);
+        for address in wanted {
+            self.add_target(address, true, context);
         }
         self.find_unique_ports();
     }
@@ -181,7 +192,9 @@ impl Supervisor {
         context: &mut Context<Self>,
     ) {
         self.update_persistence(id);
-        for target in self.targets.values_mut().filter(|target| target.id == Some(id)) {
+        let is_direct = self.is_direct(id);
+        for target in self.targets.values_mut().filter(|target| is_direct && target.id == Some(id))
+        {
             target.backoff.reset();
             target.failures = None;
             if !matches!(target.phase, Phase::Dialling(_)) {
@@ -194,7 +207,7 @@ impl Supervisor {
         for target in self.targets.values_mut() {
             target.evidence.consider(session);
         }
-        if is_resumed || session.peer.is_persistent() {
+        if is_resumed || !is_direct || session.peer.is_persistent() {
             return;
         }
         let fits_any = self.targets.values().any(|target| target.evidence.fits(session));
@@ -241,10 +254,11 @@ impl Supervisor {
             && peer.is_connected()
         {
             let level = if count == 1 { log::Level::Info } else { log::Level::Debug };
-            let peer = peer.identity();
+            let (how, peer) =
+                (if peer.is_relayed() { "through a relay" } else { "from there" }, peer.identity());
             log::log!(
                 level,
-                "{node} cannot dial {address}, but peer {peer} is linked from there: {reason}"
+                "{node} cannot dial {address}, but peer {peer} is linked {how}: {reason}"
             );
         } else if count > 1 {
             let may_be_linked =
@@ -320,7 +334,7 @@ impl Supervisor {
     }
 
     fn dial_target(&mut self, address: &str, context: &mut Context<Self>) {
-        let number = self.start_dial(address.to_owned(), None, context);
+        let number = self.start_dial(Way::Given(address.to_owned()), None, context);
         if let Some(target) = self.targets.get_mut(address) {
             target.enter(Phase::Dialling(number), context);
         }
@@ -328,18 +342,19 @@ impl Supervisor {
 
     fn start_dial(
         &self,
-        address: String,
+        way: Way,
         asker: Option<oneshot::Sender<Result<Peer, CloseReason>>>,
         context: &Context<Self>,
     ) -> u64 {
         let number = self.node.next_number();
+        let address = if let Way::Given(address) = &way { address.clone() } else { String::new() };
         let attempt = Attempt { number, address, found: Default::default() };
         let (node, network, supervisor) =
             (self.node.clone(), self.network.clone(), context.address());
         self.node.workers.spawn(move || async move {
             let handle = Self::for_handshakes(supervisor.clone());
             let outcome =
-                run_handshake(&node, dial(&node, &*network, &handle, attempt.clone())).await;
+                run_handshake(&node, dial(&node, &*network, &handle, attempt.clone(), way)).await;
             supervisor.do_send(DialEnded { attempt, outcome, asker });
         });
         number

@@ -6,23 +6,48 @@ use actix::prelude::*;
 use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
-    link::{ChannelOffer, HAS_PATTERNS, Hello, Resume, Timing, VERSION},
+    link::{ChannelOffer, HAS_PATTERNS, HAS_TUNNELS, Heartbeat, Hello, Resume, Timing, VERSION},
     tls::Verified,
 };
 
 use super::actor::{Member, Supervisor};
 use crate::{
     api::status::Dialect,
-    link::{Admission, Introduce, Login, Remote, crossed_dials},
+    link::{Admission, Introduce, Login, MakeWay, Remote, crossed_dials},
     net::tls,
     peer::ToLink,
     runtime::now,
+    tunnel::Carrier,
 };
 
 /// Each session has fresh windows, so a peer that kept rejoining a stalled reactor would fill memory.
 const MAX_UNREAD_SESSIONS: usize = 4;
 /// The same for sessions that left the reactor only their joining and leaving.
 const MAX_UNREAD_EVENTS: usize = 64;
+
+impl Handler<MakeWay> for Supervisor {
+    type Result = ResponseFuture<()>;
+
+    /// A relayed link gives way to a direct one, and to any other once it has missed a heartbeat.
+    fn handle(
+        &mut self,
+        MakeWay { id, is_relayed }: MakeWay,
+        _: &mut Context<Self>,
+    ) -> Self::Result {
+        let session = self.members.get(&id).and_then(|member| member.session.as_ref());
+        let link = session.filter(|it| it.remote.route.is_some()).and_then(|it| it.link.as_ref());
+        let ending =
+            link.filter(|it| !is_relayed || Heartbeat::misses(it.silences) > 0).map(|link| {
+                link.mailbox.do_send(ToLink::Close(Cause::Superseded.into()));
+                link.ending.subscribe()
+            });
+        Box::pin(async {
+            if let Some(mut ending) = ending {
+                let _ = ending.changed().await;
+            }
+        })
+    }
+}
 
 impl Handler<Introduce> for Supervisor {
     type Result = Result<Hello, CloseReason>;
@@ -78,7 +103,11 @@ impl Handler<Login> for Supervisor {
             let packet_size = this.node.tuning.packet_size.min(login.hello.packet_size as usize);
             let their_period = login.hello.timing.map(|timing| timing.heartbeat_period);
             let guard = this.link_up(login, verified, context);
-            Ok(Admission { guard, hello: this.hello(id), packet_size, their_period })
+            let carrier = guard.peer.carries_tunnels().then(|| {
+                let (pool, mesh) = (this.node.tunnels.clone(), this.tunnels.clone());
+                Carrier::new(id, guard.peer.is_outbound(), packet_size, pool, mesh)
+            });
+            Ok(Admission { guard, hello: this.hello(id), packet_size, their_period, carrier })
         })))
     }
 }
@@ -101,7 +130,9 @@ impl Supervisor {
         remote: &Remote,
         is_outbound: bool,
     ) -> Result<(), CloseReason> {
-        if !is_outbound {
+        if remote.route.is_some() {
+            self.node.settings().check_tunnel(remote.id)?;
+        } else if !is_outbound {
             self.node.settings().p2p.allow_ips.check(remote.address)?;
         }
         self.check_id(remote.id)
@@ -176,7 +207,7 @@ impl Supervisor {
         let channels = self.reactors.iter().flat_map(|reactor| &reactor.channels);
         Hello {
             versions: (VERSION, VERSION),
-            features: HAS_PATTERNS,
+            features: HAS_PATTERNS | HAS_TUNNELS,
             epoch: self.node.epoch,
             session: member.token,
             resume,

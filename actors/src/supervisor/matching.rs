@@ -7,28 +7,12 @@
 
 use std::collections::BTreeMap;
 
-use actix::prelude::*;
 use amesh_protocol::identity::NodeId;
 
 use super::{
     actor::Supervisor,
     target::{Claim, Target},
 };
-use crate::link::Resolved;
-
-impl Handler<Resolved> for Supervisor {
-    type Result = ();
-
-    fn handle(&mut self, Resolved { target, addresses }: Resolved, _: &mut Context<Self>) {
-        let Some(target) = self.targets.get_mut(&target) else { return };
-        target.evidence.addresses = addresses;
-        for member in self.members.values() {
-            if let Some(session) = &member.session {
-                target.evidence.consider(session);
-            }
-        }
-    }
-}
 
 impl Supervisor {
     /// Call it when the addresses that we dial have changed.
@@ -58,8 +42,9 @@ impl Supervisor {
     pub(super) fn has_unmatched_peer(&self) -> bool {
         let matched: Vec<_> = self.targets.values().filter_map(|it| self.node_at(it)).collect();
         let table = self.table.read();
-        table
-            .iter()
-            .any(|(id, peer)| peer.is_connected() && !peer.is_outbound() && !matched.contains(id))
+        table.iter().any(|(id, peer)| {
+            (peer.is_connected() && peer.is_relayed() || peer.is_direct() && !peer.is_outbound())
+                && !matched.contains(id)
+        })
     }
 }

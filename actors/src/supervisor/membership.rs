@@ -1,13 +1,13 @@
 //! A peer's session: it joins, loses and regains links, and leaves.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use amesh_protocol::{
     amop::PeerId,
     close::{Cause, CloseReason},
     identity::NodeId,
-    link::{HAS_PATTERNS, Hello, reserved},
+    link::{HAS_PATTERNS, HAS_TUNNELS, Hello, reserved},
     name::Identity,
     tls::Verified,
 };
@@ -21,8 +21,8 @@ use crate::{
     api::status::Dialect,
     link::{LinkGuard, Login},
     peer::{
-        ChannelActor, ChannelParams, Gauges, Outbox, Peer, PeerParts, ReactorEvent, ToChannel,
-        ToLink,
+        ChannelActor, ChannelParams, Gauges, LinkFacts, Outbox, Peer, PeerParts, ReactorEvent,
+        ToChannel, ToLink, ToMesh,
     },
     runtime::{Event, ExpiryTimer, LiveCount, now},
 };
@@ -58,7 +58,17 @@ impl Supervisor {
         context: &mut Context<Self>,
     ) -> LinkGuard {
         let Login { remote, hello, dialect, attempt, link: mailbox } = login;
-        let (id, address, number) = (remote.id, remote.address, self.node.next_number());
+        let (id, number) = (remote.id, self.node.next_number());
+        let facts = LinkFacts {
+            address: remote.address,
+            listen_port: hello.listen_port,
+            route: remote.route.clone(),
+            // A tunnel inside a tunnel would hide a route's length.
+            has_tunnels: hello.features & HAS_TUNNELS != 0 && remote.route.is_none(),
+            serial: identity.serial.clone(),
+            is_outbound: attempt.is_some(),
+            reconnects: self.member(id).links,
+        };
         let old_session = self.member(id).session.take();
         let is_resumed = old_session.is_some();
         let (peer, untaken) = match old_session {
@@ -68,11 +78,18 @@ impl Supervisor {
                 }
                 (peer, untaken)
             }
-            None => self.new_peer(identity.clone(), address, &hello, dialect, context),
+            None => self.new_peer(identity.clone(), facts.clone(), &hello, dialect, context),
         };
         let member = self.member(id);
-        let (token, link) =
-            (member.token, Some(CurrentLink { number, mailbox: mailbox.clone(), silences: 0 }));
+        let (token, link) = (
+            member.token,
+            Some(CurrentLink {
+                number,
+                mailbox: mailbox.clone(),
+                silences: 0,
+                ending: Default::default(),
+            }),
+        );
         let (their_token, listen_port) = (hello.session, hello.listen_port);
         member.session = Some(PeerSession {
             peer: peer.clone(),
@@ -87,13 +104,13 @@ impl Supervisor {
         member.pending_dial = None;
         member.links += 1;
         member.name = Some(identity.name);
-        let (reconnects, last_close) = (member.links - 1, member.last_close.clone());
-        peer.set_link_up(address, identity.serial, attempt.is_some(), reconnects, last_close);
+        peer.set_link_up(facts, mailbox.clone(), member.last_close.clone());
         self.pause_targets(id, is_resumed, context);
         self.schedule_expiry_check(context);
 
         self.report_login(&peer, is_resumed);
         self.table.write().insert(id, peer.clone());
+        self.mesh.do_send(ToMesh::LinkUp(id));
         let event = if is_resumed { ReactorEvent::Resumed } else { ReactorEvent::Joined };
         for reactor in self.reactors.iter().filter(|reactor| reactor.is_built_in || !is_resumed) {
             reactor.mailbox.do_send(event(peer.clone()));
@@ -125,11 +142,14 @@ impl Supervisor {
         if reason.is_final() || peer.dialect() != Dialect::Native {
             return self.give_up(id, reason, context);
         }
-        log::warn!(
+        let level =
+            if reason.cause() == Cause::Superseded { log::Level::Info } else { log::Level::Warn };
+        log::log!(
+            level,
             "{} link to {} at {} lost: {reason}",
             self.node,
             peer.identity(),
-            peer.address()
+            peer.party().address
         );
         self.link_down(id, &reason, context);
         // Through the mailbox, because a timer can fire in the middle of a login.
@@ -176,6 +196,7 @@ impl Supervisor {
             }
             session.peer.set_left();
             self.table.write().remove(&id);
+            self.mesh.do_send(ToMesh::Changed);
             self.unread_sessions.retain(|it| !it.messages.is_zero() || !it.events.is_zero());
             let (messages, events) = (session.untaken.clone(), events.clone());
             self.unread_sessions.push(UnreadSession { id, messages, events });
@@ -205,6 +226,7 @@ impl Supervisor {
         for outbox in session.peer.outboxes() {
             outbox.actor.do_send(ToChannel::Detach);
         }
+        self.mesh.do_send(ToMesh::LinkDown(id, session.peer.route(), reason.clone()));
         member.last_close = Some(reason.clone());
         self.node.closes.add(reason.label(), 1);
         self.resume_targets(id, reason, context);
@@ -215,7 +237,7 @@ impl Supervisor {
     fn new_peer(
         &self,
         identity: Identity,
-        address: SocketAddr,
+        facts: LinkFacts,
         hello: &Hello,
         dialect: Dialect,
         context: &Context<Self>,
@@ -258,7 +280,7 @@ impl Supervisor {
             outboxes: channels.iter().map(|(outbox, ..)| outbox.clone()).collect(),
             gauges,
         };
-        let peer = Peer::new(parts, address);
+        let peer = Peer::new(parts, facts);
         let untaken = LiveCount::default();
         for (outbox, context, reactor) in channels {
             let owner = peer.clone();

@@ -10,7 +10,9 @@ mod heartbeat;
 mod login;
 mod matching;
 mod membership;
+mod names;
 mod session;
 mod target;
 
 pub(crate) use actor::{LeaveMesh, ListPeers, Reloaded, Supervisor};
+pub(crate) use dialling::DialBy;

@@ -2,6 +2,7 @@
 
 use actix::{Recipient, SpawnHandle};
 use amesh_protocol::identity::NodeId;
+use tokio::sync::watch;
 
 use crate::{
     link::Remote,
@@ -33,6 +34,8 @@ pub(super) struct CurrentLink {
     pub mailbox: Recipient<ToLink>,
     /// Silent periods in a row.
     pub silences: u32,
+    /// Dropped when it ends, which the handshakes that would replace it wait for.
+    pub ending: watch::Sender<()>,
 }
 
 /// A session that has ended, and that a reactor has yet to hear the last of.

@@ -1,6 +1,7 @@
 //! What the supervisor keeps of an address that it dials.
 
 use std::{
+    collections::BTreeSet,
     net::SocketAddr,
     time::{Duration, Instant},
 };
@@ -98,11 +99,23 @@ pub(super) enum Claim {
 }
 
 impl Evidence {
+    /// The addresses behind a name, if it may stand for several nodes. One address of each IP version
+    /// is taken for one node, so only the version with more of them counts.
+    pub fn several(&self) -> BTreeSet<SocketAddr> {
+        let (v4, v6): (BTreeSet<_>, _) = self.addresses.iter().partition(|it| it.is_ipv4());
+        let most = if v4.len() >= v6.len() { v4 } else { v6 };
+        if most.len() > 1 { most } else { BTreeSet::new() }
+    }
+
     /// Whether the peer says that it listens at this address.
     pub fn fits(&self, session: &PeerSession) -> bool {
         let claimed = (session.remote.address.ip().to_canonical(), session.listen_port);
         self.unique_port == Some(session.listen_port)
-            || self.addresses.iter().any(|ours| (ours.ip().to_canonical(), ours.port()) == claimed)
+            || session.remote.route.is_none()
+                && self
+                    .addresses
+                    .iter()
+                    .any(|ours| (ours.ip().to_canonical(), ours.port()) == claimed)
     }
 
     /// A peer that a dial has found at another address makes no claim.

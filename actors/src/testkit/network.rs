@@ -24,7 +24,7 @@ type Caller = (Accepted, SocketAddr);
 #[derive(Default)]
 struct Board {
     ports: BTreeMap<SocketAddr, mpsc::Sender<Caller>>,
-    names: BTreeMap<String, IpAddr>,
+    names: BTreeMap<String, Vec<IpAddr>>,
     lines: BTreeMap<[IpAddr; 2], Line>,
     ports_taken: u16,
 }
@@ -63,8 +63,8 @@ impl SimulatedNetwork {
     }
 
     /// Makes a host name resolve, or resolve to something else.
-    pub fn set_name(&self, name: &str, ip: IpAddr) {
-        self.0.lock().names.insert(name.to_owned(), ip);
+    pub fn set_name(&self, name: &str, ips: Vec<IpAddr>) {
+        self.0.lock().names.insert(name.to_owned(), ips);
     }
 }
 
@@ -142,12 +142,17 @@ struct Host {
 }
 
 impl Host {
-    fn look_up(&self, address: &str) -> io::Result<SocketAddr> {
+    fn look_up(&self, address: &str) -> io::Result<Vec<SocketAddr>> {
         let board = self.board.0.lock();
         let named = |(name, port): (&str, &str)| {
-            Some(SocketAddr::new(*board.names.get(name)?, port.parse().ok()?))
+            let port = port.parse().ok()?;
+            Some(board.names.get(name)?.iter().map(|&ip| SocketAddr::new(ip, port)).collect())
         };
-        let address = address.parse().ok().or_else(|| address.rsplit_once(':').and_then(named));
+        let address = address
+            .parse()
+            .ok()
+            .map(|it| vec![it])
+            .or_else(|| address.rsplit_once(':').and_then(named));
         address.ok_or_else(|| io::Error::other("the name does not resolve"))
     }
 
@@ -188,7 +193,7 @@ impl Network for Host {
     }
 
     fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
-        std::future::ready(self.look_up(address).map(|found| vec![found])).boxed()
+        std::future::ready(self.look_up(address)).boxed()
     }
 
     fn connect(

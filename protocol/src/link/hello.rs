@@ -22,6 +22,9 @@ const HAS_TIMING: u64 = 1;
 /// The bit in [`Hello::features`] which says that the node knows patterns and queue groups.
 pub const HAS_PATTERNS: u64 = 2;
 
+/// The bit in [`Hello::features`] which says that a direct link to the node can carry tunnels.
+pub const HAS_TUNNELS: u64 = 4;
+
 const MIN_PACKET_SIZE: u32 = 256;
 const ACCEPTED: u8 = 0;
 const REFUSED: u8 = -1_i8 as u8;

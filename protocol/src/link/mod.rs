@@ -19,7 +19,8 @@ pub use batch::{Batch, BatchBuilder, COPY_BELOW, Capacity, Span, cost};
 pub use demux::Demux;
 pub use heartbeat::{Beat, Heartbeat, SilenceTimer};
 pub use hello::{
-    ChannelOffer, Control, HAS_PATTERNS, Hello, HelloReply, MAX_HELLO_LEN, Resume, Timing, VERSION,
+    ChannelOffer, Control, HAS_PATTERNS, HAS_TUNNELS, Hello, HelloReply, MAX_HELLO_LEN, Resume,
+    Timing, VERSION,
 };
 pub use mux::{Mux, Written};
 pub use packet::{Packet, PacketError};
@@ -46,4 +47,6 @@ pub mod reserved {
     pub const DURABLE_CONTROL: u8 = 0xF6;
     /// Messages from a store.
     pub const DURABLE: u8 = 0xF7;
+    /// The frames of tunnels. Like control messages, they belong to one connection.
+    pub const TUNNEL: u8 = 0xF8;
 }

@@ -106,6 +106,12 @@ impl Packet {
         Ok(Some(Self::Msg { channel, eof, data }))
     }
 
+    /// Gives `write` what goes before a whole message of `length` bytes in one packet.
+    #[inline]
+    pub fn msg_header(channel: u8, length: usize, write: impl FnOnce(&[u8])) {
+        write(MsgHeader::new(channel, true, length).as_slice());
+    }
+
     /// Appends the whole packet to `output`. Its data must be under 2 MiB, as `packet_size` ensures.
     pub fn encode(&self, output: &mut Vec<u8>) {
         match self {

@@ -19,6 +19,8 @@ pub enum Key<'a> {
     /// A pattern, and for a queue group a tab and its name. The value is its number of
     /// subscribers, and then the number of those that may answer a request.
     Interest(&'a [u8]),
+    /// The node itself, or a link that it knows of. The `mesh` module has the rest.
+    Mesh(&'a [u8]),
 }
 
 impl<'a> Key<'a> {
@@ -32,6 +34,7 @@ impl<'a> Key<'a> {
             Self::Application(name) => joined(3, name),
             Self::RevocationList(signer) => joined(4, signer),
             Self::Interest(interest) => joined(5, interest),
+            Self::Mesh(name) => joined(6, name),
         }
     }
 
@@ -43,7 +46,8 @@ impl<'a> Key<'a> {
             Self::Followed(_)
             | Self::Application(_)
             | Self::RevocationList(_)
-            | Self::Interest(_) => None,
+            | Self::Interest(_)
+            | Self::Mesh(_) => None,
         }
     }
 
@@ -58,6 +62,7 @@ impl<'a> Key<'a> {
             (3, name) => Some(Self::Application(name)),
             (4, signer) => Some(Self::RevocationList(signer)),
             (5, interest) => Some(Self::Interest(interest)),
+            (6, name) => Some(Self::Mesh(name)),
             _ => None,
         }
     }

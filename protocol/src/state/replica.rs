@@ -167,7 +167,7 @@ impl Replica {
         // These entries must not be crowded out by topics, so only their bytes count.
         let is_topic = !matches!(
             Key::parse(key),
-            Some(Key::Followed(_) | Key::Application(_) | Key::RevocationList(_))
+            Some(Key::Followed(_) | Key::Application(_) | Key::RevocationList(_) | Key::Mesh(_))
         );
         let count = |value: Option<&Bytes>| usize::from(is_topic && value.is_some());
         let topics = self.topics - count(before) + count(value.as_ref());

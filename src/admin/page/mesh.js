@@ -55,7 +55,7 @@ function caption(peer, [x, y], inRing) {
   const top = y < -1 ? y - 36 : y + 30;
   return [
     svg("text.name", { x, y: top }, cut(peerName(peer), 22)),
-    svg("text.detail", { x, y: top + 14 }, peer.dialect === "fisco" ? `FISCO · ${detail}` : detail),
+    svg("text.detail", { x, y: top + 14 }, peer.dialect === "fisco" ? `FISCO · ${detail}` : peer.relays?.length ? `relayed · ${detail}` : detail),
   ];
 }
 

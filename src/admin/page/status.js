@@ -1,5 +1,6 @@
 // Asks the node for its status every second, and draws it.
 
+import { hasMap, map, path } from "./map.js";
 import { health, mesh, peerName, troubleFirst } from "./mesh.js";
 import { bytes, count, duration, html, micros, plural, shortId, svg, table, update } from "./render.js";
 
@@ -75,14 +76,16 @@ function depth(peer, key) {
   return [orDash(sum(busy, (channel) => channel[key]), bytes), busy.map((channel) => below(`${channel.name} ${bytes(channel[key])}`))];
 }
 
-function peers({ peers }) {
+function peers(status) {
+  const { peers } = status;
+  const where = (peer) => (peer.relays?.length ? ["via ", html("bdi", {}, path(status, peer).join(" › "))] : peer.address);
   const traffic = (rate, total) => orDash(total, () => [`${bytes(rate)}/s`, below(bytes(total))]);
   const dialect = (peer) => peer.dialect &&
     below(peer.dialect === "fisco" ? html("abbr", { title: FISCO_LACKS }, "FISCO") : peer.dialect, peer.outbound ? ", dialled" : ", accepted");
   return [
     heading("Peers", count(peers.length)),
     table(troubleFirst(peers), "No peers. List other nodes under [p2p] in the config, and send SIGHUP.", [
-      ["Node", (peer) => [named(peer.name, peer.node_id, "not reached yet"), below(peer.address)]],
+      ["Node", (peer) => [named(peer.name, peer.node_id, "not reached yet"), below(where(peer))]],
       ["Link", (peer) => [html(`span.state.${health(peer).tone}`, {}, health(peer).label), dialect(peer)]],
       ["Round trip", (peer) => orDash(peer.state === "up" && peer.rtt_micros, micros), "number"],
       ["Sent", (peer) => traffic(peer.sendRate, peer.bytes_sent), "number"],
@@ -199,13 +202,16 @@ const storeAlerts = ({ store }) => store && [
   store.warning && html("p.alert.warn", {}, "The store is filling: ", html("bdi", {}, store.warning)),
 ];
 
-const alerts = (status) => [linkAlerts(status), storeAlerts(status), expiryAlerts(status)];
+const unlinkedAlerts = ({ mesh }) => mesh?.unlinked.slice(0, 4).map(({ name, peer_of, cause }) =>
+  html("p.alert.warn", {}, "No link to ", html("bdi", {}, name), ", which ", html("bdi", {}, peer_of), " has: ", html("bdi", {}, cause)));
 
-function verdict({ draining, peers }) {
+const alerts = (status) => [linkAlerts(status), unlinkedAlerts(status), storeAlerts(status), expiryAlerts(status)];
+
+function verdict({ draining, peers, mesh }) {
   if (draining) return ["warn", "Draining"];
   if (!peers.length) return ["good", "Running alone"];
   const up = peers.filter((peer) => peer.state === "up").length;
-  const healthy = peers.every((peer) => health(peer).tone === "good");
+  const healthy = !mesh?.unlinked.length && peers.every((peer) => health(peer).tone === "good");
   return [healthy ? "good" : up ? "warn" : "bad", `${count(up)} of ${plural(peers.length, "link")} up`];
 }
 
@@ -215,9 +221,10 @@ function draw(status) {
   document.title = `${status.name} · amesh`;
   update(part("identity"), html("strong", {}, html("bdi", {}, status.name)), html("code", { title: "This node's ID" }, status.node_id), faint(`v${status.version} · up ${duration(status.uptime_seconds)}`));
   showVerdict(...verdict(status));
-  for (const [id, view] of Object.entries({ alerts, mesh, rates, peers, store, topics, clients, listeners, trouble })) {
+  for (const [id, view] of Object.entries({ alerts, mesh, rates, map, peers, store, topics, clients, listeners, trouble })) {
     update(part(id), view(status));
   }
+  part("map").hidden = !hasMap(status);
   part("store").hidden = !status.store;
   document.querySelector("main").hidden = false;
 }

@@ -58,11 +58,7 @@ impl HostedNode {
     }
 
     fn serve(&self, port: AdminPort) -> io::Result<()> {
-        let node = self.node.clone();
-        let server = port.serve(move || {
-            let node = node.clone();
-            async move { node.status().await.ok() }
-        })?;
+        let server = port.serve(self.node.clone())?;
         // It runs until the process ends, so that a drain can be watched.
         tokio::spawn(async {
             if let Err(error) = server.await {

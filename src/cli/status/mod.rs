@@ -1,5 +1,6 @@
 //! `amesh status`
 
+mod mesh;
 mod tables;
 
 use std::{
@@ -17,7 +18,7 @@ use tokio::{
     net::TcpStream,
 };
 
-pub(super) use self::tables::subscription_table;
+pub(super) use self::{mesh::path, tables::subscription_table};
 use super::{
     Exit, Failure, block_on, node_option::NodeOption, print, terminal::printable_json,
     up::configs_in,
@@ -53,15 +54,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let address = admin_address(&args.target.or(args.node.given()).unwrap_or_else(|| ".".into()))?;
-    let body = block_on(fetch(&address))?;
-    let status: Status = serde_json::from_str(&body).map_err(|error| {
-        // serde's message would name internal types.
-        let cause = if error.is_data() { "JSON of another form" } else { "not complete JSON" };
-        Failure::other(format!(
-            "{address} sent no amesh status: its answer is {cause}. \
-             Is it the admin port of a node of this version?"
-        ))
-    })?;
+    let body = block_on(fetch(&address, "/status"))?;
+    let status = parse(&body, &address)?;
     if args.json {
         // As received, since a newer node may say more than `Status` holds.
         print(printable_json(body) + "\n")
@@ -70,7 +64,18 @@ pub fn run(args: Args) -> Result<(), Failure> {
     }
 }
 
-fn admin_address(node: &Path) -> Result<String, Failure> {
+pub(super) fn parse(body: &str, address: &str) -> Result<Status, Failure> {
+    serde_json::from_str(body).map_err(|error| {
+        // serde's message would name internal types.
+        let cause = if error.is_data() { "JSON of another form" } else { "not complete JSON" };
+        Failure::other(format!(
+            "{address} sent no amesh status: its answer is {cause}. \
+             Is it the admin port of a node of this version?"
+        ))
+    })
+}
+
+pub(super) fn admin_address(node: &Path) -> Result<String, Failure> {
     if let Some(address) = node.to_str().and_then(host_and_port).filter(|_| !node.exists()) {
         return Ok(address.to_owned());
     }
@@ -114,13 +119,13 @@ fn host_and_port(text: &str) -> Option<&str> {
     (!host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()).then_some(address)
 }
 
-async fn fetch(address: &str) -> Result<String, Failure> {
+pub(super) async fn fetch(address: &str, path: &str) -> Result<String, Failure> {
     let exchange = async {
         let stream = TcpStream::connect(address).await.map_err(|error| {
             let message = format!("cannot reach {address}: {error}. Is the node running?");
             Failure::new(Exit::CannotConnect, message)
         })?;
-        Ok(get_status(stream).await.unwrap_or_default())
+        Ok(get(stream, path).await.unwrap_or_default())
     };
     let response = tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|_| {
         let timeout = humantime::format_duration(TIMEOUT);
@@ -129,6 +134,9 @@ async fn fetch(address: &str) -> Result<String, Failure> {
     let http = response.strip_prefix("HTTP/1.").and_then(|rest| rest.split_once("\r\n\r\n"));
     match http.map(|(head, body)| (head.split(' ').nth(1), body)) {
         Some((Some("200"), body)) => Ok(body.to_owned()),
+        Some((Some("504"), body)) => {
+            Err(Failure::new(Exit::Timeout, format!("{:.200}", body.trim())))
+        }
         Some((Some(code), body)) => {
             let reason = body.lines().next().unwrap_or_default();
             Err(Failure::new(Exit::Refused, format!("{address} answered {code}: {reason:.200}")))
@@ -138,9 +146,9 @@ async fn fetch(address: &str) -> Result<String, Failure> {
 }
 
 /// In HTTP/1.0 the body is all that follows the head: no chunks, no second request.
-async fn get_status(mut stream: TcpStream) -> io::Result<String> {
+async fn get(mut stream: TcpStream, path: &str) -> io::Result<String> {
     // By address, because a port on loopback refuses the machine's other names.
-    let request = format!("GET /status HTTP/1.0\r\nHost: {}\r\n\r\n", stream.peer_addr()?);
+    let request = format!("GET {path} HTTP/1.0\r\nHost: {}\r\n\r\n", stream.peer_addr()?);
     stream.write_all(request.as_bytes()).await?;
     let mut response = String::new();
     stream.take(MAX_RESPONSE).read_to_string(&mut response).await?;

@@ -6,11 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use amesh_actors::status::{
     AmopStatus, ChannelStatus, Dialect, DurableSubscriptionStatus, LinkState, PeerStatus,
-    RevocationStatus, Status, StoreStatus, VerificationStatus,
+    RelayStatus, RevocationStatus, Status, StoreStatus, UnlinkedNode, VerificationStatus,
 };
 use amesh_protocol::topic::PRIVATE_PREFIX;
 use indicatif::BinaryBytes;
 
+use super::mesh;
 use crate::{
     NodeId,
     calendar::{date, second},
@@ -20,6 +21,9 @@ use crate::{
     },
 };
 
+/// The tree of the mesh has the rest of the unlinked nodes.
+const MAX_WARNINGS: usize = 8;
+
 const FISCO_LACKS: &str = "A FISCO link carries AMOP only: no priorities, no resend, \
     and private topics verified per node.\n";
 
@@ -27,7 +31,8 @@ pub(super) fn render(status: &Status, now: SystemTime) -> String {
     let parts = [
         summary(status, now),
         listeners(status),
-        peers(&status.peers),
+        peers(status),
+        mesh::render(status),
         channels(&status.peers),
         clients(&status.amop),
         topics(&status.amop),
@@ -41,13 +46,18 @@ pub(super) fn render(status: &Status, now: SystemTime) -> String {
 fn summary(status: &Status, now: SystemTime) -> String {
     let AmopStatus { unicasts, multicasts, deliveries, pending_requests, .. } = &status.amop;
     let up = status.peers.iter().filter(|peer| peer.state == LinkState::Up).count();
+    let remark =
+        |count: usize, what| if count > 0 { format!(", {count} {what}") } else { String::new() };
+    let is_relayed = |peer: &&PeerStatus| peer.state == LinkState::Up && !peer.relays.is_empty();
+    let relayed = remark(status.peers.iter().filter(is_relayed).count(), "relayed");
+    let unlinked = remark(status.mesh.unlinked.len(), "node(s) of the mesh not linked");
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let state = if status.draining { "draining after" } else { "up for" };
     let row = |name: &str, value| [name.to_owned(), value];
     let mut rows = vec![
         row("Node", status.node_id.to_string()),
         row("State", format!("{state} {uptime}, version {}", status.version)),
-        row("Links", format!("{up} of {} up", status.peers.len())),
+        row("Links", format!("{up} of {} up{relayed}{unlinked}", status.peers.len())),
         row("Unicasts", format!("{unicasts} from clients, {pending_requests} open")),
         row("Multicasts", format!("{multicasts} from clients")),
         row("Deliveries", format!("{deliveries} to subscribers")),
@@ -78,6 +88,15 @@ fn summary(status: &Status, now: SystemTime) -> String {
         let warnings = failure.chain(damage).chain(store.warning.clone()).chain(refused);
         rows.extend(warnings.map(|warning| row("Warning", warning)));
     }
+    if let Some(relay) = &status.mesh.relay {
+        let RelayStatus { tunnels, max_tunnels, refused, .. } = relay;
+        let (passed, queued) = (bytes(relay.bytes), bytes(relay.queued_bytes));
+        rows.push(row("Relay", format!("{tunnels} of {max_tunnels} tunnels, {passed} passed on, {queued} queued, {refused} refused")));
+    }
+    for UnlinkedNode { name, peer_of, cause, .. } in status.mesh.unlinked.iter().take(MAX_WARNINGS)
+    {
+        rows.push(row("Warning", format!("no link to {name}, which {peer_of} has: {cause}")));
+    }
     for RevocationStatus { issuer, issued, entries, .. } in &status.revocation_lists {
         rows.push(row("Revoked", format!("{entries} entries, by {issuer} on {}", date(*issued))));
     }
@@ -102,7 +121,8 @@ fn listeners(status: &Status) -> String {
 }
 
 /// Those in trouble come first.
-fn peers(peers: &[PeerStatus]) -> String {
+fn peers(status: &Status) -> String {
+    let peers = &status.peers;
     let mut sorted = Vec::from_iter(peers);
     sorted.sort_by_key(|peer| {
         (peer.state == LinkState::Up, peer.heartbeat_misses == 0 && !peer.slow, &peer.name)
@@ -116,7 +136,11 @@ fn peers(peers: &[PeerStatus]) -> String {
         let rtt = peer.rtt_micros.filter(|_| peer.state == LinkState::Up);
         [
             label(peer),
-            peer.address.clone(),
+            if peer.relays.is_empty() {
+                peer.address.clone()
+            } else {
+                format!("via {}", mesh::path(status, peer).join(" > "))
+            },
             state,
             or_dash(peer.dialect.map(|dialect| format!("{dialect:?}").to_lowercase())),
             or_dash(rtt.map(|micros| format!("{:.2} ms", micros as f64 / 1e3))),

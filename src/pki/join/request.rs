@@ -61,7 +61,9 @@ pub(crate) fn request(dir: &Path, applicant: &Applicant<'_>) -> Result<PathBuf, 
         (&first_client, &[]),
         DEFAULT_DAYS,
     )?;
-    files.add(dir.join("config.toml"), place.config(&[], sdk_lines));
+    let advertised = toml::Value::from(Vec::from_iter(host.map(|_| &*place.address)));
+    let p2p_lines = format!("discover = true\nadvertise = {advertised}\n");
+    files.add(dir.join("config.toml"), place.config(&[], &p2p_lines, sdk_lines));
 
     let key = generate(key_type)?;
     let signed = issue::request(&Role::Node.subject(name)?, &key).map_err(PkiError::new)?;

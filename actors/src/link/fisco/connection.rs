@@ -49,6 +49,7 @@ impl Receive<ToLink> for FiscoLink {
             }
             ToLink::Acknowledge { flow, taken } => self.inbound.acknowledge(flow.channel, taken),
             ToLink::Probe => self.translator.beat(),
+            ToLink::Ping(_) | ToLink::OpenTunnel(..) => {}
             ToLink::Close(reason) => return Err(reason),
             #[cfg(feature = "testkit")]
             ToLink::Crash => panic!("a test asked for it"),

@@ -1,14 +1,21 @@
-//! A running native link: packets, priorities, rate limits and the heartbeat.
+//! A running native link: packets, priorities, tunnels, rate limits and the heartbeat.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, task, time::Instant};
+use std::{
+    collections::BTreeMap,
+    sync::atomic::Ordering::Relaxed,
+    task,
+    time::{Duration, Instant},
+};
 
 use actix::Context;
 use amesh_protocol::{
     close::CloseReason,
     envelope::{self, Envelope, Kind},
     link::{Beat, Control, Demux, Flow, Heartbeat, Mux, Packet, reserved},
+    mesh::Frame,
 };
 use bytes::Bytes;
+use tokio::sync::oneshot;
 
 use crate::{
     flow::{FrameGate, LARGE_FRAME, Unfinished},
@@ -21,10 +28,14 @@ use crate::{
     net::BufferedStream,
     peer::{ToChannel, ToLink},
     runtime::{Driver, Receive, SocketActor, earliest, now},
+    tunnel::Carrier,
 };
 
 /// The most that one write takes, and that one turn writes before other actors have theirs.
 const MAX_BURST: usize = 256 * 1024;
+
+/// How many askers may wait for one pong.
+const MAX_ASKERS: usize = 64;
 
 pub(super) struct NativeLink {
     stream: BufferedStream,
@@ -40,6 +51,11 @@ pub(super) struct NativeLink {
     send_rate: Rate,
     /// Full bursts in a row that the socket took at once.
     streak: u32,
+    carrier: Option<Box<Carrier>>,
+    /// How far the tunnels are ahead of the channels, in bytes. While both have some, each gets half.
+    tunnels_lead: isize,
+    /// Those who wait for the next pong, each since when.
+    askers: Vec<(Instant, oneshot::Sender<Duration>)>,
 }
 
 /// The packets that go ahead of all data. None of them can pile up.
@@ -57,6 +73,16 @@ impl Receive<ToLink> for NativeLink {
             ToLink::Transmit { channel, messages } => self.mux.push(channel, messages),
             ToLink::Acknowledge { flow, taken } => _ = self.signals.acks.insert(flow, taken),
             ToLink::Probe => self.signals.owes_ping = true,
+            ToLink::Ping(asker) => {
+                self.askers.retain(|(_, asker)| !asker.is_closed());
+                self.askers.extend((self.askers.len() < MAX_ASKERS).then(|| (now(), asker)));
+                self.signals.owes_ping = true;
+            }
+            ToLink::OpenTunnel(route, end) => {
+                if let Some(carrier) = &mut self.carrier {
+                    carrier.open(route, end);
+                }
+            }
             ToLink::Close(reason) => return Err(reason),
             #[cfg(feature = "testkit")]
             ToLink::Crash => panic!("a test asked for it"),
@@ -79,6 +105,7 @@ impl Driver for NativeLink {
         if beat == Beat::Silence {
             self.guard.report(LinkEvent::Silence);
         }
+        self.carrier.iter().for_each(|carrier| carrier.register(cx.waker()));
         let write_again = self.write(cx, now)?;
         self.report_written(now);
         let read_again = self.receive_rate.resumes_at(now);
@@ -106,12 +133,15 @@ impl NativeLink {
     pub fn start(
         context: Context<SocketActor<Self>>,
         stream: BufferedStream,
-        Admission { mut guard, packet_size, their_period, .. }: Admission,
+        Admission { mut guard, packet_size, their_period, carrier, .. }: Admission,
     ) {
         guard.begin();
         let (peer, now) = (guard.peer.clone(), now());
         let tuning = &peer.context().tuning;
         let limits = peer.channels().map(|it| (it.id, it.max_message + envelope::MAX_OVERHEAD));
+        let own = [(reserved::CONTROL, packet_size)]
+            .into_iter()
+            .chain(carrier.as_ref().map(|_| (reserved::TUNNEL, packet_size.max(Frame::MAX_LEN))));
         let link = Self {
             stream,
             guard,
@@ -119,13 +149,16 @@ impl NativeLink {
             heartbeat: Heartbeat::new(tuning.heartbeat_period, now)
                 .agree_with(their_period.unwrap_or(tuning.heartbeat_period)),
             gate: FrameGate::for_link(&peer.context().memory, tuning.min_rate),
-            demux: Demux::new(limits.chain([(reserved::CONTROL, packet_size)])),
+            demux: Demux::new(limits.chain(own)),
             batcher: InboundBatcher::new(&peer),
             receive_rate: Rate::new(tuning.receive_rate, now),
             mux: Mux::new(peer.channels().map(|it| (it.id, it.priority)), packet_size, now),
             signals: Signals::default(),
             send_rate: Rate::new(tuning.send_rate, now),
             streak: 0,
+            carrier: carrier.map(Box::new),
+            tunnels_lead: 0,
+            askers: Vec::new(),
         };
         peer.context().panics.spawn("connection", context, SocketActor::new(link), || ());
     }
@@ -161,6 +194,9 @@ impl NativeLink {
             match packet {
                 Packet::Ping => self.signals.owes_pong = true,
                 Packet::Pong => {
+                    for (since, asker) in self.askers.drain(..) {
+                        let _ = asker.send(now.saturating_duration_since(since));
+                    }
                     if let Some(round_trip) = self.heartbeat.pong(now) {
                         *self.guard.peer.gauges().round_trip.lock() = Some(round_trip);
                     }
@@ -169,6 +205,9 @@ impl NativeLink {
                     match self.demux.accept(channel, eof, data).map_err(CloseReason::protocol)? {
                         Some(bytes) if channel == reserved::CONTROL => {
                             self.receive_control(&bytes)?
+                        }
+                        Some(bytes) if channel == reserved::TUNNEL => {
+                            self.carrier.as_mut().map_or(Ok(()), |it| it.receive(bytes, now))?
                         }
                         Some(bytes) => self.receive_message(channel, bytes)?,
                         None => {}
@@ -209,7 +248,7 @@ impl NativeLink {
         }
     }
 
-    /// Returns when to write again, if the rate limit is what stopped it.
+    /// Returns when to write again, if a rate limit is what stopped it.
     fn write(
         &mut self,
         cx: &mut task::Context<'_>,
@@ -230,7 +269,10 @@ impl NativeLink {
             let burst = self.burst().min(allowance.unwrap_or(0));
             let written = self.write_burst(burst, now);
             if written == 0 {
-                return Ok(allowance.err().filter(|_| !self.mux.is_empty()));
+                let carrier = self.carrier.as_ref();
+                let has_data = !self.mux.is_empty() || carrier.is_some_and(|it| it.has_data());
+                let paused_tunnel = carrier.and_then(|it| it.deadline());
+                return Ok(earliest([allowance.err().filter(|_| has_data), paused_tunnel]));
             }
             self.send_rate.spend(written, now);
             self.heartbeat.spoke(now);
@@ -255,21 +297,46 @@ impl NativeLink {
         self.stream.write(|writer| {
             // Signals ignore the rate limit: a throttled link must not look dead.
             writer.put(&self.signals.take());
+            let mut signals = Vec::new();
+            let room = burst.max(self.packet_size);
+            self.carrier.iter_mut().for_each(|it| it.write_signals(room, now, &mut signals));
+            writer.put(&signals);
             let mut last_channel = None;
-            while writer.written() < burst && !self.mux.is_empty() {
+            while writer.written() < burst {
+                let (before, is_idle) = (writer.written(), self.mux.is_empty());
+                let carrier = self.carrier.as_mut().filter(|it| it.has_data());
+                let is_shared = carrier.is_some() && !is_idle;
+                let carrier = carrier.filter(|_| is_idle || self.tunnels_lead < 0);
+                if carrier.is_none() && is_idle {
+                    break;
+                }
                 // Nothing in a TLS record can be read until all of it has come. So on a link that
                 // may be slow, no channel's packet shares a record with another's.
                 if self.streak == 0 {
-                    let channel = self.mux.next_channel(now);
+                    let channel = if carrier.is_some() {
+                        Some(reserved::TUNNEL)
+                    } else {
+                        self.mux.next_channel(now)
+                    };
                     if std::mem::replace(&mut last_channel, channel) != channel {
                         writer.end_record();
                     }
                 }
-                self.mux.next_packet(now, |pieces| {
-                    for piece in pieces {
-                        writer.put(piece);
+                let sign = match carrier {
+                    Some(carrier) => {
+                        carrier.write_data(room, now, |piece| writer.put(piece));
+                        1
                     }
-                });
+                    None => {
+                        self.mux.next_packet(now, |pieces| {
+                            pieces.into_iter().for_each(|it| writer.put(it))
+                        });
+                        -1
+                    }
+                };
+                if is_shared {
+                    self.tunnels_lead += sign * (writer.written() - before) as isize;
+                }
             }
             writer.written()
         })
