@@ -81,6 +81,9 @@ def messages() -> Seeds:
             )
     yield "durable", envelope(2, {b"stored": bytes(40), b"by": b"bank"}, b"\x02tm")[8:]
     yield "durable", bytes.fromhex("0601 0162 016e 0174")
+    yield "mesh", bytes(5) + b"".join(b"\x20" + bytes([node]) * 32 for node in range(3))
+    yield "mesh", b"\x22\x06\x01" + bytes(32) + b"\x01a\x01\x01\x01\x01\x03a:1"
+    yield "mesh", b"\x43\x06\x02\x20" + bytes(64) + b"\x01\x01a\x01\x01\x01\x00"
     yield "packet", bytes.fromhex("020a00 081a0608201a026869 0b1a0908800110011a026869 021200")
     for body in (HELLO, "00" + HELLO, "ff02696f0161", "002007", "0103746c730161"):
         yield "hello", bytes.fromhex(body)

@@ -50,7 +50,7 @@ class Pair:
         """The same servers, with the subscribers behind one slow line."""
         line = Conditions(link=("--bytes-per-second", bytes_per_second))
         port = int(self.addresses[1].rpartition(":")[2])
-        return replace(self, addresses=(self.addresses[0], _through_proxy(self.lab, port, line)))
+        return replace(self, addresses=(self.addresses[0], through_proxy(self.lab, port, line)))
 
     def clients(self, topic: str) -> list[object]:
         """The start of a driver's command line. A job comes next."""
@@ -64,7 +64,7 @@ class Pair:
 Contestant = Callable[[Lab, Conditions], Pair]
 
 
-def _through_proxy(lab: Lab, port: int, conditions: Conditions) -> str:
+def through_proxy(lab: Lab, port: int, conditions: Conditions) -> str:
     """The address that A dials to reach B's `port`."""
     if not conditions.link:
         return address(port)
@@ -109,11 +109,11 @@ class Mesh:
         """Starts nodes 0 and 1 as A and B. Only A dials, so that no link avoids the proxy."""
         b = self.start(1, {**conditions.amesh, "p2p.peers": []}, conditions.tables)
         self._lab.wait_for("node B", lambda: "Ready" in b.log())
-        peer = _through_proxy(self._lab, self.p2p_port(1), conditions)
+        peer = through_proxy(self._lab, self.p2p_port(1), conditions)
         a = self.start(0, {**conditions.amesh, "p2p.peers": [peer]}, conditions.tables)
         self._lab.wait_for("the link", lambda: self.links(0) == 1)
         return replace(
-            self._pair(protocol, a, b, 1),
+            self.pair(protocol, a, b, 1),
             slow_readers_cut=self._slow_readers_cut,
             add_server=lambda conditions: self.add_node(protocol, a, 2, conditions),
         )
@@ -121,12 +121,12 @@ class Mesh:
     def add_node(self, protocol: str, a: Process, node: int, conditions: Conditions) -> Pair:
         """Starts a node that dials node 0, which is `a`, and no other."""
         before = self.links(0) or 0
-        peer = _through_proxy(self._lab, self.p2p_port(0), conditions)
+        peer = through_proxy(self._lab, self.p2p_port(0), conditions)
         added = self.start(node, {**conditions.amesh, "p2p.peers": [peer]})
         self._lab.wait_for("the link", lambda: self.links(0) == before + 1)
-        return self._pair(protocol, a, added, node)
+        return self.pair(protocol, a, added, node)
 
-    def _pair(self, protocol: str, a: Process, b: Process, node: int) -> Pair:
+    def pair(self, protocol: str, a: Process, b: Process, node: int) -> Pair:
         addresses = address(self.p2p_port(0) + 1), address(self.p2p_port(node) + 1)
         certs = self.folder(0) / "sdk", self.folder(node) / "sdk"
         return Pair(self._lab, a, b, protocol, addresses, certs)
@@ -175,16 +175,20 @@ def other(lab: Lab, conditions: Conditions) -> Pair:
     return Mesh(lab, 2, lab.setup.other).start_pair("sdk", conditions)
 
 
-def _make_certs(lab: Lab) -> Path:
+def make_certs(lab: Lab) -> Path:
     lab.run(lab.setup.driver, "certs", lab.folder)
     return lab.folder
 
 
+def nats_tls(certs: Path) -> dict[str, object]:
+    files = {"ca_file": "ca.crt", "cert_file": "sdk.crt", "key_file": "sdk.key"}
+    return {"verify": True, **{key: str(certs / name) for key, name in files.items()}}
+
+
 def nats(lab: Lab, conditions: Conditions) -> Pair:
     """A cluster of two, with defaults but for TLS. Route compression is left as it is."""
-    certs = _make_certs(lab)
-    files = {"ca_file": "ca.crt", "cert_file": "sdk.crt", "key_file": "sdk.key"}
-    tls = {key: str(certs / name) for key, name in files.items()} | {"verify": True}
+    certs = make_certs(lab)
+    tls = nats_tls(certs)
 
     def start(name: str, client_port: int, route_port: int, routes: list[str]) -> Process:
         cluster = {"name": "bench", "listen": address(route_port), "tls": tls, "routes": routes}
@@ -208,14 +212,14 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
 
     client_a, route_a, client_b, route_b = lab.ports(4)
     b = start("B", client_b, route_b, [])
-    a = start("A", client_a, route_a, [f"nats://{_through_proxy(lab, route_b, conditions)}"])
+    a = start("A", client_a, route_a, [f"nats://{through_proxy(lab, route_b, conditions)}"])
     # A pool of three, and one for the system account.
     lab.wait_for("the routes", lambda: b.log().count("Route connection created") >= 4)
     addresses = address(client_a), address(client_b)
 
     def add_server(conditions: Conditions) -> Pair:
         client_c, route_c = lab.ports(2)
-        c = start("C", client_c, route_c, [f"nats://{_through_proxy(lab, route_a, conditions)}"])
+        c = start("C", client_c, route_c, [f"nats://{through_proxy(lab, route_a, conditions)}"])
         lab.wait_for("the routes", lambda: c.log().count("Route connection created") >= 8)
         return Pair(lab, a, c, "nats", (addresses[0], address(client_c)), (certs, certs))
 
@@ -233,14 +237,14 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
 
 def floor(lab: Lab, conditions: Conditions) -> Pair:
     """Two relays that only copy bytes. They carry one publisher and one subscriber."""
-    certs = _make_certs(lab)
+    certs = make_certs(lab)
     client_a, client_b, link = lab.ports(3)
 
     def start(name: str, port: int, *link: object) -> Process:
         return lab.start_driver(name, "relay", "--certs", certs, "--listen", address(port), *link)
 
     b = start("relay B", client_b, "--link", address(link))
-    a = start("relay A", client_a, "--link", _through_proxy(lab, link, conditions), "--dial")
+    a = start("relay A", client_a, "--link", through_proxy(lab, link, conditions), "--dial")
     return Pair(lab, a, b, "sdk", (address(client_a), address(client_b)), (certs, certs))
 
 

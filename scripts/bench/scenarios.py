@@ -8,6 +8,7 @@ import durable
 import isolation
 import measurements
 import nats_client
+import relayed
 from contestants import CONTESTANTS, Conditions, Pair, nats_port
 from lab import Lab
 from measurements import KIB, MIB, Load, Sample
@@ -227,6 +228,39 @@ def priority() -> Iterator[Case]:
     )
 
 
+def relay() -> Iterator[Case]:
+    def lines(measure: Callable[[Pair], Sample], conditions: Conditions) -> list[Entrant]:
+        return [
+            Entrant("relayed", "amesh", lambda lab: measure(relayed.amesh(lab, conditions))),
+            Entrant("nats", "nats", lambda lab: measure(relayed.nats(lab, conditions))),
+        ]
+
+    for name in ("small", "large"):
+        title, load, figure = LOADS[name]
+        measure = partial(measurements.throughput, load)
+        ours, theirs = lines(measure, Conditions())
+        yield Case(
+            f"{title}, through a relay, beside a direct link",
+            [ours, replace(_entrant("amesh", measure), name="direct")],
+            [replace(figure, reach=0.5, aim=None), *CPU],
+            "direct",
+        )
+        yield Case(
+            f"{title}, through a relay, beside three NATS servers in a line",
+            [ours, theirs],
+            [replace(figure, reach=1, aim=None), *CPU],
+        )
+    slow = Conditions(
+        link=("--bytes-per-second", 10_000_000),
+        amesh={"topics.high": ["high."], "topics.bulk": ["bulk."]},
+    )
+    yield Case(
+        "250 small requests a second beside bulk, through a relay whose second link has 10 MB/s",
+        lines(partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10), slow),
+        [replace(P99, compared=True, reach=2), P50, Figure("megabytes", "bulk MB/s")],
+    )
+
+
 def delay() -> Iterator[Case]:
     measure = partial(measurements.long_link, replace(LARGE, in_flight=512), 50)
     yield Case(
@@ -371,6 +405,7 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "subscribe": subscribe,
     "mesh": mesh,
     "priority": priority,
+    "relay": relay,
     "delay": delay,
     "workers": workers,
     "polling": polling,

@@ -11,6 +11,7 @@ from chaos.checks import eventually, require
 from chaos.node import Node, free_ports, write_config
 from chaos.proxy import Proxy
 
+from . import relay
 from .builds import Binaries
 from .commands import Client, run, run_in_thread
 
@@ -148,3 +149,4 @@ async def check_pair(binaries: Binaries, dials: Path, listens: Path, folder: Pat
 async def check(binaries: Binaries, scratch: Path) -> None:
     await check_pair(binaries, binaries.released, binaries.current, scratch / "released-dials")
     await check_pair(binaries, binaries.current, binaries.released, scratch / "current-dials")
+    await relay.check(binaries, scratch / "released-in-the-middle")

@@ -146,3 +146,25 @@ fn every_kind_of_trouble_is_shown_and_the_last_picture_outlives_the_node() {
         ],
     );
 }
+
+#[test]
+fn a_relayed_link_is_drawn_with_its_path() {
+    let Some(chromium) = chromium() else { return };
+    let network = Network::init(4);
+    for node in 0..4 {
+        network.set(node, "p2p", "peers", vec![network.p2p(2).to_string()]);
+    }
+    network.set(2, "p2p", "relay", true);
+    network.set(3, "p2p", "tunnels", false);
+    let _nodes = [0, 1, 2, 3].map(|node| network.run(node));
+    network.wait_for_links(0, 2);
+    network.wait_for_status(0, |status| status["mesh"]["unlinked"][0]["name"] == "node3");
+    let parts = [
+        "The whole mesh",
+        "node1: via node2",
+        "node2, a relay: direct",
+        "node3: no link",
+        "No link to ",
+    ];
+    assert_shows(&render(chromium, network.admin(0)), &parts);
+}

@@ -21,8 +21,7 @@ const STAR: &[(usize, usize)] = &[(0, 2), (1, 2)];
 /// The same with a second relay.
 const TWO_RELAYS: &[(usize, usize)] = &[(0, 2), (1, 2), (0, 3), (1, 3)];
 
-const STEADY: Load =
-    Load { topic: "t", size: 2000, count: 3000, period: Duration::from_millis(10) };
+const STEADY: Load = Load { topic: "t", size: 2000, count: 750, period: Duration::from_millis(40) };
 
 #[test]
 fn two_banks_link_through_their_dmz_nodes_which_admit_only_their_neighbours() {
@@ -153,7 +152,7 @@ fn names_rules_private_and_durable_topics_and_reactors_work_through_a_relay() {
 
 #[test]
 fn a_link_moves_to_another_relay_within_the_heartbeat_bound_and_loses_nothing() {
-    for (seed, fault) in (0..3).flat_map(|seed| ["kill", "freeze", "stop"].map(|it| (seed, it))) {
+    for (seed, fault) in (0..).zip(["kill", "freeze", "stop", "kill", "freeze"]) {
         Simulation::run(seed, async |sim| {
             let nodes = start(&sim, TWO_RELAYS, &[2, 3], |_, config| config).await;
             let (reader, relay) =

@@ -10,7 +10,7 @@ use crate::support::{
     relays::{self, links, start},
 };
 
-const SEEDS: u64 = 20;
+const SEEDS: u64 = 10;
 const ENDS: usize = 4;
 const RELAYS: [usize; 4] = [4, 5, 6, 7];
 

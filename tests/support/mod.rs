@@ -6,6 +6,7 @@ pub mod abef;
 pub mod durable;
 pub mod fisco;
 pub mod load;
+pub mod namespaces;
 pub mod nats;
 pub mod peer;
 pub mod process;
