@@ -116,7 +116,7 @@ impl Metrics<'_, '_> {
 
     fn mesh(&mut self) -> fmt::Result {
         let mesh = &self.status.mesh;
-        self.single((Gauge, "unlinked_nodes", "Nodes that others have a link to, and this one has none to"), mesh.unlinked.len() as f64)?;
+        self.single((Gauge, "unlinked_nodes", "Nodes that others have a link to, and this one has none to"), mesh.unlinked.iter().filter(|it| !it.barred).count() as f64)?;
         let Some(relay) = &mesh.relay else { return Ok(()) };
         self.single((Gauge, "relay_tunnels", "Tunnels that this relay carries"), relay.tunnels as f64)?;
         self.single((Gauge, "relay_queued_bytes", "Bytes that wait in tunnels"), relay.queued_bytes as f64)?;

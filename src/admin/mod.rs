@@ -150,7 +150,7 @@ async fn answer_ping(id: &str, ping: impl AsyncFnOnce(NodeId) -> Option<Duration
             HttpResponse::Ok().json(serde_json::json!({ "rtt_micros": time.as_micros() as u64 }))
         }
         Ok(None) => text(StatusCode::SERVICE_UNAVAILABLE, "there is no native link to that node"),
-        Err(_) => text(StatusCode::GATEWAY_TIMEOUT, "the ping has had no answer"),
+        Err(_) => text(StatusCode::GATEWAY_TIMEOUT, "the ping has had no answer in 5 s"),
     }
 }
 

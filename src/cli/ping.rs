@@ -120,7 +120,7 @@ fn linked<'a>(status: &'a Status, id: NodeId, name: &str) -> Result<&'a PeerStat
             .map(|close| format!("its link ended with: {close}"));
         let told = status.mesh.unlinked.iter().find(|it| it.node_id == id);
         let told = told.map_or("no peer has a link to it".to_owned(), |it| {
-            format!("{} has a link to it, but {}", it.peer_of, it.cause)
+            format!("it is a peer of {}. {}", it.peer_of, it.cause)
         });
         let causes = Vec::from_iter(close.into_iter().chain([told])).join("; ");
         Failure::new(

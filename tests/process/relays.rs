@@ -105,7 +105,7 @@ fn a_missing_link_is_named_in_the_log_and_discovery_makes_it() {
     }
     let nodes = [0, 1, 2].map(|node| network.run(node));
     let warning = nodes[0].wait_for_log("has no link to node1");
-    assert!(warning.contains("WARN") && warning.contains("which node2 has"), "{warning}");
+    assert!(warning.contains("WARN") && warning.contains("a peer of node2"), "{warning}");
     assert!(fail(&mut network.client(0, &["ping", "node1"]), 5).contains("discover is off"));
     assert!(fail(&mut network.client(0, &["ping", "nobody"]), 5).contains("nor any of its peers"));
 

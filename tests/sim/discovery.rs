@@ -129,5 +129,57 @@ fn a_name_with_several_addresses_links_to_each_node_as_they_come_and_go() {
         sim.set_name_of_several("mesh.test", [0, 1, 3]);
         sleep(Duration::from_secs(16)).await;
         assert_eq!((links(&newcomer), nodes[1].status().await.unwrap().peers.len()), (2, 2));
+
+        sim.set_name("mesh.test", 3);
+        sleep(Duration::from_secs(16)).await;
+        newcomer.shutdown().await;
+        let back = start(3, &[]).await;
+        sleep(Duration::from_secs(3)).await;
+        assert_eq!(links(&back), 2);
+    });
+}
+
+#[test]
+fn a_node_that_is_back_after_a_long_outage_is_dialled_as_soon_as_a_peer_has_it() {
+    Simulation::run(6, async |sim| {
+        let nodes = start(&sim, &SEED[..2], &[], |host, config| config.discover(host == 1)).await;
+        nodes[2].shutdown().await;
+        sleep(Duration::from_secs(240)).await;
+        let config = sim.config(2).peers([sim.p2p_address(0)]).build().unwrap();
+        let back = sim.start(2, Node::builder(config)).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(links(&back), 2);
+    });
+}
+
+#[test]
+fn allow_ips_limits_the_learnt_addresses_that_are_dialled() {
+    Simulation::run(7, async |sim| {
+        let nodes = start(&sim, SEED, &[], |host, config| match host {
+            1 => config.discover(true).allow_ips([sim.ip(2)]),
+            _ => config,
+        })
+        .await;
+        assert_eq!((path(&nodes, 1, 2), sim.link(1, 3).dials()), (Some(vec![]), 0));
+    });
+}
+
+#[test]
+fn a_peer_on_this_host_cannot_pass_on_a_name_that_leads_to_loopback() {
+    Simulation::run(8, async |sim| {
+        // These hosts have the addresses from 127.0.0.1.
+        let [own, teller, named, literal] = [0, 1, 2, 3].map(|host| 0x7500_0000 + host);
+        let _node = sim
+            .start(own, Node::builder(sim.config(own).discover(true).build().unwrap()))
+            .await
+            .unwrap();
+        sim.set_name("inner.test", named);
+        let addresses = vec!["inner.test:1".to_owned(), sim.p2p_address(literal).to_string()];
+        let (key, value) =
+            Entry::Link([7; 32].into(), Neighbour { addresses, ..Neighbour::default() }).encode();
+        let mut teller = ScriptedPeer::join(&sim, teller, own).await;
+        teller.change_state([(key, Some(value))]).await;
+        sleep(Duration::from_secs(2)).await;
+        assert_eq!([named, literal].map(|host| sim.link(own, host).dials() > 0), [false, true]);
     });
 }

@@ -50,7 +50,7 @@ fn two_banks_link_through_their_dmz_nodes_which_admit_only_their_neighbours() {
                 && names(&far.links).contains(&"host1")
                 && names(&mesh.nodes[0].links) == ["host2"]
         );
-        assert!(mesh.unlinked[0].name == "host3" && mesh.unlinked[0].cause.contains("allow_nodes"));
+        assert!(mesh.unlinked[0].name == "host3" && mesh.unlinked[0].barred);
         assert_eq!(nodes[2].status().await.unwrap().mesh.relay.unwrap().tunnels, 1);
     });
 }
@@ -74,7 +74,11 @@ fn with_no_relay_no_link_is_made_and_the_status_names_what_is_missing() {
         let unlinked = nodes[0].status().await.unwrap().mesh.unlinked;
         let [only] = &unlinked[..] else { panic!("{unlinked:?}") };
         assert_eq!((&*only.name, &*only.peer_of, sim.link(0, 1).dials()), ("host1", "host2", 0));
-        assert!(only.cause.contains("discover is off; no peer is a relay"), "{}", only.cause);
+        assert!(
+            only.cause.contains("discover is off. Relayed: no relay is linked"),
+            "{}",
+            only.cause
+        );
 
         let relay = async |is_relay| {
             nodes[2].reload(sim.config(2).relay(is_relay).build().unwrap()).await.unwrap();

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use amesh::{Node, NodeId, testkit::Simulation};
 use amesh_protocol::mesh::{Entry, Frame, Neighbour, Offer, Route, Window};
-use tokio::{task::spawn_local, time::sleep};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    task::spawn_local,
+    time::sleep,
+};
 
 use crate::support::{
     abef::closes,
@@ -240,5 +244,85 @@ fn tunnels_that_nobody_reads_stay_within_the_relays_budget_and_give_way() {
         assert!(peak < 4 * MIB && closes(&nodes[2], "stalled_tunnel").await > 800, "{peak}");
         reader.wait_for(&sim, load.count).await;
         assert_eq!(nodes[0].switch().peer(nodes[1].id()).unwrap().status().reconnects, 0);
+    });
+}
+
+#[test]
+fn many_busy_tunnels_on_a_slow_link_stay_up_and_let_a_newcomer_in() {
+    Simulation::run(9, async |sim| {
+        let star = Vec::from_iter((1..14).map(|host| (host, 0)));
+        sim.link(13, 0).cut();
+        let nodes = start(&sim, &star, &[0], |_, config| config).await;
+        let _reader = Reader::fast(&sim, 1, "t").await;
+        sim.link(1, 0).bandwidth(20_000);
+        for host in 2..13 {
+            Load::flood("t", 1000, 200_000).start(&sim, host, host as u32).await;
+        }
+        sim.link(13, 0).heal();
+        sleep(Duration::from_secs(30)).await;
+        let reconnects: u64 =
+            nodes[1].switch().peers().iter().map(|it| it.status().reconnects).sum();
+        assert_eq!((links(&nodes[1]), reconnects), (13, 0));
+    });
+}
+
+#[test]
+fn a_direct_path_that_dies_after_tls_does_not_disturb_a_relayed_link() {
+    Simulation::run(10, async |sim| {
+        // Host 9 passes on only the first bytes from host 0 to host 1, and all the others' back.
+        let firewall = sim.clone();
+        spawn_local(async move {
+            sleep(Duration::from_secs(1)).await;
+            while let Ok(mut near) = firewall.accept(9).await {
+                let (mut far, mut hello) = (
+                    firewall.connect(9, firewall.p2p_address(1)).await.unwrap(),
+                    Vec::with_capacity(8192),
+                );
+                near.read_buf(&mut hello).await.unwrap();
+                far.write_all(&hello).await.unwrap();
+                spawn_local(async move { tokio::io::copy(&mut far, &mut near).await });
+            }
+        });
+        let dials = |host| (host == 0).then(|| sim.p2p_address(9));
+        let nodes =
+            start(&sim, &[(0, 2), (1, 2)], &[2], |host, config| config.peers(dials(host))).await;
+        sleep(Duration::from_secs(60)).await;
+        let peer = nodes[0].switch().peer(nodes[1].id()).unwrap();
+        assert!(sim.link(0, 9).dials() > 3 && peer.is_connected() && peer.status().reconnects == 0);
+    });
+}
+
+#[test]
+fn a_denied_relay_is_taken_off_the_path_and_a_new_rate_applies_to_open_tunnels() {
+    Simulation::run(11, async |sim| {
+        let all = [(0, 2), (2, 3), (1, 3), (2, 4), (4, 5), (1, 5)];
+        let nodes = start(&sim, &all, &[2, 3, 4, 5], |_, config| config).await;
+        let (reader, peer) =
+            (Reader::fast(&sim, 1, "t").await, nodes[0].switch().peer(nodes[1].id()));
+        let config = |host| crate::support::relays::config(&sim, host, &all, &[2]);
+        nodes[0].reload(config(0).deny_nodes([nodes[3].id()]).build().unwrap()).await.unwrap();
+        sleep(Duration::from_secs(3)).await;
+        assert_eq!(
+            (path(&nodes, 0, 1), nodes[0].switch().peer(nodes[1].id())),
+            (Some(vec![2, 4, 5]), peer)
+        );
+
+        nodes[2].reload(config(2).tunnel_rate(Some(10_000)).build().unwrap()).await.unwrap();
+        Load::flood("t", 1000, MIB).start(&sim, 0, 0).await;
+        sleep(Duration::from_secs(10)).await;
+        assert!((60..110).contains(&reader.count()), "{}", reader.count());
+    });
+}
+
+#[test]
+fn a_neighbour_that_opens_tunnels_and_never_reads_their_refusals_costs_little() {
+    Simulation::run(12, async |sim| {
+        let (nodes, opening) = (lone_nodes(&sim).await, open(&sim, &[9, 0, 1]));
+        let mut deaf = ScriptedPeer::join_with_tunnels(&sim, 9, 0).await;
+        for number in (0..40_000).step_by(2) {
+            deaf.send_frame(number, &opening).await;
+        }
+        sim.settle().await;
+        assert!(nodes[0].status().await.unwrap().memory_bytes < 8 << 20);
     });
 }

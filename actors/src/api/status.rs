@@ -97,6 +97,8 @@ pub struct UnlinkedNode {
     pub peer_of: String,
     /// Why there is neither a direct link nor a relayed one.
     pub cause: String,
+    /// Whether this node keeps it out on purpose, so that it is no cause for a warning.
+    pub barred: bool,
 }
 
 /// What a relay carries.

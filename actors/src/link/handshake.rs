@@ -5,15 +5,15 @@ use std::{net::SocketAddr, sync::Arc};
 use amesh_protocol::{
     close::{Cause, CloseReason},
     identity::NodeId,
-    mesh::{MAX_ADDRESSES, Route, may_dial},
+    mesh::{Route, may_dial},
     tls::{LINK_ALPN, SDK_ALPN, TlsFailure},
 };
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
 use super::{
     fisco::join_fisco,
-    login::{Attempt, Remote, Resolved, SupervisorHandle, Way, crossed_dials},
-    native::{accept_native, accept_own_id, dial_native, dial_own_id},
+    login::{Attempt, IsRelayed, Remote, Resolved, SupervisorHandle, Way, crossed_dials},
+    native::{accept_native, accept_own_id, dial_native, dial_own_id, probe},
 };
 use crate::{
     context::NodeContext,
@@ -21,6 +21,9 @@ use crate::{
     peer::Peer,
     tunnel::TunnelStream,
 };
+
+/// How many addresses of a learnt name one dial tries.
+const MAX_LEARNT_ADDRESSES: usize = 2;
 
 const NO_FISCO: &str = "or a FISCO 2.x node, whose dialect is off";
 
@@ -103,16 +106,20 @@ pub(crate) async fn dial(
     attempt: Attempt,
     way: Way,
 ) -> Result<Peer, CloseReason> {
-    let (stream, address, route) = connect(network, supervisor, way).await?;
-    let stream = tls::connect(stream, &node.settings().p2p.tls).await?;
+    let (stream, address, route) = connect(node, network, supervisor, way).await?;
+    let mut stream = tls::connect(stream, &node.settings().p2p.tls).await?;
     let remote = identify(&stream, address, route)?;
     if remote.id == node.id {
         return Err(dial_own_id(node, stream).await);
     }
     let is_native = stream.alpn() == Some(LINK_ALPN);
+    if is_native && supervisor.is_relayed.send(IsRelayed(remote.id)).await == Ok(true) {
+        probe(&mut stream).await?;
+        supervisor.make_way(&remote).await;
+    }
     let fisco = node.settings().fisco.filter(|_| !is_native);
     let introduction = if is_native || fisco.is_some() {
-        supervisor.introduce(&remote, attempt.clone()).await
+        supervisor.introduce(remote.id, attempt.clone()).await
     } else {
         let fault = format_args!("the address is not the peer port of an amesh node, {NO_FISCO}");
         Err(CloseReason::protocol(fault))
@@ -130,6 +137,7 @@ pub(crate) async fn dial(
 }
 
 async fn connect(
+    node: &NodeContext,
     network: &dyn Network,
     supervisor: &SupervisorHandle,
     way: Way,
@@ -147,13 +155,17 @@ async fn connect(
         Way::Learnt { address, is_local } => {
             let mut addresses = network.resolve(&address).await.map_err(unreachable)?;
             addresses.retain(|&address| may_dial(address, is_local));
-            addresses.truncate(MAX_ADDRESSES);
-            if addresses.is_empty() {
+            let Some(&first) = addresses.first() else {
                 return Err(CloseReason::new(
                     Cause::NotAllowed,
                     "it is a loopback or link-local address",
                 ));
-            }
+            };
+            // The operator has not chosen this address, so the whitelist applies to it.
+            let allowed = &node.settings().p2p.allow_ips;
+            addresses.retain(|address| allowed.allows(address.ip()));
+            addresses.truncate(MAX_LEARNT_ADDRESSES);
+            allowed.check(addresses.first().copied().unwrap_or(first))?;
             addresses
         }
     };

@@ -59,6 +59,11 @@ pub(crate) struct Resolved {
     pub addresses: Vec<SocketAddr>,
 }
 
+/// From a dial: whether this node has a relayed link at present.
+#[derive(actix::Message)]
+#[rtype(result = "bool")]
+pub(crate) struct IsRelayed(pub NodeId);
+
 /// From a handshake: this node offers a link. Answered once a worse one is out of the way, because a
 /// hello must count all that the old link has received.
 #[derive(actix::Message)]
@@ -103,22 +108,25 @@ pub(crate) struct Admission {
 #[derive(Clone)]
 pub(crate) struct SupervisorHandle {
     pub resolved: Recipient<Resolved>,
+    pub is_relayed: Recipient<IsRelayed>,
     pub make_way: Recipient<MakeWay>,
     pub introduce: Recipient<Introduce>,
     pub login: Recipient<Login>,
 }
 
 impl SupervisorHandle {
-    pub async fn introduce(&self, remote: &Remote, attempt: Attempt) -> Result<Hello, CloseReason> {
-        let id = remote.id;
-        let _ = self.make_way.send(MakeWay { id, is_relayed: remote.route.is_some() }).await;
+    pub async fn make_way(&self, remote: &Remote) {
+        let _ =
+            self.make_way.send(MakeWay { id: remote.id, is_relayed: remote.route.is_some() }).await;
+    }
+
+    pub async fn introduce(&self, id: NodeId, attempt: Attempt) -> Result<Hello, CloseReason> {
         self.introduce.send(Introduce { id, attempt }).await.unwrap_or(Err(Cause::Shutdown.into()))
     }
 
     pub async fn log_in(&self, login: Login) -> Result<Admission, CloseReason> {
         if login.attempt.is_none() {
-            let is_relayed = login.remote.route.is_some();
-            let _ = self.make_way.send(MakeWay { id: login.remote.id, is_relayed }).await;
+            self.make_way(&login.remote).await;
         }
         self.login.send(login).await.unwrap_or(Err(Cause::Shutdown.into()))
     }

@@ -12,6 +12,6 @@ pub(crate) use fisco::FISCO_SILENCE_PERIOD;
 pub(crate) use guard::{LinkEvent, LinkGuard, LinkReport};
 pub(crate) use handshake::{PeerHandler, accept_tunnel, dial};
 pub(crate) use login::{
-    Admission, Attempt, Introduce, Login, MakeWay, Remote, Resolved, SupervisorHandle, Way,
-    crossed_dials,
+    Admission, Attempt, Introduce, IsRelayed, Login, MakeWay, Remote, Resolved, SupervisorHandle,
+    Way, crossed_dials,
 };

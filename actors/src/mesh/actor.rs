@@ -83,6 +83,7 @@ impl Handler<ToMesh> for Mesh {
             ToMesh::LinkUp(id) => {
                 self.dismissed.remove(&id);
                 self.tunnelling.link_up(id, now);
+                self.log_path(id);
             }
             ToMesh::LinkDown(id, route, reason) => {
                 let is_superseded = reason.cause() == Cause::Superseded;
@@ -228,7 +229,7 @@ impl Mesh {
             new.map(|id| (*id, self.unlinked.get(id).copied().unwrap_or(Some(now)))).collect();
         unlinked.retain(|&id| settings.check_tunnel(id).is_ok());
         self.tunnelling.update(
-            survey.graph(),
+            survey.graph(&settings.nodes.deny),
             &unlinked,
             |id| survey.tellers.contains_key(&id),
             now,
@@ -288,6 +289,16 @@ impl Mesh {
         }));
     }
 
+    fn log_path(&self, id: NodeId) {
+        let peers = self.peers.read();
+        if let Some(peer) = peers.get(&id).filter(|peer| peer.is_relayed()) {
+            let name =
+                |id: &NodeId| peers.get(id).map_or_else(|| id.short(), |it| it.name().to_owned());
+            let path = Vec::from_iter(peer.relays().iter().map(name)).join(" > ");
+            log::info!("{} the link to {} runs through {path}", self.node, peer.identity());
+        }
+    }
+
     /// Returns when to call it again.
     fn warn_of_unlinked(&mut self, now: Instant) -> Option<Instant> {
         let first = self.unlinked.values().flatten().min()?;
@@ -298,10 +309,10 @@ impl Mesh {
                 due.extend(since.take_if(|since| now >= *since + WARNING_DELAY / 2).map(|_| id));
             }
             let nodes = self.describe_unlinked(&self.look(), |id| due.contains(&id));
-            for UnlinkedNode { name, node_id, peer_of, cause } in nodes.iter().take(MAX_NAMED) {
+            for UnlinkedNode { name, node_id, peer_of, cause, .. } in nodes.iter().take(MAX_NAMED) {
                 let id = node_id.short();
                 log::warn!(
-                    "{} has no link to {name} ({id}), which {peer_of} has: {cause}",
+                    "{} has no link to {name} ({id}), a peer of {peer_of}. {cause}",
                     self.node
                 );
             }
@@ -322,13 +333,18 @@ impl Mesh {
         );
         let is_unlinked =
             |id| id != self.node.id && !self.peers.read().get(&id).is_some_and(Peer::is_connected);
+        let mut takes_tunnels = BTreeMap::<_, bool>::new();
+        for (&to, (_, neighbour)) in survey.relays.values().flatten() {
+            *takes_tunnels.entry(to).or_default() |= neighbour.takes_tunnels;
+        }
         let told = survey.links().filter(|&(_, to, _)| which(to) && is_unlinked(to));
         let name = |id: NodeId| names.get(&id).cloned().unwrap_or_else(|| id.short());
         let describe = |(node_id, teller)| UnlinkedNode {
             node_id,
             name: name(node_id),
             peer_of: name(teller),
-            cause: self.explain(node_id, survey),
+            cause: self.explain(node_id, takes_tunnels.get(&node_id).copied()),
+            barred: !self.is_wanted(node_id),
         };
         BTreeMap::from_iter(told.map(|(from, to, _)| (to, from)))
             .into_iter()
@@ -337,28 +353,26 @@ impl Mesh {
             .collect()
     }
 
-    /// Why a node that others have a link to has none to this one.
-    fn explain(&self, id: NodeId, survey: &Survey) -> String {
+    fn is_wanted(&self, id: NodeId) -> bool {
+        self.node.settings().nodes.allows(&id) && !self.dismissed.contains(&id)
+    }
+
+    /// Why a node has no link to this one. `takes_tunnels` is what relays say of it, if any does.
+    fn explain(&self, id: NodeId, takes_tunnels: Option<bool>) -> String {
         let settings = self.node.settings();
-        if !settings.nodes.allows(&id) {
-            return "this node's allow_nodes or deny_nodes bars it".to_owned();
-        }
-        if self.dismissed.contains(&id) {
-            return "the application has stopped it".to_owned();
+        if !self.is_wanted(id) {
+            return "This node's allow_nodes, deny_nodes or application keeps it out".to_owned();
         }
         let direct = match settings.mesh.discovers {
             true => self.discovery.explain(id),
             false => "no address in peers reaches it, and discover is off".to_owned(),
         };
-        let said = || survey.relays.values().filter_map(|links| links.get(&id));
-        let relayed = match settings.check_tunnel(id) {
-            Err(reason) => reason.to_string(),
-            Ok(()) if said().count() > 0 && !said().any(|(_, it)| it.takes_tunnels) => {
-                "it takes no tunnels, or runs an older release".to_owned()
-            }
-            Ok(()) => self.tunnelling.explain(id),
+        let relayed = match (settings.check_tunnel(id), takes_tunnels) {
+            (Err(reason), _) => reason.to_string(),
+            (_, Some(false)) => "it takes no tunnels, or runs an older release".to_owned(),
+            _ => self.tunnelling.explain(id),
         };
-        format!("{direct}; {relayed}")
+        format!("Direct: {direct}. Relayed: {relayed}")
     }
 
     /// This node comes first, and then its peers, whose names are certain.

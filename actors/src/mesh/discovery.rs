@@ -2,12 +2,13 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
     time::{Duration, Instant},
 };
 
 use amesh_protocol::{close::CloseReason, identity::NodeId, link::Backoff};
 
-use super::survey::{Survey, is_worth_dialling};
+use super::survey::{Survey, Teller, is_worth_dialling};
 use crate::api::settings::Tuning;
 
 /// The most learnt addresses.
@@ -26,24 +27,38 @@ const MEMORY: Duration = Duration::from_secs(24 * 60 * 60);
 /// An address, and the node that is said to be there.
 pub(super) type Place = (NodeId, String);
 
-struct Learnt {
+/// How an address is known.
+#[derive(Clone, Copy)]
+struct Source {
     /// The peer whose turn its dial takes.
     teller: NodeId,
-    /// Whether it may be a loopback address.
-    is_local: bool,
+    may_be_loopback: bool,
+    /// A peer has a link to its node at present. Otherwise it is only remembered.
+    is_current: bool,
+}
+
+struct Learnt {
+    source: Source,
     backoff: Backoff,
-    failures: u32,
+    dials: u32,
     last_failure: Option<CloseReason>,
     /// `None` during a dial.
     due: Option<Instant>,
+}
+
+/// The addresses of a node that has had a direct link.
+struct Remembered {
+    addresses: Vec<String>,
+    may_be_loopback: bool,
+    /// `None` while that link lasts.
+    until: Option<Instant>,
 }
 
 pub(super) struct Discovery {
     tuning: Tuning,
     rng: fastrand::Rng,
     learnt: BTreeMap<Place, Learnt>,
-    /// The addresses of the nodes that have had a direct link, as of when, and whether on this host.
-    proven: BTreeMap<NodeId, (Vec<String>, Instant, bool)>,
+    remembered: BTreeMap<NodeId, Remembered>,
     last_teller: Option<NodeId>,
     next_dial: Instant,
 }
@@ -54,65 +69,56 @@ impl Discovery {
             tuning,
             rng,
             learnt: BTreeMap::new(),
-            proven: BTreeMap::new(),
+            remembered: BTreeMap::new(),
             last_teller: None,
             next_dial: now,
         }
     }
 
-    /// Takes the addresses of the nodes that are `wanted` and have no direct link. Tellers take turns,
-    /// so that one cannot fill the table.
+    /// Takes the addresses of the wanted nodes that have no direct link. Tellers take turns, so that
+    /// one cannot fill the table.
     pub fn update(&mut self, survey: &Survey, is_wanted: impl Fn(NodeId) -> bool, now: Instant) {
         let is_direct = |id| survey.tellers.get(&id).is_some_and(|it| it.peer.is_direct());
-        self.proven.retain(|_, (_, then, _)| now < *then + MEMORY);
+        self.remembered
+            .retain(|&id, it| is_wanted(id) && now < *it.until.get_or_insert(now + MEMORY));
         for (&id, teller) in
             survey.tellers.iter().filter(|(id, _)| is_direct(**id) && is_wanted(**id))
         {
-            if self.proven.len() < self.tuning.max_peers || self.proven.contains_key(&id) {
-                self.proven.insert(id, (teller.addresses(), now, teller.is_local()));
+            if self.remembered.len() < self.tuning.max_peers || self.remembered.contains_key(&id) {
+                let (addresses, may_be_loopback) = (teller.addresses(), teller.is_local());
+                self.remembered.insert(id, Remembered { addresses, may_be_loopback, until: None });
             }
         }
+
         let is_needed = |id| is_wanted(id) && !is_direct(id);
-        let mut lists = VecDeque::new();
-        for (&id, (addresses, _, is_local)) in self.proven.iter().filter(|(id, _)| is_needed(**id))
-        {
-            lists.push_back((
-                id,
-                *is_local,
-                Vec::from_iter(addresses.iter().map(|it| (id, it.clone()))).into_iter(),
-            ));
+        let tellers = survey.tellers.values().filter(|it| it.peer.is_connected());
+        let mut lists = VecDeque::from_iter(tellers.map(|it| told_by(it, is_needed).into_iter()));
+        for (&id, it) in self.remembered.iter().filter(|(id, _)| is_needed(**id)) {
+            let source =
+                Source { teller: id, may_be_loopback: it.may_be_loopback, is_current: false };
+            lists.push_back(
+                Vec::from_iter(it.addresses.iter().map(|it| ((id, it.clone()), source)))
+                    .into_iter(),
+            );
         }
-        for (&id, teller) in survey.tellers.iter().filter(|(_, it)| it.peer.is_connected()) {
-            let own =
-                is_needed(id).then(|| teller.addresses()).into_iter().flatten().map(|it| (id, it));
-            let others = teller.links.iter().filter(|(to, _)| is_needed(**to));
-            let others =
-                others.flat_map(|(&to, it)| it.addresses.iter().map(move |it| (to, it.clone())));
-            let places = own.chain(others).filter(|it| is_worth_dialling(&it.1, teller.is_local()));
-            lists.push_back((id, teller.is_local(), Vec::from_iter(places).into_iter()));
+        let mut sources = BTreeMap::<Place, Source>::new();
+        while sources.len() < MAX_ADDRESSES
+            && let Some(mut list) = lists.pop_front()
+        {
+            let Some((place, source)) = list.next() else { continue };
+            let known = sources.entry(place).or_insert(source);
+            known.may_be_loopback |= source.may_be_loopback;
+            known.is_current |= source.is_current;
+            lists.push_back(list);
         }
 
         let mut before = std::mem::take(&mut self.learnt);
-        while self.learnt.len() < MAX_ADDRESSES
-            && let Some((teller, is_local, mut places)) = lists.pop_front()
-        {
-            let Some(place) = places.next() else { continue };
-            let learnt = self.learnt.entry(place).or_insert_with_key(|place| {
-                let old = before.remove(place).map(|it| Learnt { teller, is_local, ..it });
-                old.unwrap_or_else(|| Learnt {
-                    teller,
-                    is_local,
-                    backoff: Backoff::new(
-                        self.tuning.reconnect_interval,
-                        self.tuning.reconnect_cap,
-                    ),
-                    failures: 0,
-                    last_failure: None,
-                    due: Some(now),
-                })
-            });
-            learnt.is_local |= is_local;
-            lists.push_back((teller, is_local, places));
+        for (place, source) in sources {
+            // A node that a peer has found again is dialled at once, however often that had failed.
+            let old = before.remove(&place).filter(|it| it.source.is_current || !source.is_current);
+            let backoff = Backoff::new(self.tuning.reconnect_interval, self.tuning.reconnect_cap);
+            let new = Learnt { source, backoff, dials: 0, last_failure: None, due: Some(now) };
+            self.learnt.insert(place, Learnt { source, ..old.unwrap_or(new) });
         }
     }
 
@@ -123,18 +129,19 @@ impl Discovery {
             .learnt
             .iter_mut()
             .filter(|(_, it)| it.due.is_some_and(|due| due.max(self.next_dial) <= now));
-        let (place, learnt) =
-            due.min_by_key(|(_, it)| (Some(it.teller) <= last, it.teller, it.failures, it.due))?;
+        let turn =
+            |it: &Learnt| (Some(it.source.teller) <= last, it.source.teller, it.dials, it.due);
+        let (place, learnt) = due.min_by_key(|(_, it)| turn(it))?;
         (learnt.due, self.last_teller, self.next_dial) =
-            (None, Some(learnt.teller), now + DIAL_GAP);
-        Some((place.clone(), learnt.is_local))
+            (None, Some(learnt.source.teller), now + DIAL_GAP);
+        Some((place.clone(), learnt.source.may_be_loopback))
     }
 
     /// If the dial has made a link, the address goes with the next update.
     pub fn dial_ended(&mut self, place: &Place, failure: Option<CloseReason>, now: Instant) {
         if let Some(learnt) = self.learnt.get_mut(place) {
-            learnt.failures = learnt.failures.saturating_add(1);
-            let wait = if learnt.failures > MANY_FAILURES {
+            learnt.dials = learnt.dials.saturating_add(1);
+            let wait = if learnt.dials > MANY_FAILURES {
                 RARELY
             } else {
                 learnt.backoff.next(&mut self.rng)
@@ -149,12 +156,36 @@ impl Discovery {
 
     /// Why no dial has reached a node.
     pub fn explain(&self, id: NodeId) -> String {
-        match self.learnt.range((id, String::new())..).next().filter(|(place, _)| place.0 == id) {
-            Some(((_, address), Learnt { last_failure: Some(failure), .. })) => {
-                format!("dialling {address} failed: {failure}")
-            }
-            Some(((_, address), _)) => format!("{address} is being dialled"),
-            None => "it has no address that may be dialled".to_owned(),
+        let own = self.learnt.range((id, String::new())..).take_while(|(place, _)| place.0 == id);
+        let causes = own.take(2).map(|((_, address), learnt)| match &learnt.last_failure {
+            Some(failure) => format!("dialling {address} failed: {failure}"),
+            None => format!("{address} is being dialled"),
+        });
+        let causes = Vec::from_iter(causes).join(", and ");
+        if causes.is_empty() {
+            "no address is known that may be dialled".to_owned()
+        } else {
+            causes
         }
     }
+}
+
+/// The addresses of a peer and of its neighbours, for those that are needed.
+fn told_by(teller: &Teller, is_needed: impl Fn(NodeId) -> bool) -> Vec<(Place, Source)> {
+    let (id, is_local, mut told) = (teller.peer.id(), teller.is_local(), Vec::new());
+    let mut add = |node, address: &String, may_be_loopback| {
+        if is_needed(node) && is_worth_dialling(address, may_be_loopback) {
+            told.push((
+                (node, address.clone()),
+                Source { teller: id, may_be_loopback, is_current: true },
+            ));
+        }
+    };
+    teller.addresses().iter().for_each(|address| add(id, address, is_local));
+    for (&node, neighbour) in &teller.links {
+        // The teller can check an IP address of a node on another host, but not what a name resolves to.
+        let is_literal = |address: &str| address.parse::<SocketAddr>().is_ok();
+        neighbour.addresses.iter().for_each(|it| add(node, it, is_local && is_literal(it)));
+    }
+    told
 }

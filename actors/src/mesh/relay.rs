@@ -1,4 +1,4 @@
-//! Takes the tunnels that other nodes open: passes them on, or answers them.
+//! The tunnels on this node: those that it passes on, those that it answers, and those that it opens.
 
 use std::{
     collections::BTreeMap,
@@ -18,7 +18,7 @@ use crate::{
     link::{SupervisorHandle, accept_tunnel},
     peer::{Peer, PeerTable, ToLink},
     runtime::{LiveCount, now},
-    tunnel::{End, Incoming, TunnelStream, Watch},
+    tunnel::{End, Incoming, Level, TunnelStream, Watch},
 };
 
 /// A neighbour may have opened this many times the tunnels that are still free.
@@ -31,7 +31,7 @@ const MAX_HANDSHAKES: usize = 512;
 pub(super) const LINGER: Duration = Duration::from_secs(10);
 
 /// A tunnel on this node.
-struct Tunnel {
+struct Watched {
     watch: Watch,
     /// The nodes before and after this one, if it is passed on.
     neighbours: Option<[NodeId; 2]>,
@@ -41,7 +41,7 @@ pub(super) struct Relay {
     node: Arc<NodeContext>,
     peers: PeerTable,
     supervisor: SupervisorHandle,
-    tunnels: Vec<Tunnel>,
+    tunnels: Vec<Watched>,
     /// The length at which the closed ones are next taken out.
     prune_at: usize,
     relayed: LiveCount,
@@ -70,7 +70,8 @@ impl Relay {
         match verdict {
             Ok(Some(next)) => {
                 end.count(self.relayed.add_one());
-                end.relay(self.node.settings().mesh.tunnel_rate, now());
+                end.mark_relayed();
+                end.watch().limit(self.node.settings().mesh.tunnel_rate, now());
                 self.watch(&end, Some([from, next.id()]));
                 next.tell_link(ToLink::OpenTunnel(route, end));
             }
@@ -91,13 +92,15 @@ impl Relay {
         Some((TunnelStream::new(ours, &self.node.tunnels), first))
     }
 
-    /// Closes the tunnels that the present settings would not pass on.
+    /// Applies the present settings to the tunnels that it passes on.
     pub fn apply_settings(&self) {
-        let mesh = &self.node.settings().mesh;
-        for tunnel in
-            self.tunnels.iter().filter(|it| it.neighbours.is_some_and(|it| !is_served(mesh, it)))
-        {
-            tunnel.watch.abort("a relay no longer serves it");
+        let (mesh, name) = (&self.node.settings().mesh, &self.node.identity().name);
+        for Watched { watch, neighbours } in &self.tunnels {
+            match neighbours.map(|it| is_served(mesh, it)) {
+                Some(true) => watch.limit(mesh.tunnel_rate, now()),
+                Some(false) => watch.abort(&format!("{name} no longer serves it")),
+                None => {}
+            }
         }
     }
 
@@ -109,9 +112,11 @@ impl Relay {
             self.tunnels.iter().filter_map(|it| Some((it.watch.oldest()?, &it.watch))),
         );
         waiting.sort_by_key(|it| it.0);
-        let is_short = self.node.tunnels.is_past(3);
+        let is_short = self.node.tunnels.level() >= Level::ThreeQuarters;
         for ((since, has_ended), watch) in waiting {
-            if is_short && self.node.tunnels.is_past(2) || has_ended && now >= since + LINGER {
+            if is_short && self.node.tunnels.level() >= Level::Half
+                || has_ended && now >= since + LINGER
+            {
                 watch.abort("it has stalled");
                 self.node.closes.add("stalled_tunnel", 1);
             }
@@ -138,7 +143,7 @@ impl Relay {
             "its relay_for has neither of the nodes beside it"
         } else if others >= free.saturating_mul(SHARE_OF_FREE) {
             "it is near its max_tunnels"
-        } else if self.node.memory.is_nearly_full(0) || self.node.is_draining() {
+        } else if self.node.memory.is_tight() || self.node.is_draining() {
             "it is short of memory, or shutting down"
         } else {
             return self
@@ -180,7 +185,7 @@ impl Relay {
             self.tunnels.retain(|it| it.watch.is_open());
             self.prune_at = 64 + 2 * self.tunnels.len();
         }
-        self.tunnels.push(Tunnel { watch: end.watch(), neighbours });
+        self.tunnels.push(Watched { watch: end.watch(), neighbours });
     }
 
     fn direct(&self, id: NodeId) -> Option<Peer> {

@@ -39,6 +39,8 @@ type RelayLinks = BTreeMap<NodeId, (u8, Neighbour)>;
 pub(super) struct Survey {
     pub tellers: BTreeMap<NodeId, Teller>,
     pub relays: BTreeMap<NodeId, RelayLinks>,
+    /// The links that a relay passes on: a share for each neighbour, and of that the nearest.
+    to_pass_on: BTreeSet<(NodeId, NodeId)>,
 }
 
 impl Teller {
@@ -55,7 +57,7 @@ impl Teller {
         Self { offer, links: links.collect(), peer }
     }
 
-    /// Whether it is on this host, so that its loopback addresses are ours too.
+    /// Whether its link is over loopback, so that its loopback addresses are ours too.
     pub fn is_local(&self) -> bool {
         !self.peer.is_relayed() && self.peer.address().ip().to_canonical().is_loopback()
     }
@@ -90,8 +92,10 @@ impl Survey {
         let tellers = BTreeMap::from_iter(native.map(|peer| (peer.id(), Teller::new(peer))));
         let first = Vec::from_iter(tellers.values().filter(|it| it.is_first_relay()));
         let mut relays = BTreeMap::<NodeId, RelayLinks>::new();
+        let mut to_pass_on = BTreeSet::new();
         for teller in &first {
-            for entry in entries(&teller.peer, Entry::RELAY_LINK, MAX_RELAY_LINKS / first.len()) {
+            let mut told = Vec::from_iter(teller.links.keys().map(|&to| (0, teller.peer.id(), to)));
+            for entry in entries(&teller.peer, Entry::RELAY_LINK, MAX_RELAY_LINKS) {
                 if let Entry::RelayLink { relay, to, hops: hops @ 1.., neighbour } = entry
                     && relay != own
                     && !tellers
@@ -99,9 +103,15 @@ impl Survey {
                         .is_some_and(|it| it.peer.is_direct() && it.offer.is_some())
                 {
                     merge(relays.entry(relay).or_default(), to, hops, neighbour);
+                    told.push((hops, relay, to));
                 }
             }
+            told.sort_unstable();
+            to_pass_on.extend(
+                told.into_iter().take(MAX_RELAY_LINKS / first.len()).map(|it| (it.1, it.2)),
+            );
         }
+        // A peer speaks for itself. If it is not a neighbour, only its distance is taken from others.
         for (id, teller) in
             tellers.iter().filter(|(_, it)| it.peer.is_connected() && it.offer.is_some())
         {
@@ -115,7 +125,7 @@ impl Survey {
                 );
             }
         }
-        Self { tellers, relays }
+        Self { tellers, relays, to_pass_on }
     }
 
     /// The work that it took, in links.
@@ -124,10 +134,18 @@ impl Survey {
         own.chain(self.relays.values().map(BTreeMap::len)).sum()
     }
 
-    pub fn graph(&self) -> Graph {
+    /// The relays but for the `denied`.
+    pub fn graph(&self, denied: &[NodeId]) -> Graph {
         let first = self.tellers.iter().filter(|(_, it)| it.is_first_relay()).map(|it| *it.0);
         let plain = |links: &RelayLinks| links.iter().map(|(&to, it)| (to, it.1.clone())).collect();
-        Graph::new(first.collect(), self.relays.iter().map(|(&id, it)| (id, plain(it))).collect())
+        Graph::new(
+            first.collect(),
+            self.relays
+                .iter()
+                .filter(|(id, _)| !denied.contains(id))
+                .map(|(&id, it)| (id, plain(it)))
+                .collect(),
+        )
     }
 
     /// Each link that is known: the node that has it, the other end, and what is said of that.
@@ -168,7 +186,9 @@ impl Survey {
             Entry::Link(id, neighbour)
         });
         let passed_on = self.relays.iter().filter(|_| mesh.is_relay).flat_map(|(&relay, links)| {
-            let near = links.iter().filter(|(_, it)| usize::from(it.0) + 1 < MAX_RELAYS);
+            let near = links.iter().filter(move |(to, it)| {
+                usize::from(it.0) + 1 < MAX_RELAYS && self.to_pass_on.contains(&(relay, **to))
+            });
             near.map(move |(&to, (hops, it))| {
                 let neighbour = Neighbour { addresses: Vec::new(), ..it.clone() };
                 Entry::RelayLink { relay, to, hops: hops + 1, neighbour }
@@ -180,9 +200,7 @@ impl Survey {
 
 /// A name is checked once it has been resolved.
 pub(super) fn is_worth_dialling(address: &str, is_local: bool) -> bool {
-    address
-        .parse()
-        .map_or(is_local || !address.starts_with("localhost:"), |it| may_dial(it, is_local))
+    address.parse().map_or(true, |it| may_dial(it, is_local))
 }
 
 /// Where two reports differ, the more hopeful counts. So a lie can cost a failed call, but hides no route.

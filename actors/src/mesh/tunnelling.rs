@@ -6,7 +6,7 @@ use std::{
 };
 
 use amesh_protocol::{
-    close::CloseReason,
+    close::{Cause, CloseReason},
     identity::NodeId,
     link::Backoff,
     mesh::{Graph, Penalties, Route},
@@ -26,9 +26,12 @@ const EXPECTED_PERIOD: Duration = Duration::from_secs(1);
 /// After a link has lasted this long, the failures before it are forgotten.
 const STABLE: Duration = Duration::from_secs(60);
 
-/// The calls under way in all, and those to the neighbours of one relay, which may not exist.
+/// The calls under way in all, by one first relay, and by one last. A relay can invent nodes to call.
 const MAX_CALLS: usize = 256;
-const MAX_CALLS_PER_RELAY: usize = 32;
+const MAX_CALLS_BY: [usize; 2] = [96, 32];
+
+/// How long a call is put off when its relays have that many.
+const BUSY_WAIT: Duration = Duration::from_millis(200);
 
 /// A node that has been called, or is to be.
 struct Callee {
@@ -97,7 +100,7 @@ impl Tunnelling {
             callee.backoff.reset();
         }
         route.iter().for_each(|route| callee.penalties.add(route));
-        let wait = callee.backoff.next(&mut rng).min(EXPECTED_PERIOD) - FIRST_WAIT;
+        let wait = callee.backoff.next(&mut rng).min(EXPECTED_PERIOD).saturating_sub(FIRST_WAIT);
         // A direct link is about to log in, or the other node has the first turn.
         let turn = if is_superseded {
             2 * TURN
@@ -116,11 +119,12 @@ impl Tunnelling {
         });
         let mut due = Vec::from_iter(due.map(|(&id, it)| (!is_expected(id), it.failures, id)));
         due.sort_unstable();
-        let last_relay = |route: &Route| route.relays().last().copied();
-        let (mut load, mut routes) = (BTreeMap::<_, usize>::new(), Vec::new());
-        self.calls.values().for_each(|route| *load.entry(last_relay(route)).or_default() += 1);
-        for (is_new, _, id) in due {
-            if is_new && self.calls.len() >= MAX_CALLS {
+        let ends =
+            |route: &Route| [(0, route.relays()[0]), (1, route.relays()[route.relays().len() - 1])];
+        let (mut loads, mut routes) = (BTreeMap::<_, usize>::new(), Vec::new());
+        self.calls.values().flat_map(ends).for_each(|key| *loads.entry(key).or_default() += 1);
+        for (may_wait, _, id) in due {
+            if may_wait && self.calls.len() >= MAX_CALLS {
                 break;
             }
             let callee = self.callees.get_mut(&id).expect("it was listed");
@@ -128,12 +132,15 @@ impl Tunnelling {
                 callee.due = None;
                 continue;
             };
-            let load = load.entry(last_relay(&route)).or_default();
-            if !is_new || *load < MAX_CALLS_PER_RELAY {
-                *load += 1;
-                self.calls.insert(id, route.clone());
-                routes.push(route);
+            let is_busy =
+                |key: &(usize, NodeId)| loads.get(key).is_some_and(|&it| it >= MAX_CALLS_BY[key.0]);
+            if may_wait && ends(&route).iter().any(is_busy) {
+                callee.due = Some(now + BUSY_WAIT);
+                continue;
             }
+            ends(&route).into_iter().for_each(|key| *loads.entry(key).or_default() += 1);
+            self.calls.insert(id, route.clone());
+            routes.push(route);
         }
         routes
     }
@@ -152,8 +159,8 @@ impl Tunnelling {
         let wait = callee.backoff.next(&mut self.rng);
         *due = now + if is_expected { wait.min(EXPECTED_PERIOD) } else { wait };
         let Some(failure) = failure else { return false };
-        // The node itself has answered, so the route works.
-        if !failure.is_remote() {
+        // If the node itself has answered, the route works, unless the node refuses that.
+        if !failure.is_remote() || failure.cause() == Cause::Unreachable {
             callee.penalties.add(&route);
         }
         callee.failures = callee.failures.saturating_add(1);
@@ -172,7 +179,7 @@ impl Tunnelling {
             self.graph.route(self.own, id, &Penalties::default()),
             callee.and_then(|it| it.last_failure.as_ref()),
         ) {
-            (None, _) if self.graph.is_empty() => "no peer is a relay".to_owned(),
+            (None, _) if self.graph.is_empty() => "no relay is linked".to_owned(),
             (None, _) => "no route of up to four relays leads to it".to_owned(),
             (Some(_), Some(failure)) => format!("the last call through a relay failed: {failure}"),
             (Some(_), None) => "it is being called through a relay".to_owned(),

@@ -101,6 +101,7 @@ impl Supervisor {
     pub fn for_handshakes(address: Addr<Self>) -> SupervisorHandle {
         SupervisorHandle {
             resolved: address.clone().recipient(),
+            is_relayed: address.clone().recipient(),
             make_way: address.clone().recipient(),
             introduce: address.clone().recipient(),
             login: address.recipient(),
@@ -253,7 +254,7 @@ impl Handler<ListPeers> for Supervisor {
                 matched.entry(id).or_insert((address, target));
             } else if target.evidence.several().is_empty() {
                 unmatched.push(PeerStatus {
-                    address: address.clone(),
+                    address: self.with_name(address),
                     persistent: true,
                     last_close: target.last_failure().map(CloseReason::to_string),
                     ..PeerStatus::default()

@@ -250,6 +250,7 @@ impl Supervisor {
 
     fn log_failure(&self, address: &str, count: u64, reason: &CloseReason) {
         let (node, target) = (&self.node, &self.targets[address]);
+        let address = self.with_name(address);
         if let Some(peer) = self.node_at(target).and_then(|id| self.peer(id))
             && peer.is_connected()
         {

@@ -13,7 +13,7 @@ use amesh_protocol::{
 use super::actor::{Member, Supervisor};
 use crate::{
     api::status::Dialect,
-    link::{Admission, Introduce, Login, MakeWay, Remote, crossed_dials},
+    link::{Admission, Introduce, IsRelayed, Login, MakeWay, Remote, crossed_dials},
     net::tls,
     peer::ToLink,
     runtime::now,
@@ -24,6 +24,14 @@ use crate::{
 const MAX_UNREAD_SESSIONS: usize = 4;
 /// The same for sessions that left the reactor only their joining and leaving.
 const MAX_UNREAD_EVENTS: usize = 64;
+
+impl Handler<IsRelayed> for Supervisor {
+    type Result = bool;
+
+    fn handle(&mut self, IsRelayed(id): IsRelayed, _: &mut Context<Self>) -> bool {
+        self.peer(id).is_some_and(|peer| peer.is_connected() && peer.is_relayed())
+    }
+}
 
 impl Handler<MakeWay> for Supervisor {
     type Result = ResponseFuture<()>;
@@ -130,8 +138,16 @@ impl Supervisor {
         remote: &Remote,
         is_outbound: bool,
     ) -> Result<(), CloseReason> {
-        if remote.route.is_some() {
-            self.node.settings().check_tunnel(remote.id)?;
+        if let Some(route) = &remote.route {
+            let settings = self.node.settings();
+            settings.check_tunnel(remote.id)?;
+            // Not final: another path may do.
+            if route.relays().iter().any(|relay| settings.nodes.deny.contains(relay)) {
+                return Err(CloseReason::new(
+                    Cause::Unreachable,
+                    "a relay on its path is in deny_nodes",
+                ));
+            }
         } else if !is_outbound {
             self.node.settings().p2p.allow_ips.check(remote.address)?;
         }

@@ -142,15 +142,11 @@ impl Supervisor {
         if reason.is_final() || peer.dialect() != Dialect::Native {
             return self.give_up(id, reason, context);
         }
-        let level =
-            if reason.cause() == Cause::Superseded { log::Level::Info } else { log::Level::Warn };
-        log::log!(
-            level,
-            "{} link to {} at {} lost: {reason}",
-            self.node,
-            peer.identity(),
-            peer.party().address
-        );
+        let (node, name) = (&self.node, peer.identity());
+        match reason.cause() {
+            Cause::Superseded => log::info!("{node} the link to {name} moves to a better path"),
+            _ => log::warn!("{node} link to {name} at {} lost: {reason}", peer.party().address),
+        }
         self.link_down(id, &reason, context);
         // Through the mailbox, because a timer can fire in the middle of a login.
         let expiry = WaitExpired { peer, links: self.member(id).links };

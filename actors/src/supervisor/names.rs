@@ -17,6 +17,7 @@ impl Handler<Resolved> for Supervisor {
         let Some(target) = self.targets.get_mut(&target) else { return };
         let before = target.evidence.several();
         target.evidence.addresses = addresses;
+        target.evidence.had_several |= !before.is_empty();
         for session in self.members.values().filter_map(|member| member.session.as_ref()) {
             target.evidence.consider(session);
         }
@@ -36,6 +37,15 @@ impl Supervisor {
             names.flat_map(|(_, it)| it.evidence.several()).take(self.node.tuning.max_peers);
         let behind = Vec::from_iter(behind.map(|address| address.to_string()));
         [listed, behind].concat()
+    }
+
+    /// An address for the status, with the name that it comes from if that is what the config has.
+    pub(super) fn with_name(&self, address: &str) -> String {
+        let Ok(literal) = address.parse() else { return address.to_owned() };
+        match self.targets.iter().find(|(_, it)| it.evidence.several().contains(&literal)) {
+            Some((name, _)) => format!("{address} (from {name})"),
+            None => address.to_owned(),
+        }
     }
 
     pub(super) fn resolve_names_later(&self, context: &mut Context<Self>) {

@@ -83,6 +83,8 @@ impl Target {
 #[derive(Default)]
 pub(super) struct Evidence {
     pub addresses: Vec<SocketAddr>,
+    /// The name may be linked at an address that it has lost, so even its last one needs a target.
+    pub had_several: bool,
     /// Its port, if no other address that we dial has it.
     pub unique_port: Option<u16>,
     pub claim: Claim,
@@ -104,7 +106,7 @@ impl Evidence {
     pub fn several(&self) -> BTreeSet<SocketAddr> {
         let (v4, v6): (BTreeSet<_>, _) = self.addresses.iter().partition(|it| it.is_ipv4());
         let most = if v4.len() >= v6.len() { v4 } else { v6 };
-        if most.len() > 1 { most } else { BTreeSet::new() }
+        if most.len() > 1 || self.had_several { most } else { BTreeSet::new() }
     }
 
     /// Whether the peer says that it listens at this address.

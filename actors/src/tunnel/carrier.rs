@@ -20,13 +20,19 @@ use bytes::Bytes;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
-use super::{pipe::End, pool::Pool};
+use super::{
+    pipe::End,
+    pool::{Level, Pool},
+};
 use crate::runtime::LiveCount;
 
 /// The most tunnels that the other side may have opened. Any further one is ignored.
 const MAX_OPENED: usize = 64 * 1024;
 
-/// A tunnel with a rate limit sends at least this much at once.
+/// The same for those that it has opened since the link could last write, and so refuse any.
+const MAX_UNANSWERED: usize = 4096;
+
+/// A turn is for at least this many bytes.
 const SMALLEST_PIECE: usize = 256;
 
 /// From a link: the node at its other side has opened a tunnel.
@@ -51,6 +57,7 @@ pub(crate) struct Carrier {
     /// Most links never have a tunnel, and should not pay for them.
     is_used: bool,
     opened_by_peer: LiveCount,
+    unanswered: usize,
     woken: Arc<Woken>,
     /// The tunnels that have bytes and credit, in the order of their turns.
     turns: VecDeque<u32>,
@@ -113,6 +120,7 @@ impl Carrier {
             tunnels,
             last_number,
             is_used: false,
+            unanswered: 0,
             opened_by_peer,
             woken,
             turns,
@@ -182,6 +190,7 @@ impl Carrier {
         if !self.is_used {
             return;
         }
+        self.unanswered = 0;
         let mut numbers = std::mem::take(&mut *self.woken.numbers.lock());
         while let Some(&(_, number)) = self.paused.first().filter(|it| it.0 <= now) {
             self.paused.pop_first();
@@ -207,7 +216,11 @@ impl Carrier {
             }
         };
         let count = input.len.min(tunnel.credit).min(allowance);
-        let count = count.min(self.packet_size - Frame::HEADER_LEN);
+        // On a link that may be slow, one round of turns takes about one packet's time. Otherwise the
+        // links inside would fall silent between their turns.
+        let sharers = if burst > self.packet_size { 1 } else { 1 + self.turns.len() };
+        let turn = (self.packet_size / sharers).max(SMALLEST_PIECE) - Frame::HEADER_LEN;
+        let count = count.min(turn);
         if count > 0 {
             input.rate.iter_mut().for_each(|rate| rate.spend(count, now));
             tunnel.credit -= count;
@@ -226,7 +239,8 @@ impl Carrier {
 
     fn accept(&mut self, number: u32, route: Route) {
         let others = self.opened_by_peer.get();
-        if others.max(self.woken.numbers.lock().len() / 4) < MAX_OPENED {
+        if others < MAX_OPENED && self.unanswered < MAX_UNANSWERED {
+            self.unanswered += 1;
             let [ours, end] = End::pair(&self.pool);
             ours.count(self.opened_by_peer.add_one());
             self.add(number, ours, None);
@@ -269,7 +283,8 @@ impl Carrier {
         }
         let queue = end.output();
         let delay = queue.oldest().map_or(Duration::ZERO, |it| now.saturating_duration_since(it));
-        if let Some(bytes) = tunnel.window.grant(queue.len, delay, self.pool.is_past(2)) {
+        if let Some(bytes) = tunnel.window.grant(queue.len, delay, self.pool.level() >= Level::Half)
+        {
             send(Frame::Credit(bytes as u32));
         }
         queue.wake_after = Some(tunnel.window.wanted(queue.len).max(1));

@@ -11,5 +11,5 @@ mod stream;
 
 pub(crate) use carrier::{Carrier, Incoming};
 pub(crate) use pipe::{End, Watch};
-pub(crate) use pool::Pool;
+pub(crate) use pool::{Level, Pool};
 pub(crate) use stream::TunnelStream;

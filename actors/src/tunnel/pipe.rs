@@ -11,7 +11,7 @@ use amesh_protocol::link::RateLimit;
 use bytes::{Buf, Bytes};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::pool::Pool;
+use super::pool::{Level, Pool};
 use crate::{flow::Charge, runtime::LiveGuard};
 
 /// About what a tunnel takes on one node while it is empty, and each piece beside its bytes.
@@ -31,7 +31,9 @@ pub(super) struct Pipe {
     pub end: Option<String>,
     /// Nothing more is read.
     pub is_abandoned: bool,
+    /// Woken by bytes in an empty queue, and by its end.
     pub reader: Option<Waker>,
+    /// The link that fills it, which grants credit as it drains.
     pub writer: Option<Waker>,
     /// The writer is woken once this many more bytes have been taken.
     pub wake_after: Option<usize>,
@@ -89,13 +91,9 @@ impl End {
         self.shared.lock().counts.push(count);
     }
 
-    /// Marks it as one that this node passes on, at up to `rate` bytes a second each way.
-    pub fn relay(&self, rate: Option<u64>, now: Instant) {
-        let shared = &mut *self.shared.lock();
-        shared.is_relayed = true;
-        for pipe in &mut shared.pipes {
-            pipe.rate = rate.map(|rate| RateLimit::new(rate, RATE_BURST, now));
-        }
+    /// Marks it as one that this node passes on.
+    pub fn mark_relayed(&self) {
+        self.shared.lock().is_relayed = true;
     }
 
     pub fn watch(&self) -> Watch {
@@ -144,10 +142,10 @@ impl Locked<'_> {
         output.len += bytes.len();
         output.pieces.push_back((now, bytes));
         self.shared.recount();
-        if self.shared.pool.is_past(4) {
-            self.shared.abort("a node on its path is out of memory");
-        } else if self.shared.pool.is_past(3) {
-            self.shared.pool.filling.notify_one();
+        match self.shared.pool.level() {
+            Level::Full => self.shared.abort("a node on its path is out of memory"),
+            Level::ThreeQuarters => self.shared.pool.filling.notify_one(),
+            Level::Low | Level::Half => {}
         }
     }
 
@@ -239,6 +237,15 @@ impl Watch {
             pipes.iter().filter_map(Pipe::oldest).min()?,
             pipes.iter().any(|it| it.end.is_some()),
         ))
+    }
+
+    /// Limits each direction to `rate` bytes a second.
+    pub fn limit(&self, rate: Option<u64>, now: Instant) {
+        if let Some(shared) = self.0.upgrade() {
+            for pipe in &mut shared.lock().pipes {
+                pipe.rate = rate.map(|rate| RateLimit::new(rate, RATE_BURST, now));
+            }
+        }
     }
 
     /// Ends it at once, and drops what it holds. The link inside it sends that again.

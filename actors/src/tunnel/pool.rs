@@ -9,13 +9,19 @@ use tokio::sync::Notify;
 
 use crate::{flow::Memory, runtime::LiveCount};
 
-/// Windows are not reserved, since most are idle. Instead, as the queues fill the pool:
-///
-/// | Past | |
-/// |---|---|
-/// | 1/2 | Every window shrinks. |
-/// | 3/4 | The tunnels whose bytes have waited longest are closed. |
-/// | all of it | Any tunnel that adds to it is closed. |
+/// How full the pool is.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Level {
+    Low,
+    /// Every window shrinks.
+    Half,
+    /// The tunnels whose bytes have waited longest are closed.
+    ThreeQuarters,
+    /// That has not kept up, so any tunnel that adds to the pool is closed.
+    Full,
+}
+
+/// A quarter of the budget. Windows are not reserved in it, since most are idle.
 pub(crate) struct Pool {
     pub(super) memory: Arc<Memory>,
     pub(super) queued: AtomicUsize,
@@ -37,8 +43,12 @@ impl Pool {
         self.queued.load(Relaxed)
     }
 
-    /// Whether more than `quarters` of it are in use.
-    pub fn is_past(&self, quarters: usize) -> bool {
-        self.queued() > self.memory.limit() / 16 * quarters
+    pub fn level(&self) -> Level {
+        match self.queued() / (self.memory.limit() / 4 / 4) {
+            0 | 1 => Level::Low,
+            2 => Level::Half,
+            3 => Level::ThreeQuarters,
+            _ => Level::Full,
+        }
     }
 }

@@ -71,7 +71,7 @@ function spoke(peer, index, peers) {
   return svg(`g.${tone}.${peer.state}`, {},
     svg("title", {}, `${peerName(peer)} at ${peer.address}: ${label}, ${bytes(peer.sendRate)}/s out, ${bytes(peer.receiveRate)}/s in`),
     svg("g", { transform: `rotate(${(Math.atan2(y, x) * 180) / Math.PI})` },
-      svg("line.link", { x1: 0, y1: 0, x2: length, y2: 0 }),
+      svg(peer.relays?.length ? "line.link.relayed" : "line.link", { x1: 0, y1: 0, x2: length, y2: 0 }),
       inRing && [lane(peer.sendRate, length, "out"), lane(peer.receiveRate, length, "in")]),
     shape,
     caption(peer, [x, y], inRing));

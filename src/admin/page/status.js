@@ -202,8 +202,10 @@ const storeAlerts = ({ store }) => store && [
   store.warning && html("p.alert.warn", {}, "The store is filling: ", html("bdi", {}, store.warning)),
 ];
 
-const unlinkedAlerts = ({ mesh }) => mesh?.unlinked.slice(0, 4).map(({ name, peer_of, cause }) =>
-  html("p.alert.warn", {}, "No link to ", html("bdi", {}, name), ", which ", html("bdi", {}, peer_of), " has: ", html("bdi", {}, cause)));
+const missing = (mesh) => mesh?.unlinked.filter((node) => !node.barred) ?? [];
+
+const unlinkedAlerts = ({ mesh }) => missing(mesh).slice(0, 4).map(({ name, peer_of, cause }) =>
+  html("p.alert.warn", {}, "No link to ", html("bdi", {}, name), ", a peer of ", html("bdi", {}, peer_of), ". ", html("bdi", {}, cause)));
 
 const alerts = (status) => [linkAlerts(status), unlinkedAlerts(status), storeAlerts(status), expiryAlerts(status)];
 
@@ -211,7 +213,7 @@ function verdict({ draining, peers, mesh }) {
   if (draining) return ["warn", "Draining"];
   if (!peers.length) return ["good", "Running alone"];
   const up = peers.filter((peer) => peer.state === "up").length;
-  const healthy = !mesh?.unlinked.length && peers.every((peer) => health(peer).tone === "good");
+  const healthy = !missing(mesh).length && peers.every((peer) => health(peer).tone === "good");
   return [healthy ? "good" : up ? "warn" : "bad", `${count(up)} of ${plural(peers.length, "link")} up`];
 }
 

@@ -29,16 +29,12 @@ pub(super) fn render(status: &Status) -> String {
         (tree(nodes, &links), Vec::new(), vec![(0, String::new(), "")]);
     while let Some((place, indent, branch)) = stack.pop() {
         let node = &nodes[place];
-        let mut names =
-            Vec::from_iter(links[place].iter().take(MAX_NAMED).map(|&it| nodes[it].name.clone()));
+        let mut names = Vec::from_iter(links[place].iter().map(|&it| nodes[it].name.clone()));
         names.sort();
-        names.extend(
-            links[place]
-                .len()
-                .checked_sub(MAX_NAMED)
-                .filter(|&it| it > 0)
-                .map(|more| format!("{more} more")),
-        );
+        if names.len() > MAX_NAMED + 1 {
+            let more = names.split_off(MAX_NAMED).len();
+            names.push(format!("and {more} more"));
+        }
         let title =
             format!("{indent}{branch}{}{}", node.name, if node.relay { " (relay)" } else { "" });
         rows.push([title, link(status, node.node_id), names.join(", ")]);

@@ -46,11 +46,12 @@ pub(super) fn render(status: &Status, now: SystemTime) -> String {
 fn summary(status: &Status, now: SystemTime) -> String {
     let AmopStatus { unicasts, multicasts, deliveries, pending_requests, .. } = &status.amop;
     let up = status.peers.iter().filter(|peer| peer.state == LinkState::Up).count();
+    let missing = status.mesh.unlinked.iter().filter(|it| !it.barred);
     let remark =
         |count: usize, what| if count > 0 { format!(", {count} {what}") } else { String::new() };
     let is_relayed = |peer: &&PeerStatus| peer.state == LinkState::Up && !peer.relays.is_empty();
     let relayed = remark(status.peers.iter().filter(is_relayed).count(), "relayed");
-    let unlinked = remark(status.mesh.unlinked.len(), "node(s) of the mesh not linked");
+    let unlinked = remark(missing.clone().count(), "node(s) of the mesh not linked");
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let state = if status.draining { "draining after" } else { "up for" };
     let row = |name: &str, value| [name.to_owned(), value];
@@ -93,9 +94,8 @@ fn summary(status: &Status, now: SystemTime) -> String {
         let (passed, queued) = (bytes(relay.bytes), bytes(relay.queued_bytes));
         rows.push(row("Relay", format!("{tunnels} of {max_tunnels} tunnels, {passed} passed on, {queued} queued, {refused} refused")));
     }
-    for UnlinkedNode { name, peer_of, cause, .. } in status.mesh.unlinked.iter().take(MAX_WARNINGS)
-    {
-        rows.push(row("Warning", format!("no link to {name}, which {peer_of} has: {cause}")));
+    for UnlinkedNode { name, peer_of, cause, .. } in missing.take(MAX_WARNINGS) {
+        rows.push(row("Warning", format!("no link to {name}, a peer of {peer_of}. {cause}")));
     }
     for RevocationStatus { issuer, issued, entries, .. } in &status.revocation_lists {
         rows.push(row("Revoked", format!("{entries} entries, by {issuer} on {}", date(*issued))));

@@ -3,7 +3,7 @@
 use actix::{AsyncContext, Context};
 use amesh_protocol::{
     close::CloseReason,
-    envelope::Envelope,
+    envelope::{Envelope, Kind},
     link::{Hello, HelloReply, MAX_HELLO_LEN},
 };
 
@@ -14,6 +14,9 @@ use crate::{
     net::BufferedStream,
     peer::Peer,
 };
+
+/// Several packets long, since a path can drop only the large ones.
+const PROBE_LEN: usize = 8192;
 
 /// The listener's side.
 pub(crate) async fn accept_native(
@@ -60,8 +63,25 @@ pub(crate) async fn dial_native(
     Ok(peer)
 }
 
+/// Sees that a stream works both ways, before a working link is given up for it. Only a node that
+/// knows tunnels answers.
+pub(crate) async fn probe(stream: &mut BufferedStream) -> Result<(), CloseReason> {
+    queue_envelope(stream, &Envelope::new(Kind::Ping, vec![0; PROBE_LEN]));
+    stream.flush().await?;
+    match receive_envelope(stream).await?.kind {
+        Kind::Pong => Ok(()),
+        other => Err(CloseReason::protocol(format_args!("expected a pong, not a {other}"))),
+    }
+}
+
 pub(super) async fn receive_hello(stream: &mut BufferedStream) -> Result<Hello, CloseReason> {
-    Hello::from_envelope(&receive_envelope(stream).await?).map_err(CloseReason::protocol)
+    let mut envelope = receive_envelope(stream).await?;
+    if envelope.kind == Kind::Ping {
+        queue_envelope(stream, &Envelope::new(Kind::Pong, envelope.body));
+        stream.flush().await?;
+        envelope = receive_envelope(stream).await?;
+    }
+    Hello::from_envelope(&envelope).map_err(CloseReason::protocol)
 }
 
 pub(super) async fn refuse_hello(mut stream: BufferedStream, reason: &CloseReason) {
