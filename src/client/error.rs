@@ -57,8 +57,8 @@ pub enum Error {
     /// Result 103: a limit, a filter or a shutdown refused the message.
     #[error("a limit, a filter or a shutdown refused the message (error 103)")]
     Refused,
-    /// A subscriber answered with a result of its own.
-    #[error("the answer has the result {code}")]
+    /// A subscriber answered with a result of its own, or a FISCO node with 104.
+    #[error("the answer has the result {code}{}", meaning(*.code))]
     Failed {
         /// The result, which is neither 0 nor from 99 to 103.
         code: i32,
@@ -91,6 +91,13 @@ pub enum Error {
     /// reason. After a failed write, the message may yet turn out to be stored.
     #[error("{0} (error 103)")]
     Store(String),
+}
+
+fn meaning(code: i32) -> &'static str {
+    match code {
+        result::NOT_SERVED => ": a FISCO node had no subscriber that answered",
+        _ => "",
+    }
 }
 
 impl Error {

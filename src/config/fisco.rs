@@ -88,11 +88,18 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
     let mut config = validate::finish(draft, origin)?;
     config.log_level = ini.get(&["log.level"], log_level)?;
     notices.extend(stale_node_id(&conf.join("node.nodeid"), config.node_id()));
+    let groups = file(&ini, &["group.group_config_path"], dir, "conf")?;
+    notices.extend(sealer_warnings(&groups, config.node_id()));
     config.notices.splice(..0, notices);
     Ok(config)
 }
 
 fn refuse_unsupported(ini: &Ini<'_>, path: &Path) -> Result<(), ConfigError> {
+    if let Some(entry) = ini.first(&["p2p.nodes_file"]) {
+        return Err(entry.error(
+            "this is the config of a FISCO BCOS 3.x node, and amesh links to 2.x nodes only",
+        ));
+    }
     for (key, what) in [
         ("chain.sm_crypto", "SM crypto (guomi)"),
         ("chain.sm_crypto_channel", "SM crypto (guomi)"),
@@ -178,9 +185,9 @@ fn node_ids(ini: &Ini<'_>, list: &[&str], notices: &mut Vec<String>) -> Vec<Node
         .collect()
 }
 
-/// FISCO's megabit is 2^20 bits.
+/// In bytes a second. FISCO's megabit is 2^20 bits, and it charges a quarter of each length.
 fn megabits(value: &str) -> Result<u64, String> {
-    let bytes = value.parse::<f64>().map(|megabits| megabits * f64::from(1 << 17));
+    let bytes = value.parse::<f64>().map(|megabits| megabits * f64::from(1 << 17) * 4.0);
     let bytes = bytes.ok().filter(|bytes| (1.0..1e12).contains(bytes));
     bytes
         .map(|bytes| bytes as u64)
@@ -200,4 +207,29 @@ fn stale_node_id(path: &Path, id: NodeId) -> Option<String> {
     let written = text::decode(&read_file(path).ok()?).parse();
     (written != Ok(id))
         .then(|| format!("{} is not the ID in the certificate, {id}", path.display()))
+}
+
+/// A warning for each `group.N.genesis` in `folder` that counts on the node `id` to vote.
+fn sealer_warnings(folder: &Path, id: NodeId) -> Vec<String> {
+    let is_genesis = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        name.starts_with("group.") && name.ends_with(".genesis")
+    };
+    let lists_us = |path: &PathBuf| {
+        let Ok(bytes) = read_file(path) else { return false };
+        Ini::parse(path, &text::decode(&bytes)).is_ok_and(|ini| {
+            ini.all(&["consensus.node."]).any(|entry| entry.read(str::parse).ok() == Some(id))
+        })
+    };
+    let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let mut paths: Vec<_> = paths.filter(is_genesis).filter(lists_us).collect();
+    paths.sort();
+    let warning = |path: &PathBuf| {
+        format!(
+            "{} lists this node as a sealer, but amesh never votes, so the chain may stop; \
+             give amesh a certificate of its own, from gen_node_cert.sh",
+            path.display()
+        )
+    };
+    paths.iter().map(warning).collect()
 }

@@ -185,7 +185,7 @@ fn a_fisco_file_sets_what_it_sets_on_a_fisco_node() {
     assert_eq!(settings.nodes.allow, [allowed.parse().unwrap()]);
     assert_eq!(settings.nodes.deny, [denied.parse().unwrap()]);
     assert_eq!(settings.fisco, Some(FiscoDialect { compress: false, private_topics: true }));
-    assert_eq!((settings.chain_id, settings.tuning.outgoing_limit), (9, Some(65_536)));
+    assert_eq!((settings.chain_id, settings.tuning.outgoing_limit), (9, Some(262_144)));
     assert_eq!(log_level, Some(log::LevelFilter::Warn));
     assert_eq!(notices.len(), 3, "{notices:?}");
     for (notice, part) in notices.iter().zip(["no ledger", "cal.1", "per node"]) {

@@ -203,6 +203,7 @@ fn each_fisco_setting_that_cannot_be_honoured_is_refused_by_name() {
         ("node.1=", "node.0=", "p2p.node.0:", "already set on line"),
         (";cal.0=", "cal.0=oops", "certificate_whitelist.cal.0:", "would let every node in"),
         ("key=node.key", "key=absent.key", "network_security.key:", "absent.key"),
+        ("node.1=127.0.0.1:30301", "nodes_file=nodes.json", "p2p.nodes_file:", "3.x node"),
         ("[group]", "[group", "expected [section]", ""),
     ];
     for (good, bad, key, cause) in cases {
@@ -210,6 +211,28 @@ fn each_fisco_setting_that_cannot_be_honoured_is_refused_by_name() {
         assert_refused(&path, clean.replacen(good, bad, 1), &format!(":{line}: {key}"), cause);
     }
     assert_refused(&path, clean.replace("supported_version", ";"), ": compatibility.", "rc1");
+    // A 3.x file has no supported_version either.
+    let three = "[p2p]\nnodes_file=nodes.json\n[rpc]\nlisten_port=20200\n";
+    assert_refused(&path, three, ":2: p2p.nodes_file:", "3.x node");
+}
+
+#[test]
+fn a_fisco_folder_whose_node_is_a_sealer_is_warned_of() {
+    let dir = TempDir::new().unwrap();
+    copy_folder(&fixture("secp256k1/node0"), dir.path(), &|text| text.into());
+    let conf = dir.path().join("conf");
+    let ours = fs::read_to_string(conf.join("node.nodeid")).unwrap().trim().to_uppercase();
+    let other = "ab".repeat(64);
+    for (name, sealers) in [
+        ("group.1.genesis", format!("node.0={other}\r\n  node.1={ours}")),
+        ("group.2.genesis", format!("node.0={other}\r\n; node.1={ours}")),
+        ("group.3.genesis.bak", format!("node.0={ours}")),
+    ] {
+        fs::write(conf.join(name), format!("\u{feff}[consensus]\r\n{sealers}\r\n")).unwrap();
+    }
+    let report = succeed(amesh(["check", "-c"]).arg(dir.path()));
+    let warnings: Vec<_> = report.lines().filter(|line| line.contains("as a sealer")).collect();
+    assert!(matches!(warnings[..], [it] if it.contains("group.1.genesis")), "{report}");
 }
 
 #[test]

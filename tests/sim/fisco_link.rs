@@ -12,11 +12,15 @@ use amesh_protocol::{
     fisco::Message,
     sdk::{Kind, result},
 };
-use tokio::{net::TcpListener, time::sleep};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpListener,
+    time::sleep,
+};
 
 use crate::support::{
     self,
-    fisco::{Chain, OURS, THEIRS, captured, linked},
+    fisco::{Chain, OURS, THEIRS, alert, captured, linked},
     process::{Ports, Process, amesh},
     sdk::{Sdk, body, payload_of},
 };
@@ -181,6 +185,64 @@ fn other_protocols_are_ignored_and_a_broken_stream_closes() {
         assert_eq!(fisco.next_bytes().await, None);
         assert_eq!(node.status().await.unwrap().closes["protocol_violation"], 1);
     });
+}
+
+#[test]
+fn a_first_change_of_topics_is_announced_at_once_and_churn_ever_more_seldom() {
+    Simulation::run(1, async |sim| {
+        let (_node, mut fisco) = linked(&sim, |config| config).await;
+        let mut sdk = Sdk::connect(&sim, OURS).await;
+        // The second round shows that a quiet spell ends the back-off.
+        for round in 0..2 {
+            fisco.send(&Message::Heartbeat { topic_seq: 0 }).await;
+            let churn = async {
+                for change in 0..300 {
+                    sdk.subscribe(&[&format!("{round}.{change}")]).await;
+                    sleep(Duration::from_millis(100)).await;
+                }
+            };
+            let (lists, ()) = tokio::join!(fisco.follow_lists(Duration::from_secs(47)), churn);
+
+            let times: Vec<_> = lists.iter().map(|(time, _)| time.as_millis()).collect();
+            assert!(times[0] < 50 && times[1] < 250, "{times:?}");
+            assert!(times.len() <= 14, "{times:?}");
+            assert!(times.windows(2).all(|pair| pair[1] - pair[0] <= 5_050), "{times:?}");
+            assert_eq!(lists.last().unwrap().1, [format!("{round}.299")]);
+        }
+    });
+}
+
+#[test]
+fn a_node_whose_whitelist_bars_us_is_explained() {
+    Simulation::run(1, async |sim| {
+        let node = Chain::default().start(&sim, OURS, |c| c.peers([sim.p2p_address(THEIRS)])).await;
+        let mut stream = sim.accept(THEIRS).await.unwrap();
+        stream.read_u8().await.unwrap();
+        stream.write_all(&alert(0x50)).await.unwrap();
+        sleep(Duration::from_millis(10)).await;
+        let peer = format!("{:?}", only_peer(&node).await);
+        assert!(peer.contains("[certificate_whitelist]"), "{peer}");
+    });
+}
+
+#[tokio::test]
+async fn an_rsa_channel_port_is_explained_to_our_client() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let folder = support::tls::fixture("rsa-channel/sdk");
+    let client = Builder::address(listener.local_addr().unwrap().to_string(), folder);
+    let refuse = async {
+        loop {
+            let (mut stream, _) = listener.accept().await.unwrap();
+            stream.write_all(&alert(0x28)).await.unwrap();
+            // Closing with the hello unread would reset the connection.
+            let _ = stream.read_to_end(&mut Vec::new()).await;
+        }
+    };
+    let error = tokio::select! {
+        outcome = client.connect() => outcome.err().unwrap().to_string(),
+        never = refuse => never,
+    };
+    assert!(error.contains("rsa_crypto_channel"), "{error}");
 }
 
 #[test]

@@ -12,7 +12,7 @@ use amesh_protocol::{
 use bytes::{Bytes, BytesMut};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    time::timeout,
+    time::{Instant, timeout, timeout_at},
 };
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
@@ -27,6 +27,11 @@ pub const OURS: usize = 0;
 pub const THEIRS: usize = 1;
 
 const PATIENCE: Duration = Duration::from_secs(50);
+
+/// The fatal TLS alert with which a real node ends a handshake.
+pub const fn alert(description: u8) -> [u8; 7] {
+    [0x15, 0x03, 0x03, 0x00, 0x02, 0x02, description]
+}
 
 /// The bytes of a frame that was captured between real nodes or on their Channel ports.
 pub fn captured(name: &str) -> BytesMut {
@@ -132,11 +137,14 @@ pub struct Fisco {
     input: BytesMut,
     topic_seq: u32,
     last_seq: u32,
+    /// The topic seq that the other node has last announced.
+    announced_seq: u32,
 }
 
 impl Fisco {
     fn over(stream: impl Io + 'static) -> Self {
-        Self { stream: Box::new(stream), input: BytesMut::new(), topic_seq: 0, last_seq: 0 }
+        let (stream, input) = (Box::new(stream), BytesMut::new());
+        Self { stream, input, topic_seq: 0, last_seq: 0, announced_seq: 0 }
     }
 
     /// Exchanges first heartbeats. Ours must be the real node's, byte for byte.
@@ -162,6 +170,22 @@ impl Fisco {
             panic!("no list")
         };
         topics.iter().map(|topic| String::from_utf8(topic.to_vec()).unwrap()).collect()
+    }
+
+    /// Fetches the list at each new topic seq for `span`, as a real node does. Returns each list,
+    /// with the time from the start at which it was announced.
+    pub async fn follow_lists(&mut self, span: Duration) -> Vec<(Duration, Vec<String>)> {
+        let (start, mut lists) = (Instant::now(), Vec::new());
+        while let Ok(bytes) = timeout_at(start + span, self.next_bytes()).await {
+            let message = Message::decode(&mut bytes.expect("it closed"), MAX_FRAME).unwrap();
+            if let Some(Message::Heartbeat { topic_seq }) = message
+                && topic_seq != self.announced_seq
+            {
+                self.announced_seq = topic_seq;
+                lists.push((start.elapsed(), self.fetch().await));
+            }
+        }
+        lists
     }
 
     /// Sends a client's 0x30 or 0x35.

@@ -14,6 +14,9 @@ pub const SUBSCRIBER_LEFT: i32 = 101;
 pub const TIMEOUT: i32 = 102;
 /// [`Outcome::Refused`].
 pub const REFUSED: i32 = 103;
+/// A FISCO node has no such subscriber, or none of them answered. The request's body comes back.
+/// One that took the request and left gives the same answer, so it is never tried elsewhere.
+pub const NOT_SERVED: i32 = 104;
 /// [`Outcome::Partial`]. In a reply it is a subscriber's own code, so it is never read as that.
 pub const PARTIAL: i32 = 105;
 /// [`Outcome::Forbidden`].

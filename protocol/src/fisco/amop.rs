@@ -15,10 +15,6 @@ use crate::{
     topic::{self, CHALLENGE_PREFIX, Role},
 };
 
-/// The node has no such subscriber, or none of them answered. The request's body comes back.
-/// One that took the request and left gives the same answer, so it is never tried elsewhere.
-const NOT_SERVED: i32 = 104;
-
 impl Translator {
     /// Acts on a [`PeerMessage`] from our router.
     pub fn send_message(&mut self, envelope: Envelope, now: Instant) {
@@ -34,7 +30,9 @@ impl Translator {
             PeerMessage::Reply { number, reply } => {
                 self.response_to_node(number, result::encode(reply.outcome), body);
             }
-            PeerMessage::Bounce { number, .. } => self.response_to_node(number, NOT_SERVED, body),
+            PeerMessage::Bounce { number, .. } => {
+                self.response_to_node(number, result::NOT_SERVED, body)
+            }
             PeerMessage::Multicast { to, message, .. } => {
                 if self.may_cross(&to, &message.topic) {
                     let (seq, frame) = self.requests.frame(Kind::MULTICAST, body);
@@ -106,7 +104,7 @@ impl Translator {
         } else if let Some(mut to) = self.recipients(&message.topic, now) {
             (to.pop(), Some(frame.body))
         } else {
-            return self.respond(&request, NOT_SERVED, frame.body);
+            return self.respond(&request, result::NOT_SERVED, frame.body);
         };
         let number = self.requests.next_number();
         self.requests.answering.insert(number, request);

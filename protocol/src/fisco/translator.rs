@@ -16,7 +16,8 @@ use crate::{
     state::{Replica, SyncMessage},
 };
 
-/// Each heartbeat with a new topic seq makes the node fetch the whole list, so changes are gathered.
+/// Each heartbeat with a new topic seq makes the node fetch and log the whole list. So the gap
+/// between two of them starts at this, and doubles up to the heartbeat period while changes go on.
 const MIN_HEARTBEAT_GAP: Duration = Duration::from_millis(100);
 /// The node drops a list that comes 5 s after its query. On a link this quick, it takes ours.
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
@@ -50,6 +51,8 @@ pub struct Translator {
     unwanted: usize,
     next_heartbeat: Instant,
     next_extra_heartbeat: Instant,
+    /// How long the next announced change holds back the one after it.
+    heartbeat_gap: Duration,
     announced_seq: u32,
     /// The query by which we are timing the link, and when it was sent.
     probe: Option<(u32, Instant)>,
@@ -75,6 +78,7 @@ impl Translator {
             unwanted: 0,
             next_heartbeat: now + HEARTBEAT_PERIOD,
             next_extra_heartbeat: now,
+            heartbeat_gap: MIN_HEARTBEAT_GAP,
             announced_seq: 0,
             probe: None,
             config,
@@ -169,13 +173,14 @@ impl Translator {
             self.next_heartbeat = now + HEARTBEAT_PERIOD;
             self.requests.expire(self.config.request_timeout, now);
             self.listing.end_quarantines(now);
+            self.back_off(now);
             self.beat();
             self.probe = self.listing.awaits_prompt_link().then(|| (self.requests.next_seq(), now));
             if let Some((seq, _)) = self.probe {
                 self.write(&Message::TopicQuery { seq });
             }
         } else if now >= self.deadline() {
-            self.next_extra_heartbeat = now + MIN_HEARTBEAT_GAP;
+            self.back_off(now);
             self.beat();
         }
     }
@@ -230,6 +235,18 @@ impl Translator {
 
     pub(super) fn write(&mut self, message: &Message) {
         message.encode(&mut self.output, self.config.compress);
+    }
+
+    /// Delays the next extra heartbeat, if the one about to be sent announces a change.
+    fn back_off(&mut self, now: Instant) {
+        if self.announced_seq == self.listing.topic_seq() {
+            return;
+        }
+        if now >= self.next_extra_heartbeat + HEARTBEAT_PERIOD {
+            self.heartbeat_gap = MIN_HEARTBEAT_GAP;
+        }
+        self.next_extra_heartbeat = now + self.heartbeat_gap;
+        self.heartbeat_gap = (self.heartbeat_gap * 2).min(HEARTBEAT_PERIOD);
     }
 
     fn announce(&mut self) {

@@ -199,13 +199,18 @@ fn in_words(error: &Error) -> String {
         },
         Error::AlertReceived(alert) => match alert {
             AlertDescription::HandshakeFailure | AlertDescription::InsufficientSecurity => {
-                "the other side found no cipher, curve or type of key in common, or wants a certificate"
+                "the other side found no cipher, curve or type of key in common, or wants a \
+                 certificate (a FISCO node's Channel port says this if it has \
+                 rsa_crypto_channel=true; connect to an amesh node instead)"
             }
             AlertDescription::ProtocolVersion => "the other side has no TLS version in common",
             AlertDescription::NoApplicationProtocol => {
                 "the other side serves another protocol; check the address"
             }
-            AlertDescription::InternalError => "the other side had an internal error; see its log",
+            AlertDescription::InternalError => {
+                "the other side had an internal error; see its log (a FISCO node says this if \
+                 our node ID is missing from its [certificate_whitelist])"
+            }
             _ => return format!("the other side sent TLS alert {}; see its log", u8::from(*alert)),
         },
         Error::DecryptError => "a record cannot be decrypted; something altered it on the way",

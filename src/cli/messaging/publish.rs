@@ -34,10 +34,11 @@ const RETRY_WAITS: (Duration, Duration) = (Duration::from_millis(20), Duration::
 /// Send messages to every subscriber of a topic
 ///
 /// It ends with 0 once the node has accepted every message, even if nobody subscribes. Each
-/// subscriber gets them in order. A message that the node refuses, as it does while it restarts, is
-/// sent again until the timeout. If some messages missed a slow or lost node, or were on their way
-/// when the connection broke, it goes on, and fails at the end with their numbers. On a private
-/// topic it first waits for a verified subscriber, and ends with 3 if none comes.
+/// subscriber gets them in order, unless they pass through a FISCO BCOS node, which reorders some.
+/// A message that the node refuses, as it does while it restarts, is sent again until the timeout.
+/// If some messages missed a slow or lost node, or were on their way when the connection broke, it
+/// goes on, and fails at the end with their numbers. On a private topic it first waits for a
+/// verified subscriber, and ends with 3 if none comes.
 ///
 /// On a durable topic, 0 means that every message is on the node's disk. If the node is killed and
 /// comes back within the timeout, it goes on, and each message is stored once.

@@ -32,6 +32,13 @@ async fn each_result_is_its_own_error() {
     }
 }
 
+#[test]
+fn a_fisco_nodes_result_is_put_in_words_and_a_subscribers_own_is_not() {
+    let text = |code| Error::Failed { code, payload: "".into() }.to_string();
+    assert!(text(104).ends_with("104: a FISCO node had no subscriber that answered"));
+    assert_eq!(text(7), "the answer has the result 7");
+}
+
 #[tokio::test(start_paused = true)]
 async fn bad_calls_fail_before_anything_is_sent() {
     let (client, mut node, _port) = connected(|builder| builder.max_message(3)).await;
