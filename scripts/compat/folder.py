@@ -89,8 +89,14 @@ async def start_all(stack: ExitStack, network: Network, binary: Path) -> list[No
     return nodes
 
 
-async def busy_status(network: Network, binary: Path, nodes: list[Node]) -> status.Shape:
-    """The status of the first node, with traffic that gives every key a value."""
+async def busy_status(
+    network: Network, binary: Path, nodes: list[Node], released: status.Shape | None = None
+) -> status.Shape:
+    """The status of the first node, with traffic that gives every released key a value."""
+
+    def unfilled() -> list[str]:
+        return status.unfilled(status.shape(nodes[0].status()), released)
+
     near, far, key = nodes[0].folder, nodes[1].folder, network.folder / "key"
     with ExitStack() as stack:
         Client(stack, binary, far, "reply", "echo")
@@ -102,10 +108,7 @@ async def busy_status(network: Network, binary: Path, nodes: list[Node]) -> stat
         publisher.write_line("secret")
         await eventually(lambda: subscriber.lines() == ["secret"], lambda: "no private message")
         await eventually(
-            lambda: not status.unfilled(status.shape(nodes[0].status())),
-            lambda: (
-                f"the status has no value for {status.unfilled(status.shape(nodes[0].status()))}"
-            ),
+            lambda: not unfilled(), lambda: f"the status has no value for {unfilled()}"
         )
         return status.shape(nodes[0].status())
 
@@ -163,7 +166,7 @@ async def check(binaries: Binaries, scratch: Path) -> None:
     with ExitStack() as stack:
         nodes = await start_all(stack, network, binaries.current)
         print("The current binary runs the released folder, and obeys its revocation list")
-        current = await busy_status(network, binaries.current, nodes)
+        current = await busy_status(network, binaries.current, nodes, released)
         changes = list(status.differences(released, current))
         require(not changes, f"the status JSON has changed: {'; '.join(changes)}")
         print(

@@ -20,11 +20,16 @@ def shape(value: object, path: str = "") -> Shape:
     return found
 
 
-def unfilled(found: Shape) -> list[str]:
-    """The paths that were only ever null or an empty list, whose types are therefore unknown."""
+def unfilled(found: Shape, released: Shape | None = None) -> list[str]:
+    """The paths that were only ever null or an empty list, whose types are therefore unknown.
+
+    With `released`, only its paths count: a newer key has no released type to keep.
+    """
     paths = {path for path, _ in found}
     empty = [path for path, kind in found if kind == "list" and f"{path}[]" not in paths]
-    return sorted(empty + [path for path in paths if not _types(found, path)])
+    unknown = empty + [path for path in paths if not _types(found, path)]
+    wanted = paths if released is None else {path for path, _ in released}
+    return sorted(path for path in unknown if path in wanted)
 
 
 def differences(released: Shape, current: Shape) -> Iterator[str]:

@@ -24,3 +24,7 @@ class Status(unittest.TestCase):
     def test_a_null_or_an_empty_list_shows_no_type(self) -> None:
         self.assertEqual(unfilled(shape({"peers": [], "id": None})), [".id", ".peers"])
         self.assertEqual(unfilled(shape(RELEASED)), [])
+
+    def test_only_a_released_key_needs_a_value(self) -> None:
+        current = shape({"peers": [{"rtt": None, "relays": []}], "relay": None})
+        self.assertEqual(unfilled(current, shape(RELEASED)), [".peers[].rtt"])
