@@ -49,9 +49,13 @@ def captured() -> Seeds:
         frame = bytes.fromhex(line.split(" | ")[2])
         if line.startswith("p2p_"):
             yield "fisco", frame
+            yield "translator", bytes([0, min(len(frame), 255)]) + frame
         else:
             yield "sdk", frame
             yield "control" if frame[42:43] in b"[{" else "topic", frame[42:]
+    for line in (ROOT / "protocol/tests/wire/fisco-3-frames.txt").read_text().splitlines():
+        if not line.startswith("#"):
+            yield "sdk3", bytes.fromhex(line.split(" | ")[1])
 
 
 def field(value: bytes) -> bytes:
@@ -90,7 +94,8 @@ def messages() -> Seeds:
     yield "state", bytes.fromhex("000105 0a 0201000105 0101016b017600 0a 01000101")
     yield "control", b'[{"method":"getClientVersion","params":[1],"id":1}]'
     yield "control", b'{"topic":"t","side":"publisher","passed":1,"failed":0,"checking":0}'
-    for challenge in (b"amesh-challenge/1\tt\tv\t00", b'{"randValue":"x"}'):
+    web3sdk = b'\x02v\x00\x1d{"randValue":"x","topic":"t"}'
+    for challenge in (b"amesh-challenge/1\tt\tv\t00", b'{"randValue":"x"}', web3sdk):
         yield "challenge", challenge
         yield "challenge", challenge + b"\n" + b"\x01" * 65
         yield "challenge", challenge + b'\n{"signature":"' + base64.b64encode(b"\x01" * 65) + b'"}'

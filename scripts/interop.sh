@@ -2,8 +2,8 @@
 # Runs amesh against the stock FISCO SDKs, NATS clients, Netty and Tendermint, on loopback.
 #
 # Usage: scripts/interop.sh [SUITE...]
-# Suites: sdk, idle, private, layouts, nats, durable, differential, abef, tendermint.
-# The default is all.
+# Suites: sdk, sdk3, web3sdk, idle, private, layouts, nats, durable, differential, abef,
+# tendermint. The default is all.
 # Needs cargo, JDK 17 or later, Maven, Go 1.26 or later with a C compiler, Node.js with npm,
 # OpenSSL 3.0 and Python 3.11 or later with venv.
 set -euo pipefail

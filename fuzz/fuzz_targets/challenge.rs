@@ -21,6 +21,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert!(!private::check(&trusted, challenge, forged));
     } else if let Ok(proof) = private::answer(key, TOPIC, CHANNEL, challenge) {
         assert!(private::named_challenge_topic(challenge).is_none_or(|named| named == CHANNEL));
+        assert!(challenge.starts_with(b"amesh") || !private::is_relayed(challenge, CHANNEL));
         assert!(private::check(&trusted, challenge, &proof));
     }
 });

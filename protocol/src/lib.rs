@@ -20,9 +20,11 @@ pub mod pattern;
 pub mod private;
 pub mod proxy_header;
 pub mod sdk;
+pub mod sdk3;
 pub mod state;
 pub mod text;
 pub mod tls;
 pub mod topic;
+pub mod websocket;
 
 pub use compact::Malformed;

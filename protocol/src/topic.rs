@@ -19,7 +19,7 @@ pub const PUSH_PREFIX: &str = "#!$PushChannel_";
 /// A subscriber lists this prefix + the private topic + `_` + 32 hex digits, to be challenged.
 pub const CHALLENGE_PREFIX: &str = "#!$VerifyChannel_";
 /// SDKs list this prefix + a group number by themselves, for ledger notices.
-const BLOCK_NOTIFY_PREFIX: &str = "_block_notify_";
+pub(crate) const BLOCK_NOTIFY_PREFIX: &str = "_block_notify_";
 
 /// The longest private name whose challenge topic still fits in a topic.
 pub const MAX_PRIVATE_NAME_LEN: usize =

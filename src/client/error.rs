@@ -91,6 +91,10 @@ pub enum Error {
     /// reason. After a failed write, the message may yet turn out to be stored.
     #[error("{0} (error 103)")]
     Store(String),
+    /// A publisher on a FISCO node has checked this subscriber's key. Such a node never passes the
+    /// verdict on, so only a message can show that the key was accepted.
+    #[error("a publisher has checked the key, and its FISCO node does not tell the verdict")]
+    VerdictUnknown,
 }
 
 fn meaning(code: i32) -> &'static str {

@@ -20,6 +20,7 @@
 
 mod builder;
 mod calls;
+mod checks;
 mod command;
 mod connection;
 mod dialer;

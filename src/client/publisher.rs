@@ -21,7 +21,7 @@ use super::{
     command::{Call, Command, Handle, Registration},
     outgoing::Outgoing,
     topic::Topic,
-    verdicts::CHECK_GRACE,
+    verdicts::{CHECK_GRACE, FISCO_CHECK_PERIOD, VerificationState},
 };
 
 /// How often [`Publisher::subscribed`] asks the node.
@@ -167,6 +167,13 @@ impl Publisher {
         self.topic.name()
     }
 
+    /// Whether [`Publisher::verified`] has too little time to tell anything on this node.
+    #[cfg(feature = "cli")]
+    pub(crate) fn needs_longer_timeout(&self) -> Option<Duration> {
+        let state = *self.registration.as_ref()?.verification.borrow();
+        (state.is_on_fisco_node && self.timeout <= FISCO_CHECK_PERIOD).then_some(FISCO_CHECK_PERIOD)
+    }
+
     /// This publisher's verdicts on the present subscribers of a private topic.
     pub fn verdicts(&self) -> Verdicts {
         self.registration.as_deref().map(Registration::verdicts).unwrap_or_default()
@@ -176,12 +183,22 @@ impl Publisher {
     ///
     /// Checks that are still open then get up to a second more, so that the next multicast
     /// reaches every key holder that is there. On a public topic there is nothing to wait for.
+    ///
+    /// A FISCO node asks only once about each of its peers, and keeps the verdict for later
+    /// publishers without telling them. So there the wait also ends after 6 s in which no check has
+    /// failed, and the counts are then lower than `subscribers`.
     pub async fn verified(&self, subscribers: usize) -> Result<Verdicts, Error> {
         let Some(registration) = &self.registration else { return Ok(Verdicts::default()) };
         let mut verification = registration.verification.clone();
-        let enough =
-            verification.wait_for(|verification| verification.verdicts.passed >= subscribers);
-        match time::timeout(self.timeout, enough).await.map(|seen| seen.is_ok()) {
+        let enough = async {
+            let is_enough = |state: &VerificationState| state.verdicts.passed >= subscribers;
+            drop(time::timeout(FISCO_CHECK_PERIOD, verification.wait_for(is_enough)).await);
+            let may_send = |state: &VerificationState| {
+                is_enough(state) || state.is_on_fisco_node && !state.has_failed
+            };
+            verification.wait_for(may_send).await.is_ok()
+        };
+        match time::timeout(self.timeout, enough).await {
             Ok(true) => {}
             Ok(false) => return Err(Error::Closed),
             Err(_) => return Err(Error::NotVerified(self.verdicts())),

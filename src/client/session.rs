@@ -1,7 +1,7 @@
 //! The client's protocol state machine: frames and commands in, frames out. It does no I/O.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     mem,
     sync::{Arc, Weak},
 };
@@ -9,7 +9,7 @@ use std::{
 use amesh_protocol::{
     private,
     sdk::{
-        CheckRequest, Frame, Kind, Seq, Side, SplitFrame, Verdict, Verification,
+        CheckRequest, Frame, Kind, Seq, SplitFrame, Verdict, Verification,
         control::{heartbeat_request, subscribe_request},
         durable::{parse_news, parse_stored},
         result,
@@ -20,8 +20,9 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::{
-    Error, Headers, Reply, Sender, TopicPublicKey, Verdicts,
+    Error, Headers, Reply, Sender, Verdicts,
     calls::Calls,
+    checks::{Check, Checks, Decision},
     command::{Call, Delivery, ENTRY_COST, Handle, Requester},
     connection::{BATCH, NodeInfo},
     durable_table::{DurableTable, StoredMessage},
@@ -32,18 +33,8 @@ use super::{
     verdicts::RECHECK_WAIT,
 };
 
-/// Challenges in flight. Past this the oldest is forgotten, and the node asks for it again.
-const MAX_CHECKS: usize = 65_536;
-
 /// Automatic answers that may be queued before the client stops reading from the node.
 const MAX_AUTOMATIC_FRAMES: usize = 65_536;
-
-/// A challenge that has been sent.
-struct Check {
-    request: CheckRequest,
-    challenge: Bytes,
-    keys: Arc<[TopicPublicKey]>,
-}
 
 /// A client's state. It outlives each connection.
 pub(super) struct Session {
@@ -67,7 +58,7 @@ struct ConnectionState {
     urgent: VecDeque<Outgoing>,
     /// How many of the urgent frames have no share of the send queue.
     automatic_frames: usize,
-    checks: BTreeMap<u64, Check>,
+    checks: Checks,
     is_restored: bool,
     /// Of the messages and replies that come next.
     sender: Option<Sender>,
@@ -98,6 +89,7 @@ impl Session {
 
     pub fn connect(&mut self, now: Instant, node: NodeInfo) {
         (self.topics.fisco_node, self.topics.has_patterns) = (node.fisco_id, node.has_patterns);
+        self.topics.set_fisco(!node.is_amesh);
         self.connection.is_restored = self.topics.is_applied();
         self.durable.connect(self.connection.number, node.durable.is_some());
         self.connection.node = node;
@@ -140,12 +132,20 @@ impl Session {
 
     /// When [`Session::wake`] is next due.
     pub fn deadline(&self) -> Option<Instant> {
-        self.calls.next_sweep().into_iter().chain(self.connection.hold_until).min()
+        let ConnectionState { hold_until, checks, .. } = &self.connection;
+        [self.calls.next_sweep(), *hold_until, checks.deadline()].into_iter().flatten().min()
     }
 
     /// `outage` is why there is no connection, if there is none.
     pub fn wake(&mut self, now: Instant, outage: Option<&Error>) {
         self.connection.hold_until.take_if(|until| *until <= now);
+        while let Some(number) = self.connection.checks.next_silent(now) {
+            self.challenge_as_web3sdk(number);
+        }
+        while let Some(Decision { request, has_passed }) = self.connection.checks.next_settled(now)
+        {
+            self.topics.count_check(&request, Some(has_passed));
+        }
         if self.calls.next_sweep().is_some_and(|at| at <= now) {
             let backlog = (!self.can_receive()).then_some(&Error::Backlog);
             self.calls.sweep(now, outage.or(backlog));
@@ -208,9 +208,10 @@ impl Session {
                 }
             }
             Kind::HEARTBEAT => {
-                let number = frame.seq.number();
-                self.connection.is_restored |=
-                    number.is_some_and(|number| self.topics.confirm(number));
+                if let Some(number) = frame.seq.number() {
+                    self.connection.is_restored |= self.topics.confirm(number);
+                    self.connection.checks.confirm(number, Instant::now());
+                }
             }
             Kind::CHECK => self.challenge(&frame),
             Kind::VERIFICATION => {
@@ -254,13 +255,19 @@ impl Session {
             return self.answer(frame, b"", Err(result::MALFORMED));
         };
         if is_request && let Role::Challenge(private) = Role::of(topic) {
-            let key = self.topics.subscriptions.get(private).and_then(|r| r.key.as_ref());
+            let subscriptions = self.topics.subscriptions.get(private);
+            let key = subscriptions.and_then(|it| it.key.as_ref());
             let proof = key.ok_or(result::SUBSCRIBER_LEFT).and_then(|key| {
                 private::answer(key, private, topic, payload).map_err(|refusal| {
                     log::warn!("refused a challenge on {}: {refusal}", topic.escape_ascii());
                     result::REFUSED
                 })
             });
+            // FISCO nodes name no client, and pass no verdict on.
+            let is_named = self.connection.sender.as_ref().is_some_and(|it| it.client().is_some());
+            if let Some(subscriptions) = subscriptions.filter(|_| proof.is_ok() && !is_named) {
+                subscriptions.verification.send_modify(|state| state.has_unreported_check = true);
+            }
             return self.answer(frame, topic, proof);
         }
         let pattern_key = (self.topics.has_patterns && frame.result != 0)
@@ -363,12 +370,15 @@ impl Session {
             }
             code => Err(Error::from_result(code, detach(payload))),
         };
-        if !self.calls.finish(number, outcome)
-            && let Some(check) = self.connection.checks.remove(&number)
-            // A verdict is final, so a challenge that failed gets none. The node asks again.
-            && frame.result == result::OK
-        {
-            self.send_verdict(check, payload);
+        if self.calls.finish(number, outcome) {
+            return;
+        }
+        if frame.result == result::NO_SUBSCRIBER {
+            self.challenge_as_web3sdk(number);
+        }
+        let proof = (frame.result == result::OK).then_some(&payload[..]);
+        if let Some(decision) = self.connection.checks.decide(number, proof) {
+            self.send_verdict(decision);
         }
     }
 
@@ -377,37 +387,44 @@ impl Session {
         let (topic, challenge_topic) =
             (request.topic.as_bytes(), request.topic_for_cert.as_bytes());
         let Some(keys) = self.topics.publishers.get(topic).map(|v| v.keys.clone()) else { return };
-        let Ok(head) = topic::join_body(challenge_topic, b"") else { return };
         // A FISCO node matches challenge topics by prefix, and so may offer that of a longer topic.
-        if Role::of(challenge_topic) != Role::Challenge(topic) {
+        if topic::validate(challenge_topic).is_err()
+            || Role::of(challenge_topic) != Role::Challenge(topic)
+        {
             return;
         }
         self.push(Frame::new(Kind::CHECK, frame.seq, Bytes::new()));
+        if !self.connection.node.is_amesh {
+            self.topics.count_check(&request, None);
+        }
+        let check = self.connection.checks.open(self.next_number, request, keys, Instant::now());
+        let frame = challenge_frame(check);
+        self.push_numbered(frame);
+    }
 
-        let challenge = Bytes::from(private::challenge(topic, challenge_topic));
-        let (number, seq) = (self.next_number, self.next_seq());
-        self.push(Outgoing { seq, ..Outgoing::new(Kind::UNICAST, head, challenge.clone()) });
-        self.connection.checks.insert(number, Check { request, challenge, keys });
-        if self.connection.checks.len() > MAX_CHECKS {
-            self.connection.checks.pop_first();
+    fn challenge_as_web3sdk(&mut self, first: u64) {
+        if let Some(check) = self.connection.checks.open_second(self.next_number, first) {
+            let frame = challenge_frame(check);
+            self.push_numbered(frame);
         }
     }
 
-    fn send_verdict(&mut self, Check { request, challenge, keys }: Check, proof: &[u8]) {
-        let passed = private::check(&keys, &challenge, proof);
-        if !self.connection.node.is_amesh
-            && let Some(verification) =
-                self.topics.verification(request.topic.as_bytes(), Side::Publisher)
-        {
-            verification.send_modify(|verification| match passed {
-                true => verification.verdicts.passed += 1,
-                false => verification.verdicts.failed += 1,
-            });
-        }
-        let check_result = if passed { Verdict::PASS } else { Verdict::FAIL };
-        let verdict = Verdict { check_result, node_id: request.node_id, topic: request.topic };
-        let seq = self.next_seq();
+    fn send_verdict(&mut self, decision: Decision) {
+        let CheckRequest { node_id, topic, .. } = decision.request.clone();
+        let check_result = if decision.has_passed { Verdict::PASS } else { Verdict::FAIL };
+        let (verdict, seq) = (Verdict { check_result, node_id, topic }, self.next_seq());
         self.push(Frame::new(Kind::VERDICT, seq, verdict.to_body()));
+        if !self.connection.node.is_amesh {
+            self.connection.checks.await_confirmation(self.next_number, decision);
+            let seq = self.next_seq();
+            self.push(heartbeat_request(seq));
+        }
+    }
+
+    /// Queues `frame` under the next number.
+    fn push_numbered(&mut self, frame: Outgoing) {
+        let seq = self.next_seq();
+        self.push(Outgoing { seq, ..frame });
     }
 
     fn push(&mut self, frame: impl Into<Outgoing>) {
@@ -420,6 +437,11 @@ impl Session {
         self.next_number += 1;
         Seq::from_parts(self.seq_prefix, self.next_number - 1)
     }
+}
+
+fn challenge_frame(check: &Check) -> Outgoing {
+    let head = topic::join_body(check.request.topic_for_cert.as_bytes(), b"");
+    Outgoing::new(Kind::UNICAST, head.expect("it was validated"), check.challenge.clone())
 }
 
 /// The name in the topic list that a notice is about. One about a pattern has its number in the seq.

@@ -158,6 +158,27 @@ impl Subscription {
             }
         }
     }
+
+    /// As [`Subscription::verified`], but a refusal counts only once the client's timeout has passed.
+    /// Any member can pose as a publisher and refuse the key, before the real one accepts it.
+    ///
+    /// It fails with [`Error::VerdictUnknown`] if a publisher on a FISCO node has checked the key and
+    /// has sent nothing since.
+    pub fn accepted(&self) -> impl Future<Output = Result<(), Error>> + Send + use<> {
+        let (mut verification, timeout) = (self.registration.verification.clone(), self.timeout);
+        let is_public = !self.topic.is_private();
+        async move {
+            let passed = verification.wait_for(|state| is_public || state.has_passed);
+            if let Ok(outcome) = time::timeout(timeout, passed).await {
+                return outcome.map(drop).or(Err(Error::Closed));
+            }
+            Err(match *verification.borrow() {
+                VerificationState { has_unreported_check: true, .. } => Error::VerdictUnknown,
+                VerificationState { has_failed: true, .. } => Error::KeyRefused,
+                VerificationState { verdicts, .. } => Error::NotVerified(verdicts),
+            })
+        }
+    }
 }
 
 impl Stream for Subscription {

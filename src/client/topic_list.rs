@@ -9,18 +9,23 @@ use std::{
 use amesh_protocol::{
     amop::SubscriberId,
     identity::NodeId,
-    sdk::{PatternEntry, Side},
+    sdk::{CheckRequest, PatternEntry, Side},
     topic::{self, PUSH_PREFIX, Role},
 };
 use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::{
-    Error, TopicKey, TopicPublicKey,
+    Error, TopicKey, TopicPublicKey, Verdicts,
     command::{Applied, Inbox, RegisterRequest, RegistrationKind},
     topic::Topic,
     verdicts::VerificationState,
 };
+
+/// Peers of a FISCO node that are counted for one topic.
+const MAX_COUNTED_PEERS: usize = 1024;
+/// The digits of a FISCO node's ID.
+const NODE_ID_LEN: usize = 128;
 
 /// The subscriptions to one topic.
 pub(super) struct Subscriptions {
@@ -43,6 +48,8 @@ pub(super) struct PrivatePublishers {
     pub verification: watch::Sender<VerificationState>,
     /// How many subscribers had passed on the last connection that had any.
     passed_before: usize,
+    /// On a FISCO node, the verdict on each peer that it has asked about, once there is one.
+    peers: BTreeMap<String, Option<bool>>,
 }
 
 /// A list that has been sent, and the heartbeat whose answer shows that it has been applied.
@@ -61,6 +68,7 @@ pub(super) struct TopicList {
     pub fisco_node: Option<NodeId>,
     /// Whether the node has patterns.
     pub has_patterns: bool,
+    is_fisco: bool,
     requests: Vec<RegisterRequest>,
     pending: Option<PendingList>,
     changed: bool,
@@ -189,9 +197,13 @@ impl TopicList {
                 let publishers =
                     self.publishers.entry(topic.on_wire()).or_insert_with(|| PrivatePublishers {
                         passed_before: 0,
+                        peers: BTreeMap::new(),
                         registrations: Vec::new(),
                         keys: keys.clone(),
-                        verification: watch::Sender::default(),
+                        verification: watch::Sender::new(VerificationState {
+                            is_on_fisco_node: self.is_fisco,
+                            ..Default::default()
+                        }),
                     });
                 let covers = |a: &[_], b: &[TopicPublicKey]| b.iter().all(|key| a.contains(key));
                 if !covers(&publishers.keys, &keys) || !covers(&keys, &publishers.keys) {
@@ -254,6 +266,31 @@ impl TopicList {
         }
     }
 
+    /// Notes what kind of node the client has connected to.
+    pub fn set_fisco(&mut self, is_fisco: bool) {
+        self.is_fisco = is_fisco;
+        for publishers in self.publishers.values() {
+            publishers.verification.send_modify(|state| state.is_on_fisco_node = is_fisco);
+        }
+    }
+
+    /// Counts a check that is open or has `verdict`, on a FISCO node, which reports no counts.
+    pub fn count_check(&mut self, request: &CheckRequest, verdict: Option<bool>) {
+        let Some(PrivatePublishers { peers, verification, .. }) =
+            self.publishers.get_mut(request.topic.as_bytes())
+        else {
+            return;
+        };
+        if let Some(known) = peers.get_mut(&request.node_id) {
+            *known = verdict;
+        } else if peers.len() < MAX_COUNTED_PEERS && request.node_id.len() <= NODE_ID_LEN {
+            peers.insert(request.node_id.clone(), verdict);
+        }
+        let [passed, failed, checking] = [Some(true), Some(false), None]
+            .map(|verdict| peers.values().filter(|&&it| it == verdict).count());
+        verification.send_modify(|state| state.update(Verdicts { passed, failed, checking }));
+    }
+
     /// Takes the node's word on one name of the list.
     pub fn set_forbidden(&mut self, name: &[u8], is_forbidden: bool) {
         self.old_denials.remove(name);
@@ -287,7 +324,8 @@ impl TopicList {
                 publishers.passed_before = verdicts.passed.max(1);
             }
         }
-        for publishers in self.publishers.values() {
+        for publishers in self.publishers.values_mut() {
+            publishers.peers.clear();
             publishers.verification.send_replace(VerificationState::default());
         }
         for (name, Subscriptions { verification, .. }) in &self.subscriptions {

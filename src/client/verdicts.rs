@@ -7,6 +7,9 @@ pub(super) const CHECK_GRACE: Duration = Duration::from_secs(1);
 /// The same after a reconnection. A node that has restarted must first be dialled by its peers.
 pub(super) const RECHECK_WAIT: Duration = Duration::from_secs(3);
 
+/// A FISCO node asks for every open check within this time: it looks for them every 5 s.
+pub(super) const FISCO_CHECK_PERIOD: Duration = Duration::from_secs(6);
+
 /// Checks by outcome: of a publisher's subscribers, or by a subscriber's publishers.
 ///
 /// They count the parties that are connected now, and start from zero on each connection.
@@ -35,6 +38,10 @@ pub(super) struct VerificationState {
     pub verdicts: Verdicts,
     pub has_passed: bool,
     pub has_failed: bool,
+    /// For a subscriber: it has answered a challenge whose verdict it may never be told.
+    pub has_unreported_check: bool,
+    /// For a publisher: its node keeps the verdicts of earlier publishers, and does not report them.
+    pub is_on_fisco_node: bool,
     /// Whether an access rule forbids the topic, public or private.
     pub is_forbidden: bool,
 }

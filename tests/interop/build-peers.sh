@@ -14,12 +14,17 @@ build_java() {
       -Dmdep.outputFile="$classes.classpath" \
       org.apache.maven.plugins:maven-dependency-plugin:3.8.1:build-classpath
   # The SDK brings a Lombok whose annotation processor crashes on JDK 17, hence -proc:none.
-  javac -proc:none -Xlint:all -Werror -cp "$(<"$classes.classpath")" -d "$classes" "$sources"/*.java
+  javac -proc:none -Xlint:all -Werror -cp "$(<"$classes.classpath")" -d "$classes" \
+    java/LinePeer.java "$sources"/*.java
 }
 
 for version in 2.9.3 2.10.1; do
   build_java "java-$version" sdk "-Dsdk.version=$version"
 done
+for version in 3.4.0 3.8.0; do
+  build_java "java-$version" sdk3 "-Dsdk.version=$version"
+done
+build_java web3sdk web3sdk
 build_java java-abef abef
 for module in nats sdk tendermint; do
   (cd "go/$module" && go build -o "$out/go-$module" .)

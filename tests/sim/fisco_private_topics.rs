@@ -106,8 +106,16 @@ fn a_stock_publisher_challenges_through_the_alias_and_a_relayed_challenge_is_ref
         let CheckRequest { node_id, topic, topic_for_cert: alias } =
             CheckRequest::parse(&sdk.receive().await.body).unwrap();
 
-        let relayed = private::challenge(TOPIC.as_bytes(), channel(TOPIC, 9).as_bytes());
-        assert_eq!(sdk.call(Kind::UNICAST, &alias, relayed).await.result, result::NO_SUBSCRIBER);
+        let other = channel(TOPIC, 9).into_bytes();
+        for relayed in [
+            private::challenge(TOPIC.as_bytes(), &other),
+            private::web3sdk_challenge(TOPIC, &other),
+        ] {
+            assert_eq!(
+                sdk.call(Kind::UNICAST, &alias, relayed).await.result,
+                result::NO_SUBSCRIBER
+            );
+        }
         assert!(fisco.is_left_alone().await);
 
         let seq = sdk.post(Kind::UNICAST, &alias, "random").await;
@@ -220,6 +228,7 @@ fn our_subscriber_counts_as_verified_once_a_message_comes() {
             payload_of(&fisco.response().await)
         ));
         assert_eq!(subscription.verdicts().passed, 0);
+        assert_eq!(subscription.accepted().await, Err(amesh::client::Error::VerdictUnknown));
         fisco.post(Kind::MULTICAST, TOPIC, "classified").await;
         assert_eq!(subscription.next().await.unwrap().payload(), "classified");
         assert_eq!(subscription.verdicts().passed, 1);

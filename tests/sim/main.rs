@@ -40,4 +40,5 @@ mod relayed_links;
 mod relays_among_strangers;
 mod relays_in_a_storm;
 mod revocations_spread;
+mod sdk3_port;
 mod senders_are_known;

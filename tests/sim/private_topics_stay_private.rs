@@ -213,10 +213,18 @@ fn hole_5_a_challenge_of_ours_cannot_be_relayed_to_the_holder() {
         let challenge = impostor.receive().await;
         assert!(private::named_challenge_topic(payload_of(&challenge)).is_some());
         assert_eq!(stock_holder.drain().await.len(), 1, "its own challenge");
+        // Both stay silent, and so get a challenge in the form of web3sdk too.
+        let second = impostor.receive().await;
+        assert_eq!(stock_holder.drain().await.len(), 1);
         for holder in holders {
-            let answer =
-                relay.call(Kind::UNICAST, &holder.topic_for_cert, payload_of(&challenge)).await;
-            assert!(answer.result != result::OK || payload_of(&answer).is_empty(), "{answer:?}");
+            for relayed in [&challenge, &second] {
+                let answer =
+                    relay.call(Kind::UNICAST, &holder.topic_for_cert, payload_of(relayed)).await;
+                assert!(
+                    answer.result != result::OK || payload_of(&answer).is_empty(),
+                    "{answer:?}"
+                );
+            }
         }
         assert_eq!(stock_holder.drain().await, []);
     });
@@ -383,5 +391,41 @@ fn an_unanswered_check_is_asked_again_with_backoff() {
         sim.settle().await;
         let verdicts = nodes[0].status().await.unwrap().amop.topics[0].verification.unwrap();
         assert_eq!((verdicts.checking, verdicts.passed, verdicts.failed), (0, 1, 0));
+    });
+}
+
+#[test]
+fn web3sdk_is_sent_only_challenges_in_its_own_form() {
+    Simulation::run(1, async |sim| {
+        let _nodes = plain_mesh(&sim, 2).await;
+        let key = TopicKey::generate(Curve::Secp256k1);
+        let publisher = sim.client(0).connect().await.unwrap();
+        let publisher = publisher.private_publisher("secret", [key.public_key()]).await.unwrap();
+        // The newer Java SDK lists a group too, if one of its other nodes has a ledger.
+        for is_web3sdk in [true, false] {
+            let mut sdk = Sdk::connect(&sim, 1).await;
+            sdk.handshake("java-sdk").await;
+            if !is_web3sdk {
+                let call = Frame::new(Kind::RPC, sdk.next_seq(), r#"{"method":"getGroupList"}"#);
+                sdk.send(&call).await;
+                sdk.receive().await;
+            }
+            let listed = format!("#!$VerifyChannel_{SECRET}_1");
+            sdk.subscribe(&[SECRET, &listed, "_block_notify_1"]).await;
+            let request = sdk.receive().await;
+            let challenge = payload_of(&request);
+            assert_eq!(private::is_web3sdk_challenge(challenge), is_web3sdk);
+            let alias = match private::named_challenge_topic(challenge) {
+                Some(alias) => alias,
+                None => amesh_protocol::topic::split_body(challenge).unwrap().0,
+            };
+            sdk.reply(
+                &request,
+                private::answer(&key, SECRET.as_bytes(), alias, challenge).unwrap(),
+            )
+            .await;
+            sim.settle().await;
+            assert_eq!(publisher.verdicts().passed, 1);
+        }
     });
 }

@@ -13,6 +13,7 @@ pub mod process;
 pub mod reactors;
 pub mod relays;
 pub mod sdk;
+pub mod sdk3;
 pub mod tls;
 pub mod transcript;
 

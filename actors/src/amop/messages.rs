@@ -48,6 +48,8 @@ pub(crate) enum ClientEvent {
 pub(crate) struct ClientInfo {
     pub mailbox: Recipient<ToClient>,
     pub party: Party,
+    /// False if it takes over the connection of a session whose login has been audited.
+    pub is_login: bool,
     /// What it calls itself.
     pub name: String,
     pub queue: Arc<Mutex<QueueState>>,

@@ -1,6 +1,6 @@
 //! TLS handshakes. Once one is over, a [`BufferedStream`] drives rustls itself.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{net::SocketAddr, sync::atomic::Ordering::Relaxed};
 
 use amesh_protocol::{
     close::{Cause, CloseReason},
@@ -16,7 +16,10 @@ use tokio::io::AsyncReadExt;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
 use super::{buffered::BufferedStream, caller::Caller, network::Stream};
-use crate::runtime::{Party, wall_time};
+use crate::{
+    context::NodeContext,
+    runtime::{Party, wall_time},
+};
 
 /// Answers a caller. `inspect` sees its ClientHello.
 pub(crate) async fn accept(
@@ -89,4 +92,17 @@ pub(crate) fn recheck_caller(
     let Verified { identity, expiry } = recheck(endpoint, chain)?;
     party.identity.iter().try_for_each(|before| check_same_name(before, &identity))?;
     Ok(expiry)
+}
+
+/// The same for a client of the SDK port, and its address.
+pub(crate) fn recheck_sdk_client(
+    node: &NodeContext,
+    stream: &BufferedStream,
+    address: SocketAddr,
+    party: &Party,
+) -> Result<u64, CloseReason> {
+    let settings = node.settings();
+    let port = settings.sdk.as_ref().ok_or(Cause::Shutdown)?;
+    port.allow_ips.check(address)?;
+    recheck_caller(&port.tls, stream.peer_chain(), party)
 }

@@ -138,6 +138,11 @@ pub trait PortOutput<T> {
     fn set_name(&mut self, name: &str);
     /// Logs a fault that the client's protocol has no answer for.
     fn warn(&mut self, fault: &str);
+
+    /// Counts a message that the port has had to drop under `cause`, and logs `why`.
+    fn report_loss(&mut self, _cause: &'static str, why: &dyn std::fmt::Display) {
+        self.warn(&why.to_string());
+    }
 }
 
 impl Command {

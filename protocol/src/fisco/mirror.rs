@@ -95,7 +95,7 @@ impl Mirror {
         let topic = self.private.get(name).filter(|topic| topic.subscriber.alias(name) == alias)?;
         // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its
         // behalf.
-        if private::named_challenge_topic(challenge).is_some_and(|named| named != alias) {
+        if private::is_relayed(challenge, alias) {
             return None;
         }
         topic::join_body(&topic.challenge_topic, challenge).ok()

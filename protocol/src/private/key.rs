@@ -137,6 +137,16 @@ impl TopicKey {
             Secret::Ed25519(key) => key.sign(digest).to_bytes().to_vec(),
         }
     }
+
+    /// The same, with an ECDSA signature in DER.
+    pub(super) fn sign_der(&self, digest: &[u8; 32]) -> Vec<u8> {
+        match &self.0 {
+            Secret::Secp256k1(key) => {
+                key.sign_prehash_recoverable(digest).0.to_der().as_bytes().into()
+            }
+            Secret::Ed25519(_) => self.sign(digest),
+        }
+    }
 }
 
 impl fmt::Debug for TopicKey {
@@ -196,6 +206,14 @@ impl TopicPublicKey {
         match self.0 {
             Public::Secp256k1(_) => Curve::Secp256k1,
             Public::Ed25519(_) => Curve::Ed25519,
+        }
+    }
+
+    pub(super) fn verifies_der(&self, digest: &[u8; 32], signature: &[u8]) -> bool {
+        match &self.0 {
+            Public::Secp256k1(key) => k256::ecdsa::Signature::from_der(signature)
+                .is_ok_and(|rs| key.verify_prehash(digest, &rs.normalize_s()).is_ok()),
+            Public::Ed25519(_) => self.verifies(digest, signature),
         }
     }
 

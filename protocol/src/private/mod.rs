@@ -5,9 +5,13 @@
 
 mod key;
 mod proof;
+mod web3sdk;
 
 pub use key::{Curve, KeyError, TopicKey, TopicPublicKey};
-pub use proof::{Refusal, answer, challenge, check, named_challenge_topic};
+pub use proof::{
+    Refusal, answer, challenge, check, is_relayed, is_web3sdk_answer, is_web3sdk_challenge,
+    named_challenge_topic, web3sdk_challenge,
+};
 
 fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

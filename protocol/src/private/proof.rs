@@ -5,16 +5,18 @@
 //! | any bytes (the Java and Go SDKs) | their Keccak-256 | the signature |
 //! | `{"randValue":...}` (FISCO's documents) | the SHA-256 of that text | `{"signature":base64}` |
 //! | ours: a mark, the topic, the challenge topic and a nonce, between tabs | as for any bytes | the signature |
+//! | web3sdk's | see [`super::web3sdk`] | |
 //!
 //! A stock SDK takes ours for the first kind. Our subscriber reads it, and so will not sign a
-//! challenge that an impostor was sent and has passed on.
+//! challenge that an impostor was sent and has passed on. What we send in web3sdk's form names the
+//! challenge topic too. Each form has its own hash, so no signature serves for another form.
 
 use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use sha3::Keccak256;
 
-use super::{TopicKey, TopicPublicKey};
+use super::{TopicKey, TopicPublicKey, web3sdk};
 
 const MARK: &[u8] = b"amesh-challenge/1\t";
 
@@ -27,7 +29,7 @@ pub enum Refusal {
     /// It was made for another subscriber.
     #[error("the challenge was made for another challenge topic")]
     OtherChannel,
-    /// It has our mark, and not our fields.
+    /// It starts like one of ours or of web3sdk, and does not have their fields.
     #[error("the challenge is malformed")]
     Malformed,
 }
@@ -47,6 +49,30 @@ struct JsonAnswer {
 pub fn challenge(topic: &[u8], challenge_topic: &[u8]) -> Vec<u8> {
     let nonce = hex::encode(super::random::<16>());
     [MARK, topic, b"\t", challenge_topic, b"\t", nonce.as_bytes()].concat()
+}
+
+/// The same in web3sdk's form, which is the only one that web3sdk answers.
+pub fn web3sdk_challenge(topic: &str, challenge_topic: &[u8]) -> Vec<u8> {
+    web3sdk::Challenge::new(topic, challenge_topic).encode(challenge_topic)
+}
+
+/// Whether web3sdk can read `challenge`.
+pub fn is_web3sdk_challenge(challenge: &[u8]) -> bool {
+    web3sdk::Challenge::decode(challenge).is_some_and(|decoded| decoded.is_ok())
+}
+
+/// Whether `answer` is in web3sdk's form. Other SDKs sign a [`web3sdk_challenge`] as plain bytes,
+/// which says nothing about their key.
+pub fn is_web3sdk_answer(answer: &[u8]) -> bool {
+    web3sdk::decode_answer(answer).is_some()
+}
+
+/// Whether some SDK could take `challenge` for one of ours that was made for another subscriber than
+/// the one behind `alias`. Stock SDKs sign whatever they are sent, so their node asks this for them.
+pub fn is_relayed(challenge: &[u8], alias: &[u8]) -> bool {
+    named_challenge_topic(challenge).is_some_and(|named| named != alias)
+        || web3sdk::Challenge::decode(challenge)
+            .is_some_and(|decoded| decoded.map_or(true, |it| it.is_relayed(alias)))
 }
 
 /// The challenge topic that a [`challenge`] of ours was made for. Other kinds name none.
@@ -76,6 +102,15 @@ pub fn answer(
         if named_challenge_topic != challenge_topic {
             return Err(Refusal::OtherChannel);
         }
+    } else if let Some(decoded) = web3sdk::Challenge::decode(challenge) {
+        let challenge = decoded.or(Err(Refusal::Malformed))?;
+        if challenge.topic.as_bytes() != topic {
+            return Err(Refusal::OtherTopic);
+        }
+        if challenge.is_relayed(challenge_topic) {
+            return Err(Refusal::OtherChannel);
+        }
+        return Ok(web3sdk::encode_answer(challenge_topic, &key.sign_der(&challenge.digest())));
     }
     Ok(match json_digest(challenge) {
         Some(digest) => {
@@ -91,6 +126,13 @@ pub fn answer(
 /// The challenge alone decides the form. Otherwise an impostor could wrap one of ours in JSON,
 /// and have it signed unread.
 pub fn check(keys: &[TopicPublicKey], challenge: &[u8], answer: &[u8]) -> bool {
+    if !challenge.starts_with(MARK)
+        && let Some(decoded) = web3sdk::Challenge::decode(challenge)
+    {
+        return decoded.ok().zip(web3sdk::decode_answer(answer)).is_some_and(|(challenge, der)| {
+            keys.iter().any(|key| key.verifies_der(&challenge.digest(), &der))
+        });
+    }
     let signed = |digest, signature: &[u8]| keys.iter().any(|key| key.verifies(&digest, signature));
     match json_digest(challenge) {
         Some(digest) => serde_json::from_slice::<JsonAnswer>(answer)
@@ -158,7 +200,8 @@ mod tests {
             let (holder, impostor) = (TopicKey::generate(curve), TopicKey::generate(curve));
             let mut keys = CURVES.map(|curve| TopicKey::generate(curve).public_key()).to_vec();
             keys.push(holder.public_key());
-            for challenge in [&challenge(b"P", b"V")[..], JSON, b"\xff\x00go", b""] {
+            let (ours, web3sdk) = (challenge(b"P", b"V"), web3sdk_challenge("P", b"V"));
+            for challenge in [&ours[..], &web3sdk, JSON, b"\xff\x00go", b"\x01\0\x01?", b""] {
                 let proof = answer(&holder, b"P", b"V", challenge).unwrap();
                 assert!(check(&keys, challenge, &proof));
                 assert!(!check(&keys, challenge, &proof[..proof.len() - 1]));
@@ -201,6 +244,56 @@ mod tests {
             for proof in [proof, BASE64.decode(signature).unwrap()] {
                 assert!(!check(&[key.public_key()], &relayed, &proof));
             }
+        }
+    }
+
+    fn wrapped(json: &str) -> Vec<u8> {
+        [b"\x02V", &(json.len() as u16).to_be_bytes()[..], json.as_bytes()].concat()
+    }
+
+    #[test]
+    fn the_web3sdk_form_gives_a_relay_nothing() {
+        let key = TopicKey::generate(Curve::Secp256k1);
+        let relayed = web3sdk_challenge("P", b"V-impostor");
+        assert!(is_relayed(&relayed, b"V") && !is_relayed(&relayed, b"V-impostor"));
+        assert_eq!(answer(&key, b"P", b"V", &relayed), Err(Refusal::OtherChannel));
+        assert_eq!(answer(&key, b"Q", b"V-impostor", &relayed), Err(Refusal::OtherTopic));
+
+        // A stock SDK or an older release signs it unread, and that signature must not count.
+        let unread = key.sign(&Keccak256::digest(&relayed).into());
+        let der = Signature::from_slice(&unread[..64]).unwrap().to_der();
+        assert!(!is_web3sdk_answer(&unread));
+        for proof in [unread, web3sdk::encode_answer(b"V", der.as_bytes())] {
+            assert!(!check(&[key.public_key()], &relayed, &proof));
+        }
+
+        // Nor does web3sdk's signature on a challenge of the usual form.
+        let usual = challenge(b"P", b"V-impostor");
+        let json =
+            serde_json::json!({ "randValue": str::from_utf8(&usual).unwrap(), "topic": "P" });
+        let proof = answer(&key, b"P", b"V", &wrapped(&json.to_string())).unwrap();
+        assert!(!check(&[key.public_key()], &usual, &proof));
+    }
+
+    #[test]
+    fn a_relayed_challenge_cannot_hide_in_json_that_only_web3sdk_reads() {
+        let relayed = web3sdk_challenge("P", b"W");
+        let json = str::from_utf8(&relayed[4..]).unwrap();
+        let disguises = [
+            wrapped(&json.replace("amesh", "\\u0061mesh")),
+            wrapped(&json.replace("{", r#"{"randValue":"0123","#)),
+            wrapped(&json.replace(r#""randValue""#, "randValue")),
+            wrapped(&format!("{json} and more")),
+            [&wrapped(json)[..], b"after the JSON"].concat(),
+            // It starts as a challenge of ours that names the right challenge topic.
+            [MARK, &[b'x'; 78], &wrapped(json)[1..], b"\tV\tnonce"].concat(),
+        ];
+        for disguise in disguises {
+            assert!(is_relayed(&disguise, b"V"), "{}", disguise.escape_ascii());
+        }
+        let theirs = wrapped(r#"{"randValue":"0123","topic":"P"}"#);
+        for honest in [&theirs[..], JSON, &challenge(b"P", b"V"), b"\x01\0\x02go"] {
+            assert!(!is_relayed(honest, b"V"), "{}", honest.escape_ascii());
         }
     }
 

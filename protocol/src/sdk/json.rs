@@ -23,7 +23,7 @@ pub(super) fn line(value: &serde_json::Value) -> Bytes {
     format!("{value}\n").into()
 }
 
-pub(super) fn check_len(body: &[u8], limit: usize) -> Result<(), ControlError> {
+pub(crate) fn check_len(body: &[u8], limit: usize) -> Result<(), ControlError> {
     match body.len() {
         length if length > limit => {
             Err(ControlError::BadJson(format!("{length} bytes are over the limit of {limit}")))
@@ -51,7 +51,7 @@ fn check_depth(body: &[u8]) -> Result<(), ControlError> {
     Ok(())
 }
 
-pub(super) fn bad_json(error: serde_json::Error) -> ControlError {
+pub(crate) fn bad_json(error: serde_json::Error) -> ControlError {
     // The message may quote the client's text (escaped) at any length, and it ends up in a log.
     ControlError::BadJson(error.to_string().chars().take(200).collect())
 }

@@ -1,13 +1,14 @@
 //! The SDK protocol, spoken between a FISCO 2.x SDK and its node. FISCO calls it "Channel".
 
+mod challenges;
 pub mod check;
 pub mod control;
 pub mod durable;
 mod error;
 mod frame;
-mod json;
+pub(crate) mod json;
 mod patterns;
-mod rpc;
+pub(crate) mod rpc;
 mod sender;
 mod server;
 mod split_frame;

@@ -1,11 +1,10 @@
 //! The node's side of one SDK connection: frames become commands, and deliveries become frames.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 
 use super::{
     CheckRequest, ControlError, Frame, Greeter, Kind, Seq, SplitFrame, Verdict, Verification,
+    challenges::Challenges,
     durable, parse_topics,
     patterns::{self, Patterns},
     sender::sender_body,
@@ -16,8 +15,7 @@ use crate::{
         SubscriptionState, Tag, TopicList, durable::Via, is_stored_number, result,
     },
     close::{Cause, CloseReason},
-    private,
-    topic::{self, Role, Topic},
+    topic::{self, Topic},
 };
 
 /// The `clientType` with which our own client asks for the protocol's extensions.
@@ -52,8 +50,7 @@ pub struct Server {
     patterns: Patterns,
     /// Of the client's next message or reply.
     headers: Headers,
-    /// For each private topic, the topic on which a stock SDK takes challenges.
-    challenge_topics: BTreeMap<Bytes, Topic>,
+    challenges: Challenges,
     /// The last that the client was told of.
     sender: Option<Sender>,
     /// Our client takes the next heartbeat's answer to confirm its topics, so any denial goes first.
@@ -71,7 +68,7 @@ impl Server {
             topics: TopicList::default(),
             patterns: Patterns::default(),
             headers: Headers::new(),
-            challenge_topics: BTreeMap::new(),
+            challenges: Challenges::default(),
             sender: None,
             awaits_denials: false,
         }
@@ -224,7 +221,8 @@ impl Server {
                 with_message(Kind::MULTICAST, number, message)
             }
             Delivery::Request { number, mut message } => {
-                if !self.readdress_challenge(&mut message) {
+                let is_java = self.kind == ClientKind::Java;
+                if !self.is_amesh() && !self.challenges.readdress(&mut message, is_java) {
                     let reply = Reply::failure(Outcome::NoSubscriber);
                     return output.send_to_router(Command::Reply { number, reply });
                 }
@@ -349,7 +347,7 @@ impl Server {
             }
         });
         let before = std::mem::replace(&mut self.topics, TopicList::new(names));
-        self.update_challenge_topics(&before);
+        self.challenges.follow_list(&self.topics, &before);
         if let Some(change) = self.topics.change_from(&before) {
             self.awaits_denials =
                 self.is_amesh() && output.has_access_rules() && self.keep_alive().is_some();
@@ -358,48 +356,15 @@ impl Server {
         Ok(())
     }
 
-    /// Of several challenge topics for one private topic, the SDK answers on the newest.
-    fn update_challenge_topics(&mut self, before: &TopicList) {
-        let topics = &self.topics;
-        self.challenge_topics.retain(|private, _| topics.contains(private));
-        for name in topics.iter() {
-            if let Role::Challenge(private) = Role::of(name)
-                && topics.contains(private)
-                && let current = self.challenge_topics.get(private)
-                && (!before.contains(name) || current.is_none_or(|it| !topics.contains(it)))
-                && let Ok(challenge_topic) = Topic::new(name)
-            {
-                self.challenge_topics.insert(name.slice_ref(private), challenge_topic);
-            }
-        }
-    }
-
-    /// Moves a challenge from the subscriber's alias to the topic that a stock SDK listed. Returns
-    /// false if the client must not see it.
-    #[inline]
-    fn readdress_challenge(&self, request: &mut Message) -> bool {
-        let Role::Challenge(private) = Role::of(&request.topic) else { return true };
-        if self.is_amesh() {
-            return true;
-        }
-        // A stock SDK would sign a challenge that an impostor relays, so we refuse it on its behalf.
-        let named = private::named_challenge_topic(&request.payload);
-        match self.challenge_topics.get(private) {
-            Some(listed) if named.is_none_or(|named| *named == *request.topic) => {
-                request.topic = listed.clone();
-                true
-            }
-            _ => false,
-        }
-    }
-
     fn control(
         &mut self,
         frame: &Frame,
         output: &mut impl PortOutput<SplitFrame>,
     ) -> Result<(), CloseReason> {
-        if frame.kind == Kind::HANDSHAKE {
-            self.greeter.durable_topics = output.durable_topics();
+        match frame.kind {
+            Kind::HANDSHAKE => self.greeter.durable_topics = output.durable_topics(),
+            Kind::RPC => self.challenges.follow_call(&frame.body),
+            _ => {}
         }
         let answer = self.greeter.answer(frame).map_err(CloseReason::protocol)?;
         if frame.kind == Kind::HANDSHAKE {

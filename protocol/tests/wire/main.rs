@@ -7,4 +7,5 @@ mod envelope;
 mod fisco;
 mod link;
 mod sdk;
+mod sdk3;
 mod support;

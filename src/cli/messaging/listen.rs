@@ -40,7 +40,7 @@ pub struct Listening {
     /// Make the topic private, and prove to its publishers that we hold this key (PEM)
     #[arg(short, long, value_name = "FILE", help_heading = "Private topic")]
     key: Option<PathBuf>,
-    /// End with 6 if the publishers refuse the key, and with 4 if none checks it in time
+    /// End unless a publisher accepts the key within --timeout: with 6 if one refused it, else with 4
     #[arg(long, requires = "key", help_heading = "Private topic")]
     require_verified: bool,
     #[command(flatten)]
@@ -116,13 +116,14 @@ impl Listening {
 
     /// Reports on a subscription. It ends only with a failure that ends the command.
     fn report(&self, subscription: &Subscription) -> impl Future<Output = Failure> + use<> {
-        let (topic, is_required) = (subscription.topic().to_owned(), self.require_verified);
-        let verdict = self.key.is_some().then(|| subscription.verified());
+        let topic = subscription.topic().to_owned();
+        let verdicts =
+            self.key.is_some().then(|| reports::verification(subscription, self.require_verified));
         let (missed, access) = (subscription.watch_missed(), subscription.watch_forbidden());
         async move {
             let verification = async {
-                match verdict {
-                    Some(verdict) => reports::verification(&topic, is_required, verdict).await,
+                match verdicts {
+                    Some(verdicts) => verdicts.await,
                     None => pending().await,
                 }
             };

@@ -8,21 +8,36 @@ use super::notice;
 use crate::{
     Client,
     cli::Failure,
-    client::{Error, Missed},
+    client::{Error, Missed, Subscription},
 };
 
-/// Reports the first verdict on our key. It ends only with a failure that ends the command.
-pub async fn verification(
-    topic: &str,
+/// Reports the verdicts on our key. It ends only if acceptance `is_required` and does not come.
+pub fn verification(
+    subscription: &Subscription,
     is_required: bool,
-    verdict: impl Future<Output = Result<(), Error>>,
-) -> Failure {
-    match verdict.await {
-        Ok(()) => notice(&format!("verified on {topic}")),
-        Err(error) if is_required => return error.into(),
-        Err(error) => notice(&format!("{error}; waiting for another publisher")),
+) -> impl Future<Output = Failure> + use<> {
+    let topic = subscription.topic().to_owned();
+    let (first_verdict, acceptance) = (subscription.verified(), subscription.accepted());
+    async move {
+        let refusal = async {
+            if let Err(error @ Error::KeyRefused) = first_verdict.await {
+                notice(&format!("{error}; waiting for another publisher"));
+            }
+            pending::<Infallible>().await
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = acceptance => outcome,
+            never = refusal => match never {},
+        };
+        match outcome {
+            Ok(()) => notice(&format!("verified on {topic}")),
+            Err(error @ Error::VerdictUnknown) => notice(&format!("{error}; waiting for messages")),
+            Err(error) if is_required => return error.into(),
+            Err(_) => {}
+        }
+        pending().await
     }
-    pending().await
 }
 
 pub async fn missed(topic: &str, mut totals: impl Stream<Item = Missed> + Unpin) -> Infallible {

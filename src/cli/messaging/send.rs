@@ -66,13 +66,22 @@ impl Sending {
 
         let publisher = client.private_publisher(&self.topic, keys).await?;
         let verdicts = publisher.verified(self.subscribers).await.map_err(|error| match error {
-            Error::NotVerified(verdicts) => Failure::new(
-                Exit::NoSubscriber,
-                format!("too few subscribers proved their keys in time: {verdicts}"),
-            ),
+            Error::NotVerified(verdicts) => {
+                let mut text = format!("too few subscribers proved their keys in time: {verdicts}");
+                if let Some(period) = publisher.needs_longer_timeout() {
+                    text += &format!("; a FISCO node needs a --timeout over {period:?}");
+                }
+                Failure::new(Exit::NoSubscriber, text)
+            }
             other => other.into(),
         })?;
-        if verdicts.failed + verdicts.checking > 0 {
+        if verdicts.passed < self.subscribers {
+            notice_before_output(
+                "this FISCO node keeps the verdicts of earlier publishers and does not report them; \
+                 it sends to the subscribers that passed then, if there are any",
+            )
+            .await;
+        } else if verdicts.failed + verdicts.checking > 0 {
             notice_before_output(&format!("not every subscriber is served: {verdicts}")).await;
         }
         Ok((client, publisher.with_headers(headers), input))

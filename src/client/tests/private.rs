@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use amesh_protocol::{
-    private::{answer, challenge, check},
+    private::{answer, challenge, check, is_web3sdk_answer},
     sdk::{CheckRequest, Frame, Kind, Seq, Side, Verdict, Verification, result},
     topic::{Role, split_body},
 };
@@ -83,15 +83,121 @@ async fn a_publisher_judges_answers_and_only_when_the_node_asks() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn on_a_fisco_node_a_publisher_counts_its_own_verdicts() {
+async fn a_silent_subscriber_is_also_challenged_in_the_form_of_web3sdk() {
+    let (client, mut node, _port) = connected(|builder| builder).await;
+    let [key, other] = [Curve::Secp256k1; 2].map(TopicKey::generate);
+    let _publisher = node.private_publisher(&client, &key).await;
+    for (signer, verdict) in [(&other, Verdict::FAIL), (&key, Verdict::PASS)] {
+        node.ask().await;
+        let second = node.expect(Kind::UNICAST).await;
+        assert!(is_web3sdk_answer(&sign(signer, &second)));
+        node.reply(&second, &sign(signer, &second)).await;
+        assert_eq!(node.verdict().await, verdict);
+    }
+
+    // A slow stock SDK signs both as plain bytes, and may answer them in either order.
+    let (first, second) = (node.ask().await, node.expect(Kind::UNICAST).await);
+    node.reply(&second, &[7; 65]).await;
+    node.reply(&first, &sign(&key, &first)).await;
+    assert_eq!(node.verdict().await, Verdict::PASS);
+
+    let prompt = node.ask().await;
+    node.reply(&prompt, &sign(&key, &prompt)).await;
+    assert_eq!(node.verdict().await, Verdict::PASS);
+    node.during(sleep(Duration::from_secs(5))).await;
+}
+
+async fn on_fisco_node(timeout: Duration) -> (Client, NodeEnd, Port) {
     let (mut port, builder) = Port::new();
     port.is_amesh = false;
-    let (client, mut node) = port.connect(builder).await;
+    let (client, node) = port.connect(builder.timeout(timeout)).await;
+    (client, node, port)
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_fisco_node_the_first_message_cannot_overtake_the_verdict() {
+    let (client, mut node, _port) = on_fisco_node(Duration::from_secs(10)).await;
     let key = TopicKey::generate(Curve::Secp256k1);
     let publisher = node.private_publisher(&client, &key).await;
+    let publish = async {
+        assert_eq!(
+            publisher.verified(1).await.unwrap().to_string(),
+            "1 passed, 0 failed, 0 unanswered"
+        );
+        publisher.publish("first").await.unwrap();
+    };
+    let thread_pool = async {
+        // The node asks at each topic list and each heartbeat, so twice about one peer.
+        for challenge in [node.ask().await, node.ask().await] {
+            node.reply(&challenge, &sign(&key, &challenge)).await;
+        }
+        let mut heartbeats = Vec::new();
+        for _ in 0..2 {
+            assert_eq!(node.verdict().await, Verdict::PASS);
+            heartbeats.push(node.expect(Kind::HEARTBEAT).await);
+        }
+        // The verdicts wait for a thread, and then one thread finishes after the others.
+        sleep(Duration::from_secs(1)).await;
+        let in_force = Instant::now() + Duration::from_millis(200);
+        for heartbeat in &heartbeats {
+            node.greet(heartbeat).await;
+        }
+        let message = node.expect(Kind::MULTICAST).await;
+        assert!(Instant::now() >= in_force);
+        node.reply(&message, b"").await;
+    };
+    tokio::join!(publish, thread_pool);
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_fisco_node_a_later_publisher_is_never_asked_and_can_still_send() {
+    let key = TopicKey::generate(Curve::Secp256k1);
+    let (client, mut node, _port) = on_fisco_node(Duration::from_secs(10)).await;
+    let (publisher, start) = (node.private_publisher(&client, &key).await, Instant::now());
+    assert_eq!(node.during(publisher.verified(1)).await.unwrap().passed, 0);
+    assert_eq!(start.elapsed().as_secs(), 6, "a new subscriber would have been asked about by now");
+
     let challenge = node.ask().await;
-    node.reply(&challenge, &sign(&key, &challenge)).await;
-    assert_eq!(publisher.verified(1).await.unwrap().passed, 1);
+    node.reply(&challenge, &sign(&TopicKey::generate(Curve::Secp256k1), &challenge)).await;
+    assert_eq!(node.verdict().await, Verdict::FAIL);
+    let failure = node.during(publisher.verified(1)).await.unwrap_err();
+    assert_eq!(failure.to_string(), "not verified in time: 0 passed, 1 failed, 0 unanswered");
+
+    let (hasty, mut node, _port) = on_fisco_node(Duration::from_secs(2)).await;
+    let publisher = node.private_publisher(&hasty, &key).await;
+    assert!(matches!(node.during(publisher.verified(1)).await, Err(Error::NotVerified(_))));
+
+    let (on_amesh, mut node, _port) = connected(|builder| builder).await;
+    let publisher = node.private_publisher(&on_amesh, &key).await;
+    assert!(matches!(node.during(publisher.verified(1)).await, Err(Error::NotVerified(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_false_refusal_does_not_cut_the_wait_for_acceptance_short() {
+    let (client, mut node, _port) = connected(|builder| builder).await;
+    let subscription = client.subscribe_private("t", TopicKey::generate(Curve::Ed25519));
+    let subscription = tokio::join!(subscription, node.apply_list()).0.unwrap();
+    assert!(matches!(node.during(subscription.accepted()).await, Err(Error::NotVerified(_))));
+    node.tell(Side::Subscriber, [0, 1, 0]).await;
+    assert_eq!(node.during(subscription.accepted()).await, Err(Error::KeyRefused));
+    let real_publisher = async {
+        node.during(sleep(Duration::from_secs(9))).await;
+        node.tell(Side::Subscriber, [1, 1, 0]).await;
+    };
+    assert_eq!(tokio::join!(subscription.accepted(), real_publisher).0, Ok(()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_fisco_node_a_subscriber_learns_the_verdict_only_from_a_message() {
+    let (client, mut node, _port) = on_fisco_node(Duration::from_secs(10)).await;
+    let subscription = client.subscribe_private("t", TopicKey::generate(Curve::Secp256k1));
+    let (subscription, list) = tokio::join!(subscription, node.apply_list());
+    let subscription = subscription.unwrap();
+    node.deliver(Kind::UNICAST, &list[1], b"random").await;
+    assert_eq!(node.expect(Kind::REPLY).await.result, result::OK);
+    assert_eq!(node.during(subscription.accepted()).await, Err(Error::VerdictUnknown));
+    node.deliver(Kind::MULTICAST, TOPIC, b"secret").await;
+    assert_eq!(node.during(subscription.accepted()).await, Ok(()));
 }
 
 #[tokio::test(start_paused = true)]

@@ -5,13 +5,15 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from . import abef, differential, durable, layouts, nats, private, sdk, tendermint
+from . import abef, differential, durable, layouts, nats, private, sdk, sdk3, tendermint, web3sdk
 from .harness import PEERS, Suite
 
 # `idle` is first because it only waits: the others take turns on the second thread meanwhile.
 SUITES: dict[str, Callable[[Suite], None]] = {
     "idle": sdk.run_idle,
     "sdk": sdk.run,
+    "sdk3": sdk3.run,
+    "web3sdk": web3sdk.run,
     "private": private.run,
     "layouts": layouts.run,
     "nats": nats.run,

@@ -4,11 +4,10 @@ import re
 
 from .harness import AMESH, SOURCES, Suite, expect_equal, free_ports, succeed
 from .nodes import Node, start
-from .peers import Commands, Peer, go_sdk, java_sdk
+from .peers import BOUNCY_CASTLE, Commands, Peer, go_sdk, java_sdk
 from .traffic import exchange, numbered
 
 NATIVE_TLS = "-Dfisco.netty.enable.openssl.provider=true"
-BOUNCY_CASTLE = f"-Djava.security.properties={SOURCES / 'java/sdk/bouncy-castle.security'}"
 
 JVM_OPTIONS: dict[str, dict[str, list[str]]] = {
     "rsa-channel": {"2.9.3": [], "2.10.1": []},

@@ -1,7 +1,9 @@
 """Real `amesh run` processes."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from .harness import AMESH, Argv, Process, Suite, eventually, free_ports, is_listening, succeed
 
@@ -22,6 +24,9 @@ class Node:
     def admin_port(self) -> int:
         """Where `amesh init` puts it."""
         return self.sdk_port + 1
+
+    def status(self) -> Any:
+        return json.loads(succeed([AMESH, "status", "--json", "--config", self.config]))
 
     @property
     def nats_port(self) -> int:

@@ -17,11 +17,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .harness import AMESH, PEERS, Argv, Process, Suite, expect_equal, java, run, succeed
+from .harness import AMESH, PEERS, SOURCES, Argv, Process, Suite, expect_equal, java, run, succeed
 from .nodes import Node
 
 JAVA_VERSIONS = ("2.9.3", "2.10.1")
+JAVA_3_VERSIONS = ("3.4.0", "3.8.0")
 NO_SUBSCRIBER = 100
+QUIET_LOG = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
+BOUNCY_CASTLE = f"-Djava.security.properties={SOURCES / 'java/sdk/bouncy-castle.security'}"
 PROBE = b"probe"
 """Starts the payloads that only look for a route, and that no check counts."""
 
@@ -57,6 +60,8 @@ class Topic:
 
 class Peer(ABC):
     """An application on the mesh."""
+
+    sends_in_order = True
 
     def __init__(self, name: str, node: Node, *, keeps_order: bool) -> None:
         self.name = name
@@ -139,6 +144,22 @@ class Sdk(Peer):
         expect_equal(len(self._process.lines("disconnected")), 0, f"disconnects of {self}")
 
 
+class Sdk3(Sdk):
+    """A program on a 3.x SDK. It has other result codes, and does not report a lost connection."""
+
+    NO_TOPIC = 3001
+    sends_in_order = False
+
+    def __init__(self, process: Process, nodes: list[Node]) -> None:
+        # Its handlers run on a pool of threads.
+        super().__init__(process, nodes, keeps_order=False)
+
+    def probe(self, topic: Topic) -> int:
+        code = super().probe(topic)
+        expect_equal(code == NO_SUBSCRIBER, False, "the result is that of 2.x")
+        return NO_SUBSCRIBER if code == self.NO_TOPIC else code
+
+
 class Commands(Peer):
     """Our client: a new `amesh` process for each step, with one line of text for each payload."""
 
@@ -187,14 +208,17 @@ def java_sdk(
     suite: Suite, version: str, nodes: list[Node], options: Argv = (), *, threads: int = 1
 ) -> Sdk:
     name, config = f"java-{version}", suite.folder / f"java-{uuid.uuid4().hex[:8]}.toml"
-    # Every node of the list has to accept the first one's certificates. With one thread, the SDK
+    # Every node of the list has to accept the first one's certificates. With one thread, a 2.x SDK
     # calls back in the order of arrival.
     config.write_text(
         f"cryptoMaterial = {{ certPath = {json.dumps(str(nodes[0].sdk_certs))} }}\n"
         f"network = {{ peers = {json.dumps([node.address for node in nodes])} }}\n"
         f'threadPool = {{ channelProcessorThreadSize = "{threads}" }}\n'
     )
-    command = java(name, "SdkPeer", ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", *options])
+    if version in JAVA_3_VERSIONS:
+        command = java(name, "Sdk3Peer", [QUIET_LOG, *options])
+        return Sdk3(suite.spawn(name, [*command, name, config]), nodes)
+    command = java(name, "SdkPeer", [QUIET_LOG, *options])
     return Sdk(suite.spawn(name, [*command, name, config]), nodes, keeps_order=threads == 1)
 
 

@@ -6,7 +6,7 @@ import time
 
 from .harness import Suite, expect_equal
 from .nodes import init_mesh, start, start_mesh
-from .peers import JAVA_VERSIONS, NO_SUBSCRIBER, Commands, Peer, Topic, java_sdk, stock_sdks
+from .peers import JAVA_3_VERSIONS, JAVA_VERSIONS, NO_SUBSCRIBER, Commands, Peer, Topic, java_sdk, stock_sdks
 from .traffic import (
     exchange,
     multicast,
@@ -89,7 +89,9 @@ def run_idle(suite: Suite) -> None:
     nodes = init_mesh(suite, 4)
     processes = [start(suite, node) for node in nodes]
     sdks = stock_sdks(suite, nodes)
-    routes = [(*pair, Topic.fresh()) for pair in ring([*sdks, Commands(suite, nodes[3])])]
+    sdks3 = [java_sdk(suite, version, [nodes[3]]) for version in JAVA_3_VERSIONS]
+    peers = [*sdks, *sdks3, Commands(suite, nodes[3])]
+    routes = [(*pair, Topic.fresh()) for pair in ring(peers)]
     for sender, receiver, topic in routes:
         subscribe(receiver, topic, sender)
     time.sleep(IDLE_SECONDS)
@@ -99,6 +101,7 @@ def run_idle(suite: Suite) -> None:
     with suite.check("no SDK lost its connection"):
         for sdk in sdks:
             sdk.expect_never_disconnected()
+        expect_equal(nodes[3].status()["closes"], {}, "closes at the node of the 3.x SDKs")
 
     # Go is left out: it never recovers from a lost connection, whatever the node does.
     go = sdks[-1]

@@ -71,7 +71,7 @@ def multicast(sender: Peer, receivers: list[Peer], topic: Topic, payloads: list[
     skips = [len(delivered(receiver, topic)) for receiver in receivers]
     sender.multicast(topic, payloads)
     for receiver, skip in zip(receivers, skips, strict=True):
-        expect_delivered(receiver, topic, payloads, skip=skip, ordered=True)
+        expect_delivered(receiver, topic, payloads, skip=skip, ordered=sender.sends_in_order)
 
 
 def exchange(

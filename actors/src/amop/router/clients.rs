@@ -82,7 +82,9 @@ impl Clients {
     }
 
     pub fn add(&mut self, client: ClientId, info: ClientInfo) {
-        self.node.audit.record(&info.party, Event::Login("logged in"));
+        if info.is_login {
+            self.node.audit.record(&info.party, Event::Login("logged in"));
+        }
         if let Some(other) = info.party.identity.as_ref().and_then(|it| self.keys.add(it)) {
             self.node.audit.record(&info.party, Event::SharedName(other));
         }

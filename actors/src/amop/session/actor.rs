@@ -10,7 +10,7 @@ use amesh_protocol::{
     amop::{ClientId, Delivery},
     close::{Cause, CloseReason},
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
     client::{Client, RouterHandle},
@@ -162,22 +162,37 @@ impl ClientSlots {
             let detail = format!("the node has {} clients", node.tuning.max_clients);
             return Err(Box::new((port, CloseReason::new(Cause::OverLimit, detail))));
         };
-        let id = ClientId(node.next_number());
-
-        let (context, state) = (Context::new(), Arc::default());
-        let mailbox = context.address();
-        let info = ClientInfo {
-            mailbox: mailbox.clone().recipient(),
-            party: party.clone(),
-            name: String::new(),
-            queue: Arc::clone(&state),
-        };
-        let router = RouterHandle::join(node, id, info, self.router.clone(), slot);
-        let queue = SendQueue::new(node.clone(), state);
-        let client = Client::new(node.clone(), router, queue, party);
-        let session =
-            Session { port, client, is_finishing: false, _socket: node.sockets.add_one() };
-        node.panics.spawn("session", context, SocketActor::new(session), || ());
-        Ok(mailbox)
+        Ok(spawn(node, self.router.clone(), Arc::new(slot), port, (party, true)))
     }
+}
+
+/// Gives the connection of a closing session, and its slot, to a session on another port.
+pub(super) fn hand_over<Q: Queued>(client: &Client<Q>, port: impl ClientPort) {
+    let Client { node, router, .. } = client;
+    spawn(node, router.address(), router.slot.clone(), port, (client.party().clone(), false));
+}
+
+fn spawn<P: ClientPort>(
+    node: &Arc<NodeContext>,
+    router: Recipient<FromClient>,
+    slot: Arc<OwnedSemaphorePermit>,
+    port: P,
+    (party, is_login): (Party, bool),
+) -> Addr<SocketActor<Session<P>>> {
+    let id = ClientId(node.next_number());
+    let (context, state) = (Context::new(), Arc::default());
+    let mailbox = context.address();
+    let info = ClientInfo {
+        mailbox: mailbox.clone().recipient(),
+        party: party.clone(),
+        is_login,
+        name: String::new(),
+        queue: Arc::clone(&state),
+    };
+    let router = RouterHandle::join(node, id, info, router, slot);
+    let queue = SendQueue::new(node.clone(), state);
+    let client = Client::new(node.clone(), router, queue, party);
+    let session = Session { port, client, is_finishing: false, _socket: node.sockets.add_one() };
+    node.panics.spawn("session", context, SocketActor::new(session), || ());
+    mailbox
 }

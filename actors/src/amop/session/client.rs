@@ -1,6 +1,7 @@
 //! What a port has of its client: a handle on the router, and a send queue.
 
 use std::{
+    fmt,
     hash::Hash,
     sync::Arc,
     task::{Context, Poll},
@@ -12,6 +13,7 @@ use amesh_protocol::{
     amop::{ClientId, Command, Delivery, PortOutput, ReplyTable},
     close::{Cause, CloseReason},
     identity::NodeId,
+    text::printable,
 };
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::PollSemaphore;
@@ -127,6 +129,17 @@ impl<Q: Queued> PortOutput<Q> for Client<Q> {
             log::warn!("{} {}: {fault}", self.node, self.party);
         }
     }
+
+    fn report_loss(&mut self, cause: &'static str, why: &dyn fmt::Display) {
+        if let Some(count) = self.node.losses.counter.add(cause, 1) {
+            let Self { node, party, .. } = self;
+            let why = why.to_string();
+            let why = printable(&why);
+            log::warn!(
+                "{node} {count} message(s) not delivered: {cause}; the last, of {party}: {why}"
+            );
+        }
+    }
 }
 
 /// Batches a client's commands for the router. Dropping it removes the client, even after a panic.
@@ -139,7 +152,8 @@ pub(crate) struct RouterHandle {
     topic_turn: Option<OwnedSemaphorePermit>,
     commands: Vec<Command>,
     bytes: usize,
-    _slot: OwnedSemaphorePermit,
+    /// Its place among `max_clients`, which a session that takes over its connection shares.
+    pub(super) slot: Arc<OwnedSemaphorePermit>,
 }
 
 impl RouterHandle {
@@ -148,7 +162,7 @@ impl RouterHandle {
         id: ClientId,
         info: ClientInfo,
         router: Recipient<FromClient>,
-        slot: OwnedSemaphorePermit,
+        slot: Arc<OwnedSemaphorePermit>,
     ) -> Self {
         router.do_send(FromClient(id, ClientEvent::Joined(info)));
         Self {
@@ -160,7 +174,7 @@ impl RouterHandle {
             topic_turn: None,
             commands: Vec::new(),
             bytes: 0,
-            _slot: slot,
+            slot,
         }
     }
 
@@ -184,6 +198,10 @@ impl RouterHandle {
         } else {
             0
         })
+    }
+
+    pub(super) fn address(&self) -> Recipient<FromClient> {
+        self.router.clone()
     }
 
     pub(super) fn frame_deadline(&self, now: Instant) -> Option<Instant> {

@@ -9,6 +9,9 @@ use amesh_protocol::{
 
 use super::queue::WriterState;
 
+/// A client that we have stopped reading hears from us this often. FISCO's SDKs close after 10 s
+/// without.
+pub(super) const KEEP_ALIVE_PERIOD: Duration = Duration::from_secs(2);
 /// `client_idle_timeout` is counted in this many parts. A pause of the node itself is only one.
 const PERIODS: u32 = 4;
 

@@ -10,6 +10,7 @@ mod nats;
 mod queue;
 mod requests;
 mod sdk;
+mod sdk3;
 mod writer;
 
 pub(crate) use abef::AbefHandler;

@@ -17,6 +17,7 @@ use amesh_protocol::{
     link::{COPY_BELOW, cost},
     nats,
     sdk::{Kind, SplitFrame},
+    sdk3,
 };
 use parking_lot::Mutex;
 
@@ -50,6 +51,16 @@ impl Queued for SplitFrame {
 
     fn is_multicast(&self) -> bool {
         self.kind == Kind::MULTICAST
+    }
+}
+
+impl Queued for sdk3::Frame {
+    fn wire_len(&self) -> usize {
+        self.wire_len()
+    }
+
+    fn is_multicast(&self) -> bool {
+        self.is_multicast
     }
 }
 

@@ -1,4 +1,6 @@
-//! The SDK port: FISCO's SDK protocol over TLS.
+//! The SDK port: the protocol of the FISCO 2.x SDKs and of our own client, over TLS.
+//!
+//! A connection whose first bytes ask for WebSocket is handed over to the port of the 3.x SDKs.
 
 use std::{
     net::SocketAddr,
@@ -12,16 +14,18 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     sdk::{Frame, Kind, MAX_FRAME_OVERHEAD, Server, SplitFrame, control::MAX_TOPIC_LIST_LEN},
     tls::SDK_ALPN,
+    websocket::UPGRADE_START,
 };
 use futures_util::{FutureExt, future::LocalBoxFuture};
 
 use super::{
-    actor::{ClientPort, ClientSlots, IoState},
+    actor::{ClientPort, ClientSlots, IoState, hand_over},
     client::Client,
     goodbye::last_frames,
-    idle::IdleTimer,
+    idle::{IdleTimer, KEEP_ALIVE_PERIOD},
     queue::{SendQueue, WriterState},
     requests::RequestKeeper,
+    sdk3::Sdk3Port,
     writer::{WRITE_BYTES, write_queue},
 };
 use crate::{
@@ -29,9 +33,6 @@ use crate::{
     net::{BufferedStream, Caller, ConnectionHandler, Stream, tls},
     runtime::{earliest, now},
 };
-
-/// A client that we have stopped reading hears from us this often. Java closes after 10 s without.
-const KEEP_ALIVE_PERIOD: Duration = Duration::from_secs(2);
 
 /// How long our own client has to read why it was cut off, and what it has missed.
 const SLOW_CONSUMER_LINGER: Duration = Duration::from_secs(30);
@@ -69,6 +70,7 @@ impl ConnectionHandler for SdkHandler {
                 idle: IdleTimer::new(settings.tuning.client_idle_timeout, now()),
                 requests: RequestKeeper::new(&self.slots.node),
                 last_write: now(),
+                is_new: true,
             };
             let Err(refusal) = self.slots.start(port, caller.party()) else { return Ok(()) };
             let (mut port, reason) = *refusal;
@@ -89,6 +91,8 @@ struct SdkPort {
     idle: IdleTimer,
     requests: RequestKeeper,
     last_write: Instant,
+    /// Nothing has been decoded yet.
+    is_new: bool,
 }
 
 impl ClientPort for SdkPort {
@@ -129,13 +133,13 @@ impl ClientPort for SdkPort {
     }
 
     fn check(&mut self, client: &mut Client<SplitFrame>) -> Result<u64, CloseReason> {
-        let settings = client.node.settings();
-        let port = settings.sdk.as_ref().ok_or(Cause::Shutdown)?;
-        port.allow_ips.check(self.address)?;
-        tls::recheck_caller(&port.tls, self.stream.peer_chain(), client.party())
+        tls::recheck_sdk_client(&client.node, &self.stream, self.address, client.party())
     }
 
     fn close(mut self, client: &mut Client<SplitFrame>, reason: &CloseReason) {
+        if reason.cause() == Cause::Superseded && !client.node.is_draining() {
+            return hand_over(client, Sdk3Port::new(&client.node, self.stream, self.address));
+        }
         client.report_close(self.server.client_type(), reason);
         client.abandon(self.server.requests());
         let is_ours = self.may_coalesce || self.server.is_amesh();
@@ -150,6 +154,11 @@ impl ClientPort for SdkPort {
 }
 
 impl SdkPort {
+    /// Read as the length of a frame, those bytes would be over any limit.
+    fn wants_websocket(&self) -> bool {
+        self.is_new && self.stream.input.starts_with(UPGRADE_START)
+    }
+
     /// Returns whether it is the node that stopped it, and not the client.
     fn read(
         &mut self,
@@ -180,6 +189,10 @@ impl SdkPort {
         client: &mut Client<SplitFrame>,
         cx: &mut Context<'_>,
     ) -> Result<bool, CloseReason> {
+        if self.wants_websocket() {
+            return Err(Cause::Superseded.into());
+        }
+        self.is_new &= self.stream.input.len() < UPGRADE_START.len();
         loop {
             let input = &self.stream.input;
             if Frame::peek_kind(input) == Some(Kind::SUBSCRIBE)

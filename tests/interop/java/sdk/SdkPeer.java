@@ -1,9 +1,3 @@
-import java.io.BufferedReader;
-import java.io.IOException;
-import java.io.InputStreamReader;
-import java.nio.charset.StandardCharsets;
-import java.util.ArrayList;
-import java.util.HexFormat;
 import java.util.List;
 import java.util.Set;
 import java.util.concurrent.CompletableFuture;
@@ -22,106 +16,75 @@ import org.fisco.bcos.sdk.crypto.keystore.PEMKeyStore;
 import org.fisco.bcos.sdk.model.Message;
 import org.fisco.bcos.sdk.network.MsgHandler;
 
-/** The stock FISCO Java SDK behind the line commands described in driver/peers.py. */
-public final class SdkPeer {
-    private static final HexFormat HEX = HexFormat.of();
-    private static final long REQUEST_TIMEOUT_MILLIS = 30_000;
-
+/** FISCO's Java SDK 2.x. */
+public final class SdkPeer extends LinePeer {
+    private final BcosSDK sdk;
     private final Amop amop;
-    private final AmopCallback echo;
     private final Set<String> ignored = ConcurrentHashMap.newKeySet();
-
-    private SdkPeer(String name, Amop amop) {
-        this.amop = amop;
-        String signature = HEX.formatHex((name + ":").getBytes(StandardCharsets.UTF_8));
-        this.echo = new AmopCallback() {
-            @Override
-            public byte[] receiveAmopMsg(AmopMsgIn message) {
-                String payload = HEX.formatHex(message.getContent());
-                System.out.println("message " + message.getTopic() + " " + payload);
-                if (ignored.remove(message.getTopic() + " " + payload)) {
-                    // The SDK replies as soon as the callback returns.
-                    new CompletableFuture<Void>().join();
-                }
-                return HEX.parseHex(signature + payload);
+    private final AmopCallback echo = new AmopCallback() {
+        @Override
+        public byte[] receiveAmopMsg(AmopMsgIn message) {
+            byte[] reply = receive(message.getTopic(), message.getContent());
+            if (ignored.remove(message.getTopic() + " " + HEX.formatHex(message.getContent()))) {
+                // The SDK replies as soon as the callback returns.
+                new CompletableFuture<Void>().join();
             }
-        };
-    }
-
-    /** Takes the peer's name and the SDK's TOML file, and serves commands until stdin ends. */
-    public static void main(String[] args) {
-        // The SDK's threads are not daemons, so every path has to end in an explicit exit.
-        try {
-            serve(args[0], BcosSDK.build(args[1]));
-            System.exit(0);
-        } catch (IOException | RuntimeException | LinkageError failure) {
-            failure.printStackTrace();
-            System.exit(1);
+            return reply;
         }
-    }
+    };
 
-    private static void serve(String name, BcosSDK sdk) throws IOException {
+    private SdkPeer(String name, String config) {
+        super(name);
+        sdk = BcosSDK.build(config);
         sdk.getChannel().addDisconnectHandler(new DisconnectReporter());
-        SdkPeer peer = new SdkPeer(name, sdk.getAmop());
-        System.out.println("ready " + sdk.getChannel().getAvailablePeer().size());
-        BufferedReader commands = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
-        for (String line = commands.readLine(); line != null; line = commands.readLine()) {
-            List<String> words = List.of(line.split(" ", -1));
-            List<String> outcomes = peer.run(words.get(0), words.get(1), words.subList(2, words.size()));
-            System.out.println("done " + String.join(" ", outcomes));
-        }
+        amop = sdk.getAmop();
     }
 
-    private List<String> run(String command, String topic, List<String> args) {
+    /** Takes the peer's name and the SDK's TOML file. */
+    public static void main(String[] args) {
+        serve(() -> new SdkPeer(args[0], args[1]));
+    }
+
+    @Override
+    int nodes() {
+        return sdk.getChannel().getAvailablePeer().size();
+    }
+
+    @Override
+    void change(String command, String topic, List<String> args) {
         switch (command) {
             case "subscribe" -> amop.subscribeTopic(topic, echo);
             case "subscribe-private" -> amop.subscribePrivateTopics(topic, new PEMKeyStore(args.get(0)), echo);
             case "unsubscribe", "unsubscribe-private" -> amop.unsubscribeTopic(topic);
             case "publish-private" -> amop.publishPrivateTopic(topic, List.of(new PEMKeyStore(args.get(0))));
             case "ignore" -> ignored.add(topic + " " + args.get(0));
-            case "multicast" -> multicast(topic, TopicType.NORMAL_TOPIC, args);
-            case "multicast-private" -> multicast(topic, TopicType.PRIVATE_TOPIC, args);
-            case "request" -> {
-                return request(topic, TopicType.NORMAL_TOPIC, args);
-            }
-            case "request-private" -> {
-                return request(topic, TopicType.PRIVATE_TOPIC, args);
-            }
             default -> throw new IllegalArgumentException("unknown command " + command);
         }
-        return List.of();
     }
 
-    private void multicast(String topic, TopicType type, List<String> payloads) {
-        payloads.forEach(payload -> amop.broadcastAmopMsg(outgoing(topic, type, payload)));
+    @Override
+    void multicast(String topic, boolean isPrivate, byte[] payload) {
+        amop.broadcastAmopMsg(outgoing(topic, isPrivate, payload));
     }
 
-    /** Sends every request before it waits for the first reply. */
-    private List<String> request(String topic, TopicType type, List<String> payloads) {
-        List<CompletableFuture<AmopResponse>> responses = new ArrayList<>();
-        for (String payload : payloads) {
-            CompletableFuture<AmopResponse> response = new CompletableFuture<>();
-            amop.sendAmopMsg(outgoing(topic, type, payload), new AmopResponseCallback() {
-                @Override
-                public void onResponse(AmopResponse answer) {
-                    response.complete(answer);
-                }
-            });
-            responses.add(response);
-        }
-        return responses.stream().map(CompletableFuture::join).map(SdkPeer::outcome).toList();
+    @Override
+    CompletableFuture<String> request(String topic, boolean isPrivate, byte[] payload) {
+        CompletableFuture<AmopResponse> response = new CompletableFuture<>();
+        amop.sendAmopMsg(outgoing(topic, isPrivate, payload), new AmopResponseCallback() {
+            @Override
+            public void onResponse(AmopResponse answer) {
+                response.complete(answer);
+            }
+        });
+        return response.thenApply(answer ->
+            outcome(answer.getErrorCode(), answer.getErrorCode() == 0 ? answer.getAmopMsgIn().getContent() : null));
     }
 
-    private static String outcome(AmopResponse response) {
-        int code = response.getErrorCode();
-        return code + ":" + (code == 0 ? HEX.formatHex(response.getAmopMsgIn().getContent()) : "");
-    }
-
-    private static AmopMsgOut outgoing(String topic, TopicType type, String payload) {
+    private static AmopMsgOut outgoing(String topic, boolean isPrivate, byte[] payload) {
         AmopMsgOut message = new AmopMsgOut();
         message.setTopic(topic);
-        message.setType(type);
-        message.setContent(HEX.parseHex(payload));
+        message.setType(isPrivate ? TopicType.PRIVATE_TOPIC : TopicType.NORMAL_TOPIC);
+        message.setContent(payload);
         message.setTimeout(REQUEST_TIMEOUT_MILLIS);
         return message;
     }

@@ -4,7 +4,6 @@ use amesh_protocol::{
     abef::{self, Bridge, Refusal},
     amop::{Command, Delivery, PortOutput, TopicList, result},
     envelope::{Envelope, Kind, REFUSED_KEY},
-    text::printable,
 };
 use bytes::Bytes;
 
@@ -65,9 +64,9 @@ impl Adapter {
             (Err(refusal), Kind::Request) => client.send_to_client(refuse(session, &refusal)),
             (Err(refusal), Kind::Response) => {
                 client.send_to_router(self.bridge.fail(session, refusal.result));
-                report_loss(client, "reply_refused", &refusal);
+                client.report_loss("reply_refused", &refusal);
             }
-            (Err(refusal), _) => report_loss(client, "one_way_refused", &refusal),
+            (Err(refusal), _) => client.report_loss("one_way_refused", &refusal),
         }
     }
 
@@ -80,7 +79,7 @@ impl Adapter {
         let envelope = match self.bridge.outward(delivery, now()) {
             Ok(Some(envelope)) => envelope,
             Ok(None) => return,
-            Err(refusal) => return report_loss(client, "one_way_refused", &refusal),
+            Err(refusal) => return client.report_loss("one_way_refused", &refusal),
         };
         let (kind, session) = (envelope.kind, envelope.session);
         let refusal = match client.node.filters.outbound(&self.route, envelope) {
@@ -90,7 +89,7 @@ impl Adapter {
         match kind {
             Kind::Response => client.send_to_client(refuse(session, &refusal)),
             Kind::Request => client.send_to_router(self.bridge.fail(session, refusal.result)),
-            _ => report_loss(client, "filtered", &refusal),
+            _ => client.report_loss("filtered", &refusal),
         }
     }
 
@@ -108,18 +107,6 @@ impl Adapter {
             self.replace_topics(topics, client);
         }
         Ok(command)
-    }
-}
-
-/// Counts and logs a message whose sender cannot be told.
-fn report_loss(client: &Client<Envelope>, cause: &'static str, refusal: &Refusal) {
-    if let Some(count) = client.node.losses.counter.add(cause, 1) {
-        log::warn!(
-            "{} {count} message(s) not delivered: {cause}; the last, of {}: {}",
-            client.node,
-            client.party(),
-            printable(&refusal.to_string())
-        );
     }
 }
 
