@@ -94,8 +94,10 @@ def messages() -> Seeds:
     yield "state", bytes.fromhex("000105 0a 0201000105 0101016b017600 0a 01000101")
     yield "control", b'[{"method":"getClientVersion","params":[1],"id":1}]'
     yield "control", b'{"topic":"t","side":"publisher","passed":1,"failed":0,"checking":0}'
-    web3sdk = b'\x02v\x00\x1d{"randValue":"x","topic":"t"}'
-    for challenge in (b"amesh-challenge/1\tt\tv\t00", b'{"randValue":"x"}', web3sdk):
+    private = b"#!$TopicNeedVerify_t"
+    ours = b"amesh-challenge/1\t%s\t#!$VerifyChannel_%s_1\t00" % (private, private)
+    web3sdk = b'\x02v\x00\x30{"randValue":"x","topic":"%s"}' % private
+    for challenge in (ours, b'{"randValue":"x"}', web3sdk):
         yield "challenge", challenge
         yield "challenge", challenge + b"\n" + b"\x01" * 65
         yield "challenge", challenge + b'\n{"signature":"' + base64.b64encode(b"\x01" * 65) + b'"}'

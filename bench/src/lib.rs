@@ -8,9 +8,11 @@
 //! client.
 
 pub mod connection;
+pub mod library;
 pub mod load;
 pub mod payload;
 pub mod report;
+pub mod script;
 pub mod sdk;
 mod tally;
 pub mod wire;

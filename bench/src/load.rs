@@ -15,7 +15,7 @@ use crate::{
     connection::{BATCH, Connection},
     payload::{Payload, Payloads, Stamp},
     report::Report,
-    tally::VerdictCounts,
+    tally::Tally,
     wire::{Event, Wire},
 };
 
@@ -93,7 +93,7 @@ impl<W: Wire> Load<W> {
     /// many messages are done with.
     pub async fn run(&mut self, limit: Limit, mut progress: impl FnMut(u64)) -> Report {
         let subscribers = self.clients.subscribers.len();
-        let mut tally = VerdictCounts::new(self.plan.pattern, subscribers, self.next_number);
+        let mut tally = Tally::new(self.plan.pattern, subscribers, self.next_number);
         let mut ticks = interval(if self.plan.rate.is_some() { PACED_TICK } else { TICK });
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         let start = Instant::now();
@@ -148,7 +148,7 @@ impl<W: Wire> Load<W> {
 
     /// Encodes a batch of at most `left` messages, as far as the window and the rate allow.
     /// Says whether there were any.
-    fn fill(&mut self, tally: &mut VerdictCounts, elapsed: Duration, left: u64) -> bool {
+    fn fill(&mut self, tally: &mut Tally, elapsed: Duration, left: u64) -> bool {
         let Plan { pattern, size, in_flight, rate, topics } = &self.plan;
         let room = in_flight - (tally.sent() - tally.settled());
         let due = rate.map_or(u64::MAX, |rate| {

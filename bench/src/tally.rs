@@ -19,7 +19,7 @@ struct Receiver {
 }
 
 /// What has been sent, and what became of it.
-pub struct VerdictCounts {
+pub struct Tally {
     numbers: Range<u64>,
     /// Replies may overtake each other. Multicasts may not.
     ordered: bool,
@@ -31,7 +31,7 @@ pub struct VerdictCounts {
     damaged: u64,
 }
 
-impl VerdictCounts {
+impl Tally {
     /// Opens the books of a run whose first message has the number `first`.
     pub fn new(pattern: Pattern, subscribers: usize, first: u64) -> Self {
         let ordered = pattern == Pattern::Multicast;
@@ -135,11 +135,11 @@ mod tests {
     const MILLI: u64 = 1_000_000;
 
     /// Four multicasts to two subscribers, numbered from 10 and all sent at time 0.
-    struct Run(VerdictCounts, Payloads);
+    struct Run(Tally, Payloads);
 
     impl Run {
         fn new() -> Self {
-            let mut tally = VerdictCounts::new(Pattern::Multicast, 2, 10);
+            let mut tally = Tally::new(Pattern::Multicast, 2, 10);
             assert_eq!([(); 4].map(|()| tally.send()), [10, 11, 12, 13]);
             Self(tally, Payloads::new(SIZE))
         }

@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 
 use amesh_protocol::private::{self, Curve, TopicKey};
 
-const TOPIC: &[u8] = b"t";
-const CHANNEL: &[u8] = b"v";
+const TOPIC: &[u8] = b"#!$TopicNeedVerify_t";
+const CHANNEL: &[u8] = b"#!$VerifyChannel_#!$TopicNeedVerify_t_1";
 
 static KEYS: LazyLock<[TopicKey; 2]> =
     LazyLock::new(|| [Curve::Secp256k1, Curve::Ed25519].map(TopicKey::generate));

@@ -8,8 +8,10 @@ from scenarios import LOADS
 
 BARS = {
     "amesh": ("amesh", "#0b62d6"),
+    "client": ("amesh, with its Client", "#4a8ce3"),
     "stock": ("amesh, stock SDK framing", "#8ab6f0"),
     "nats": ("NATS", "#e08a1e"),
+    "zenoh": ("Zenoh", "#3d9a50"),
     "floor": ("floor: only copies bytes", "#b8bec6"),
 }
 WIDTH = 760

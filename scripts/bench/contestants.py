@@ -40,6 +40,8 @@ class Pair:
     """How many clients B says it has cut off for not reading."""
     add_server: "Callable[[Conditions], Pair] | None" = None
     """Links a third server to A, and gives the pair that has it in B's place."""
+    driver: Path | None = None
+    """The program that has its clients, if the usual one does not."""
 
     def reversed(self) -> "Pair":
         """The same servers, with the publisher on B."""
@@ -162,6 +164,11 @@ def stock(lab: Lab, conditions: Conditions) -> Pair:
     return Mesh(lab, 2).start_pair("stock", conditions)
 
 
+def client(lab: Lab, conditions: Conditions) -> Pair:
+    """amesh, with the client that it ships."""
+    return Mesh(lab, 2).start_pair("client", conditions)
+
+
 def nats_port(lab: Lab, conditions: Conditions) -> Pair:
     """amesh, with clients on its NATS port."""
     mesh, settings = Mesh(lab, 2), {**conditions.amesh, "nats.handshake_first": True}
@@ -175,6 +182,10 @@ def other(lab: Lab, conditions: Conditions) -> Pair:
     return Mesh(lab, 2, lab.setup.other).start_pair("sdk", conditions)
 
 
+def other_stock(lab: Lab, conditions: Conditions) -> Pair:
+    return replace(other(lab, conditions), protocol="stock")
+
+
 def make_certs(lab: Lab) -> Path:
     lab.run(lab.setup.driver, "certs", lab.folder)
     return lab.folder
@@ -185,6 +196,13 @@ def nats_tls(certs: Path) -> dict[str, object]:
     return {"verify": True, **{key: str(certs / name) for key, name in files.items()}}
 
 
+URGENT_ACCOUNT: Settings = {
+    "accounts": {name: {"users": [{"user": name, "password": name}]} for name in ("high", "bulk")},
+    "no_auth_user": "bulk",
+}
+"""NATS has no priorities, but it can give an account its own connection between servers."""
+
+
 def nats(lab: Lab, conditions: Conditions) -> Pair:
     """A cluster of two, with defaults but for TLS. Route compression is left as it is."""
     certs = make_certs(lab)
@@ -192,6 +210,8 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
 
     def start(name: str, client_port: int, route_port: int, routes: list[str]) -> Process:
         cluster = {"name": "bench", "listen": address(route_port), "tls": tls, "routes": routes}
+        if "accounts" in conditions.nats:
+            cluster["accounts"] = ["high"]
         config = {
             "listen": address(client_port),
             "tls": tls | {"handshake_first": True},
@@ -213,8 +233,9 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
     client_a, route_a, client_b, route_b = lab.ports(4)
     b = start("B", client_b, route_b, [])
     a = start("A", client_a, route_a, [f"nats://{through_proxy(lab, route_b, conditions)}"])
-    # A pool of three, and one for the system account.
-    lab.wait_for("the routes", lambda: b.log().count("Route connection created") >= 4)
+    # A pool of three, one for the system account, and one for the urgent account.
+    routes = 5 if "accounts" in conditions.nats else 4
+    lab.wait_for("the routes", lambda: b.log().count("Route connection created") >= routes)
     addresses = address(client_a), address(client_b)
 
     def add_server(conditions: Conditions) -> Pair:
@@ -235,6 +256,20 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
     )
 
 
+def zenoh(lab: Lab, conditions: Conditions) -> Pair:
+    """Two routers, with defaults but for TLS. Scouting and gossip are off."""
+    certs, program = make_certs(lab), lab.setup.zenoh
+    at_a, at_b = lab.ports(2)
+
+    def start(name: str, port: int, *link: object) -> Process:
+        options = ("--certs", certs, "--listen", address(port), *link)
+        return lab.start_driver(name, "router", *options, driver=program)
+
+    b = start("Zenoh B", at_b)
+    a = start("Zenoh A", at_a, "--connect", through_proxy(lab, at_b, conditions))
+    return Pair(lab, a, b, "zenoh", (address(at_a), address(at_b)), (certs, certs), driver=program)
+
+
 def floor(lab: Lab, conditions: Conditions) -> Pair:
     """Two relays that only copy bytes. They carry one publisher and one subscriber."""
     certs = make_certs(lab)
@@ -251,7 +286,10 @@ def floor(lab: Lab, conditions: Conditions) -> Pair:
 CONTESTANTS: dict[str, Contestant] = {
     "amesh": amesh,
     "stock": stock,
+    "client": client,
     "nats": nats,
+    "zenoh": zenoh,
     "floor": floor,
     "other": other,
+    "other-stock": other_stock,
 }

@@ -33,6 +33,7 @@ class Setup:
     amesh: Path
     driver: Path
     nats: Path
+    zenoh: Path
     seconds: float
     other: Path | None = None
     """Another amesh binary to compare with."""
@@ -52,7 +53,8 @@ class Process:
                 stdout=subprocess.PIPE,
                 stderr=stderr,
             )
-        self._proc = Path("/proc", str(self._child.pid))
+        self.pid = self._child.pid
+        self._proc = Path("/proc", str(self.pid))
 
     def stop(self) -> None:
         """Kills it. Nothing that it holds is worth a graceful exit."""
@@ -99,6 +101,11 @@ class Process:
         # How Linux spells clock_getcpuclockid(pid), which Python does not offer.
         return time.clock_gettime(~self._child.pid << 3 | 2)
 
+    def wake_ups(self) -> int:
+        """How often its threads have gone to sleep."""
+        texts = (task.read_text() for task in self._proc.glob("task/*/status"))
+        return sum(int(text.split("\nvoluntary_ctxt_switches:")[1].split()[0]) for text in texts)
+
     def memory_kib(self, field: str = "VmRSS") -> int:
         self.check_alive()
         lines = (line.split() for line in (self._proc / "status").read_text().splitlines())
@@ -128,9 +135,9 @@ class Lab(ExitStack):
         self._processes.remove(process)
         process.stop()
 
-    def start_driver(self, name: str, *arguments: object) -> Process:
+    def start_driver(self, name: str, *arguments: object, driver: Path | None = None) -> Process:
         """Starts the driver, and waits until it is ready."""
-        process = self.start(name, self.setup.driver, *arguments)
+        process = self.start(name, driver or self.setup.driver, *arguments)
         process.read()
         return process
 

@@ -1,9 +1,13 @@
 """Each function here takes one sample: a few named numbers."""
 
+import os
 import statistics
+import sys
 import time
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+import system_calls
 from contestants import Conditions, Mesh, Pair
 from lab import BenchError, Lab, Process
 
@@ -33,7 +37,8 @@ class Load:
         """Starts a generator, which then waits for its cue."""
         options = {**vars(self), "seconds": seconds, "warm_up": warm_up}
         words = (f"--{k.replace('_', '-')}={v}" for k, v in options.items() if v is not None)
-        return pair.lab.start_driver("the load", *pair.clients(topic), "load", *words)
+        command = (*pair.clients(topic), "load", *words)
+        return pair.lab.start_driver("the load", *command, driver=pair.driver)
 
 
 def _finish(generator: Process, seconds: float) -> tuple[Sample, int]:
@@ -54,17 +59,33 @@ def _finish(generator: Process, seconds: float) -> tuple[Sample, int]:
     return sample, report["received"]
 
 
-def throughput(load: Load, pair: Pair) -> Sample:
-    """The load's figures, and each process's CPU time per counted message."""
-    seconds = pair.lab.setup.seconds
+def throughput(load: Load, pair: Pair, *, counts_calls: bool = False) -> Sample:
+    """The load's figures, and what each counted message cost."""
+    seconds, servers = pair.lab.setup.seconds, (pair.a, pair.b)
     generator = load.prepare(pair, "bench", seconds, warm_up=seconds / 4)
-    processes = {"cpu_client": generator, "cpu_a": pair.a, "cpu_b": pair.b}
-    before = {key: process.cpu_seconds() for key, process in processes.items()}
+
+    def totals() -> Sample:
+        return {
+            "cpu_client": generator.cpu_seconds() * 1e6,
+            "cpu_servers": sum(server.cpu_seconds() for server in servers) * 1e6,
+            "wake_ups": sum(server.wake_ups() for server in servers),
+        }
+
+    calls = system_calls.count(pair.lab, servers) if counts_calls else None
+    before = totals()
     generator.cue()
     sample, received = _finish(generator, seconds)
-    for key, process in processes.items():
-        sample[key] = (process.cpu_seconds() - before[key]) / received * 1e6
-    return sample
+    costs = {key: total - before[key] for key, total in totals().items()}
+    costs |= {"calls": calls()} if calls else {}
+    return sample | {key: cost / received for key, cost in costs.items()}
+
+
+def beside_other_work(work: str, load: Load, pair: Pair) -> Sample:
+    """The same, while other_work.py runs on every core."""
+    for core in os.sched_getaffinity(0):
+        script = Path(__file__).with_name("other_work.py")
+        pair.lab.start_driver("other work", script, work, core, driver=Path(sys.executable))
+    return throughput(load, pair)
 
 
 def long_link(load: Load, round_trip_ms: int, pair: Pair) -> Sample:
@@ -78,7 +99,8 @@ def priority(bulk: Load, urgent: Load, link_megabytes: float, pair: Pair) -> Sam
     """Small requests at a steady rate, while a bulk topic fills the link from end to end."""
     seconds = pair.lab.setup.seconds
     margin = 0.5
-    requests = urgent.prepare(pair, "high", seconds, warm_up=0)
+    protocol = "nats-urgent" if pair.protocol == "nats" else pair.protocol
+    requests = urgent.prepare(replace(pair, protocol=protocol), "high", seconds, warm_up=0)
     flood = bulk.prepare(pair, "bulk", seconds + 2 * margin, warm_up=0)
     flood.cue()
     time.sleep(margin)

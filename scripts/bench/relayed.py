@@ -22,6 +22,7 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
     certs = make_certs(lab)
     tls = nats_tls(certs)
     hub, *clients = lab.ports(4)
+    accounts = ("high", "bulk") if "accounts" in conditions.nats else ()
 
     def start(name: str, port: int, leafnodes: dict[str, object]) -> Process:
         config = {
@@ -29,6 +30,7 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
             "listen": address(port),
             "tls": tls | {"handshake_first": True},
             "leafnodes": leafnodes,
+            **conditions.nats,
         }
         path = lab.folder / f"nats-{name}.conf"
         path.write_text(json.dumps(config, indent=1))
@@ -38,10 +40,13 @@ def nats(lab: Lab, conditions: Conditions) -> Pair:
 
     def leaf(name: str, port: int, hub_address: str) -> Process:
         remote = {"url": f"tls://{hub_address}", "tls": tls, "compression": "off"}
-        return start(name, port, {"remotes": [remote]})
+        # Each account has its own connection to the hub.
+        own = [remote | {"url": f"tls://{it}:{it}@{hub_address}", "account": it} for it in accounts]
+        return start(name, port, {"remotes": own or [remote]})
 
     middle = start("hub", clients[2], {"listen": address(hub), "tls": tls, "compression": "off"})
     a = leaf("A", clients[0], address(hub))
     b = leaf("B", clients[1], through_proxy(lab, hub, conditions))
-    lab.wait_for("the leaves", lambda: middle.log().count("Leafnode connection created") >= 2)
+    links = 2 * max(len(accounts), 1)
+    lab.wait_for("the leaves", lambda: middle.log().count("Leafnode connection created") >= links)
     return Pair(lab, a, b, "nats", (address(clients[0]), address(clients[1])), (certs, certs))

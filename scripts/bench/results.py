@@ -45,6 +45,12 @@ def summarise(scenario: str, case: Case, samples: dict[str, Rounds], errors: lis
     rows = {name: _row(case, rounds, baseline) for name, rounds in samples.items() if rounds}
     judged = case.figures if "amesh" in rows else []
     verdicts = [v for figure in judged for v in _judge(figure, rows["amesh"], case.baseline)]
+    for it in case.comparisons:
+        figure = case.figures[0]
+        ratio = _ratio(figure, samples.get(it.entrant, {}), samples.get(it.baseline, {}))
+        if ratio is not None:
+            target = f"{it.entrant} to reach {it.reach:g} x {it.baseline}"
+            verdicts.append(Verdict(figure=figure.label, target=target, value=ratio, met=ratio >= it.reach))
     return Result(
         scenario=scenario,
         title=case.title,
@@ -61,11 +67,18 @@ def _row(case: Case, rounds: Rounds, baseline: Rounds) -> Row:
     for figure in case.figures:
         key = figure.key
         medians[key] = median(sample[key] for sample in rounds.values())
-        # Within a round, so that a slow minute of the machine hits both sides of a ratio.
-        pairs = [(rounds[n][key], baseline[n][key]) for n in rounds.keys() & baseline.keys()]
-        if figure.compared and pairs and min(map(min, pairs)) > 0:
-            ratios[key] = median(b / a if figure.lower_is_better else a / b for a, b in pairs)
+        if figure.compared and (ratio := _ratio(figure, rounds, baseline)) is not None:
+            ratios[key] = ratio
     return Row(medians=medians, ratios=ratios, rounds=rounds)
+
+
+def _ratio(figure: Figure, rounds: Rounds, baseline: Rounds) -> float | None:
+    # Within a round, so that a slow minute of the machine hits both sides of a ratio.
+    both = rounds.keys() & baseline.keys()
+    pairs = [(rounds[n][figure.key], baseline[n][figure.key]) for n in both]
+    if not pairs or min(map(min, pairs)) <= 0:
+        return None
+    return median(b / a if figure.lower_is_better else a / b for a, b in pairs)
 
 
 def _judge(figure: Figure, row: Row, baseline: str) -> Iterator[Verdict]:

@@ -9,7 +9,7 @@ import isolation
 import measurements
 import nats_client
 import relayed
-from contestants import CONTESTANTS, Conditions, Pair, nats_port
+from contestants import CONTESTANTS, URGENT_ACCOUNT, Conditions, Pair, nats_port
 from lab import Lab
 from measurements import KIB, MIB, Load, Sample
 
@@ -41,6 +41,15 @@ class Entrant:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """A target for the first figure, between any two entrants."""
+
+    entrant: str
+    baseline: str
+    reach: float
+
+
+@dataclass(frozen=True)
 class Case:
     """One table. Its entrants take turns."""
 
@@ -50,9 +59,10 @@ class Case:
     baseline: str = "nats"
     once: bool = False
     """For what is slow to measure and varies little."""
+    comparisons: tuple[Comparison, ...] = ()
 
 
-HEADLINE = ("amesh", "stock", "nats", "floor")
+HEADLINE = ("amesh", "client", "stock", "nats", "zenoh", "floor")
 
 ROUND_TRIPS = Load("round-trips", 128, in_flight=1)
 REQUESTS = Load("requests", 128, in_flight=256)
@@ -71,10 +81,10 @@ PAUSE = Figure("pause", "longest pause ms", lower_is_better=True)
 SLOWEST = Figure("slowest", "slowest request ms", lower_is_better=True)
 LOST = Figure("lost", "lost", lower_is_better=True, bound=0)
 CPU = [
-    Figure("cpu_client", "CPU us/message: client", lower_is_better=True),
-    Figure("cpu_a", "A", lower_is_better=True),
-    Figure("cpu_b", "B", lower_is_better=True),
+    Figure("cpu_servers", "CPU us/message: servers", lower_is_better=True),
+    Figure("cpu_client", "client", lower_is_better=True),
 ]
+WAKE_UPS = Figure("wake_ups", "servers' wake-ups/message", lower_is_better=True)
 
 LOADS = {
     "round-trips": (
@@ -82,7 +92,7 @@ LOADS = {
         ROUND_TRIPS,
         replace(P50, compared=True, reach=1.2, aim=1.5),
     ),
-    "requests": ("requests, 128 B, 256 in flight", REQUESTS, replace(RATE, reach=2, aim=4)),
+    "requests": ("requests, 128 B, 256 in flight", REQUESTS, replace(RATE, reach=4)),
     "small": ("multicast, 128 B, 4,096 in flight", SMALL, replace(RATE, reach=2, aim=3.5)),
     "large": ("multicast, 64 KiB, 32 in flight", LARGE, replace(MEGABYTES, reach=1.3, aim=1.8)),
 }
@@ -106,13 +116,19 @@ def _beside_nats(
 def headline(name: str) -> Iterator[Case]:
     title, load, figure = LOADS[name]
     entrants = [_entrant(name, partial(measurements.throughput, load)) for name in HEADLINE]
-    yield Case(title, entrants, [figure, P99, *CPU])
+    comparisons = [Comparison("client", "amesh", 0.8)]
+    if load == SMALL:
+        comparisons += [Comparison("amesh", "zenoh", 1.3), Comparison("stock", "nats", 2)]
+    yield Case(title, entrants, [figure, P99, *CPU], comparisons=tuple(comparisons))
 
 
 def against_other(name: str) -> Iterator[Case]:
     title, load, figure = LOADS[name]
-    entrants = [_entrant(it, partial(measurements.throughput, load)) for it in ("amesh", "other")]
-    yield Case(title, entrants, [replace(figure, reach=0.9, aim=None), P99, *CPU], "other")
+    names = ("amesh", "other", "stock", "other-stock") if load == SMALL else ("amesh", "other")
+    entrants = [_entrant(it, partial(measurements.throughput, load)) for it in names]
+    figures = [replace(figure, reach=0.9, aim=None), P99, *CPU]
+    stock = Comparison("stock", "other-stock", 0.9)
+    yield Case(title, entrants, figures, "other", comparisons=(stock,))
 
 
 def fan_out() -> Iterator[Case]:
@@ -215,16 +231,19 @@ def mesh() -> Iterator[Case]:
     yield Case("a full mesh of this many nodes", entrants, figures, once=True)
 
 
+URGENT_BESIDE_BULK = Conditions(
+    link=("--bytes-per-second", 10_000_000),
+    amesh={"topics.high": ["high."], "topics.bulk": ["bulk."]},
+    nats=URGENT_ACCOUNT,
+)
+
+
 def priority() -> Iterator[Case]:
-    conditions = Conditions(
-        link=("--bytes-per-second", 10_000_000),
-        amesh={"topics.high": ["high."], "topics.bulk": ["bulk."]},
-    )
     measure = partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10)
     yield Case(
         "250 small requests a second on a 10 MB/s link with 2 MiB of bulk in flight",
-        _beside_nats(measure, conditions),
-        [replace(P99, compared=True, reach=5), P50, Figure("megabytes", "bulk MB/s")],
+        _beside_nats(measure, URGENT_BESIDE_BULK),
+        [replace(P99, compared=True, reach=1), P50, Figure("megabytes", "bulk MB/s")],
     )
 
 
@@ -250,14 +269,10 @@ def relay() -> Iterator[Case]:
             [ours, theirs],
             [replace(figure, reach=1, aim=None), *CPU],
         )
-    slow = Conditions(
-        link=("--bytes-per-second", 10_000_000),
-        amesh={"topics.high": ["high."], "topics.bulk": ["bulk."]},
-    )
     yield Case(
         "250 small requests a second beside bulk, through a relay whose second link has 10 MB/s",
-        lines(partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10), slow),
-        [replace(P99, compared=True, reach=2), P50, Figure("megabytes", "bulk MB/s")],
+        lines(partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10), URGENT_BESIDE_BULK),
+        [replace(P99, compared=True), P50, Figure("megabytes", "bulk MB/s")],
     )
 
 
@@ -281,13 +296,31 @@ def workers() -> Iterator[Case]:
         yield Case(f"{title}, by workers", entrants, figures, "1")
 
 
+def _with_and_without_polling(measure: Callable[[Pair], Sample]) -> list[Entrant]:
+    sleeping = _entrant("amesh", measure, Conditions(amesh={"node.busy_poll": False}))
+    return [*_beside_nats(measure), replace(sleeping, name="no busy_poll")]
+
+
 def polling() -> Iterator[Case]:
-    measure = partial(measurements.throughput, ROUND_TRIPS)
-    entrants = [
-        replace(_entrant("amesh", measure, Conditions(amesh={"node.busy_poll": on})), name=name)
-        for name, on in (("off", False), ("on", True))
-    ]
-    yield Case("round trips, by busy_poll", entrants, [replace(P50, compared=True), *CPU], "off")
+    _, _, p50 = LOADS["round-trips"]
+    for title, measure in (
+        ("on a quiet machine", partial(measurements.throughput, ROUND_TRIPS)),
+        ("with a fifth of the time stolen", partial(measurements.beside_other_work, "stolen", ROUND_TRIPS)),
+        ("with other work on every core", partial(measurements.beside_other_work, "shared", ROUND_TRIPS)),
+    ):
+        figures = [replace(p50, aim=None), P99, RATE, *CPU, WAKE_UPS]
+        yield Case(f"round trips {title}", _with_and_without_polling(measure), figures)
+    for rate in (100, 1000):
+        measure = partial(measurements.throughput, replace(REQUESTS, rate=rate))
+        figures = [replace(P50, compared=True), *CPU, WAKE_UPS]
+        yield Case(f"{rate:,} requests a second", _with_and_without_polling(measure), figures)
+
+
+def system_calls() -> Iterator[Case]:
+    measure = partial(measurements.throughput, ROUND_TRIPS, counts_calls=True)
+    entrants = [*_with_and_without_polling(measure), _entrant("floor", measure)]
+    calls = Figure("calls", "servers' system calls/message", lower_is_better=True)
+    yield Case("round trips, under perf", entrants, [calls, WAKE_UPS, P50])
 
 
 def overload() -> Iterator[Case]:
@@ -409,6 +442,7 @@ SCENARIOS: dict[str, Callable[[], Iterator[Case]]] = {
     "delay": delay,
     "workers": workers,
     "polling": polling,
+    "system-calls": system_calls,
     "overload": overload,
     "greedy": greedy,
     "slow-members": slow_members,

@@ -3,7 +3,7 @@
 import unittest
 
 from results import summarise, table
-from scenarios import Case, Figure
+from scenarios import Case, Comparison, Figure
 
 
 class Summary(unittest.TestCase):
@@ -27,3 +27,9 @@ class Summary(unittest.TestCase):
         case = Case("", [], [Figure("x", "rate", compared=True, reach=2)])
         result = summarise("", case, {"amesh": {1: {"x": 1}}, "nats": {}}, [])
         self.assertEqual((list(result["rows"]), result["verdicts"]), (["amesh"], []))
+
+    def test_any_two_entrants_can_be_compared(self) -> None:
+        comparisons = (Comparison("client", "amesh", 0.8), Comparison("amesh", "absent", 1))
+        case = Case("", [], [Figure("x", "rate")], comparisons=comparisons)
+        result = summarise("", case, {"amesh": {1: {"x": 4}}, "client": {1: {"x": 3}}}, [])
+        self.assertEqual([(it["value"], it["met"]) for it in result["verdicts"]], [(0.75, False)])

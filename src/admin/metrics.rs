@@ -6,6 +6,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use actix_web::http::header::{Accept, Quality};
 use amesh_actors::status::{
     ChannelStatus, Dialect, DurableSubscriptionStatus, LinkState, PeerStatus, Status,
     VerificationStatus,
@@ -17,9 +18,44 @@ use prometheus_client::{
     registry::Registry,
 };
 
-pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub(super) fn encode(status: Status) -> String {
+/// The content type and the body, for a scraper with this `Accept` header.
+pub(super) fn respond(status: Status, accept: Option<Accept>) -> (&'static str, String) {
+    let mut acceptable = accept.unwrap_or(Accept(Vec::new()));
+    acceptable.retain(|it| it.quality > Quality::ZERO);
+    let is_known = |kind: &&str| ["application/openmetrics-text", "text/plain"].contains(kind);
+    match acceptable.ranked().iter().map(|it| it.essence_str()).find(is_known) {
+        Some("application/openmetrics-text") => (OPEN_METRICS, encode(status)),
+        _ => (PROMETHEUS_TEXT, to_prometheus_text(&encode(status))),
+    }
+}
+
+/// The samples are the same in both formats. The older one has no `info` type, and names a family as
+/// its samples are named.
+fn to_prometheus_text(open_metrics: &str) -> String {
+    let (mut text, mut help) = (String::with_capacity(open_metrics.len()), "");
+    for line in open_metrics.lines() {
+        if let Some(rest) = line.strip_prefix("# HELP ") {
+            help = rest.split_once(' ').unwrap_or_default().1;
+        } else if let Some((name, kind)) =
+            line.strip_prefix("# TYPE ").and_then(|it| it.split_once(' '))
+        {
+            let (suffix, kind) = match kind {
+                "counter" => ("_total", kind),
+                "info" => ("_info", "gauge"),
+                _ => ("", kind),
+            };
+            text += &format!("# HELP {name}{suffix} {help}\n# TYPE {name}{suffix} {kind}\n");
+        } else {
+            text.extend([line, "\n"]);
+        }
+    }
+    text
+}
+
+fn encode(status: Status) -> String {
     let mut registry = Registry::with_prefix("amesh");
     registry.register_collector(Box::new(Snapshot(status)));
     let mut body = String::new();
@@ -246,6 +282,44 @@ mod tests {
             assert!(body.lines().any(|found| found == line), "no {line} in\n{body}");
         }
         assert!(body.ends_with("# EOF\n"));
+    }
+
+    #[test]
+    fn the_scraper_gets_the_format_that_it_prefers() {
+        use actix_web::{HttpMessage, test::TestRequest};
+
+        let answer = |accept: &str| {
+            let request = TestRequest::default().insert_header(("Accept", accept));
+            respond(sample::status(), request.to_http_request().get_header())
+        };
+        let prometheus_2 =
+            "application/openmetrics-text;version=1.0.0,text/plain;version=0.0.4;q=0.5,*/*;q=0.1";
+        assert_eq!(answer(prometheus_2), (OPEN_METRICS, encode(sample::status())));
+        for accept in [
+            "*/*",
+            "",
+            "text/plain,application/openmetrics-text;q=0.2",
+            "application/openmetrics-text;q=0",
+        ] {
+            let (kind, body) = answer(accept);
+            assert_eq!(kind, PROMETHEUS_TEXT, "{accept}");
+            assert!(body.contains("# TYPE amesh_node_info gauge\namesh_node_info{"), "{body}");
+            assert!(
+                body.contains("# TYPE amesh_unicasts_total counter\namesh_unicasts_total 1200")
+            );
+        }
+    }
+
+    #[test]
+    fn the_alert_rules_name_only_metrics_that_exist() {
+        let body = to_prometheus_text(&encode(sample::status()));
+        let words = include_str!("../../config/alerts.yml")
+            .split(|it: char| !it.is_alphanumeric() && it != '_');
+        let names = Vec::from_iter(words.filter(|word| word.starts_with("amesh_")));
+        assert!(names.len() > 5);
+        for name in names {
+            assert!(body.contains(&format!("# TYPE {name} ")), "{name}");
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use std::{
 };
 
 use actix_web::{
-    App, HttpRequest, HttpResponse, HttpServer,
+    App, HttpMessage, HttpRequest, HttpResponse, HttpServer,
     dev::Server,
     http::{Method, StatusCode, header, uri::Authority},
     middleware::DefaultHeaders,
@@ -122,20 +122,21 @@ async fn answer(
     if let Some(id) = request.path().strip_prefix("/ping/") {
         return answer_ping(id, ping).await;
     }
-    let view: fn(Status) -> HttpResponse = match request.path() {
-        "/healthz" => |_| text(StatusCode::OK, "ok"),
-        "/readyz" => |status| match status.draining {
+    let view: fn(Status, &HttpRequest) -> HttpResponse = match request.path() {
+        "/healthz" => |_, _| text(StatusCode::OK, "ok"),
+        "/readyz" => |status, _| match status.draining {
             true => text(StatusCode::SERVICE_UNAVAILABLE, "draining"),
             false => text(StatusCode::OK, "ready"),
         },
-        "/status" => |status| HttpResponse::Ok().json(status),
-        "/metrics" => |status| {
-            HttpResponse::Ok().content_type(metrics::CONTENT_TYPE).body(metrics::encode(status))
+        "/status" => |status, _| HttpResponse::Ok().json(status),
+        "/metrics" => |status, request| {
+            let (kind, body) = metrics::respond(status, request.get_header());
+            HttpResponse::Ok().content_type(kind).insert_header((header::VARY, "Accept")).body(body)
         },
         _ => return text(StatusCode::NOT_FOUND, "try /, /status, /metrics, /healthz or /readyz"),
     };
     match tokio::time::timeout(STATUS_TIMEOUT, status()).await {
-        Ok(Some(status)) => view(status),
+        Ok(Some(status)) => view(status, &request),
         Ok(None) => text(StatusCode::SERVICE_UNAVAILABLE, "the node has stopped"),
         Err(_) => text(StatusCode::SERVICE_UNAVAILABLE, "the node does not answer"),
     }

@@ -43,7 +43,7 @@ enum Verb {
 }
 
 pub fn run(Args { command: Command::Explain(args) }: Args) -> Result<(), Failure> {
-    let config = Config::load(args.node.path()).map_err(Failure::usage)?;
+    let config = Config::load_with_env(args.node.path()).map_err(Failure::usage)?;
     let action = match args.action {
         Verb::Publish => Action::Publish,
         Verb::Subscribe => Action::Subscribe,

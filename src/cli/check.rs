@@ -14,7 +14,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let config = Config::load(args.node.path()).map_err(Failure::usage)?;
+    let config = Config::load_with_env(args.node.path()).map_err(Failure::usage)?;
     config.settings.store.as_deref().map(saved_revocations).transpose().map_err(Failure::usage)?;
     let Settings { p2p, sdk, abef, nats, peers, fisco, access, durable, .. } = &config.settings;
     let port = |listen, tls: Option<&Endpoint>| match tls {

@@ -8,8 +8,13 @@ use super::{Failure, print};
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Examples:
+  mkdir -p ~/.local/share/bash-completion/completions
   amesh completions bash > ~/.local/share/bash-completion/completions/amesh
+
+  mkdir -p ~/.zfunc   # and in ~/.zshrc, before compinit: fpath+=~/.zfunc
   amesh completions zsh > ~/.zfunc/_amesh
+
+  mkdir -p ~/.config/fish/completions
   amesh completions fish > ~/.config/fish/completions/amesh.fish")]
 pub struct Args {
     /// The shell that will read the script

@@ -12,6 +12,7 @@ mod init;
 mod join;
 mod key;
 mod logging;
+mod man;
 mod messaging;
 mod node_option;
 mod ping;
@@ -65,6 +66,7 @@ enum Command {
     Reply(messaging::reply::Args),
     Bench(bench::Args),
     Completions(completions::Args),
+    Man(man::Args),
 }
 
 impl Command {
@@ -93,6 +95,7 @@ impl Command {
             Self::Reply(args) => messaging::reply::run(args),
             Self::Bench(args) => bench::run(args),
             Self::Completions(args) => completions::run(args, Cli::command()),
+            Self::Man(args) => man::run(args, Cli::command()),
         }
     }
 }

@@ -139,7 +139,7 @@ impl From<StoreError> for Failure {
 }
 
 fn open(node: NodeOption) -> Result<StoreFolder, Failure> {
-    let config = Config::load(node.path()).map_err(Failure::usage)?;
+    let config = Config::load_with_env(node.path()).map_err(Failure::usage)?;
     let folder =
         config.settings.store.ok_or_else(|| Failure::usage("this node has no [store] path"))?;
     StoreFolder::open(&folder)?.ok_or_else(|| {

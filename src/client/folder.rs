@@ -1,9 +1,6 @@
 //! The files of a client: its certificates, and the address in its node's config.
 
-use std::{
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::Path,
-};
+use std::{net::SocketAddr, path::Path};
 
 use amesh_protocol::{
     text,
@@ -11,7 +8,10 @@ use amesh_protocol::{
 };
 
 use super::Error;
-use crate::{config::listen_advice, file::read_file};
+use crate::{
+    config::{listen_advice, values},
+    file::read_file,
+};
 
 /// Reads `ca.crt`, `sdk.crt` and `sdk.key`, the three files that every FISCO SDK is given, and
 /// `revoked.crl` if it is there.
@@ -78,16 +78,11 @@ pub fn sdk_address(folder: &Path) -> Result<String, Error> {
             "sdk.listen: expected an address in quotes, found a TOML {found}"
         )));
     };
-    let Ok(mut address) = listen.trim().parse::<SocketAddr>() else { return Ok(listen.into()) };
+    let Ok(address) = listen.trim().parse::<SocketAddr>() else { return Ok(listen.into()) };
     if address.port() == 0 {
         return Err(fault("the SDK port is 0, which is chosen at each start; give the address"));
     }
-    match address {
-        _ if !address.ip().is_unspecified() => {}
-        SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-        SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
-    }
-    Ok(address.to_string())
+    Ok(values::local_address(address).to_string())
 }
 
 /// What `folder`, which has no `config.toml`, is instead, and what to give in its place.

@@ -185,8 +185,8 @@ impl Publisher {
     /// reaches every key holder that is there. On a public topic there is nothing to wait for.
     ///
     /// A FISCO node asks only once about each of its peers, and keeps the verdict for later
-    /// publishers without telling them. So there the wait also ends after 6 s in which no check has
-    /// failed, and the counts are then lower than `subscribers`.
+    /// publishers without telling them. So there the wait also ends after 6 s, if no check has failed
+    /// or is open. The counts are then lower than `subscribers`.
     pub async fn verified(&self, subscribers: usize) -> Result<Verdicts, Error> {
         let Some(registration) = &self.registration else { return Ok(Verdicts::default()) };
         let mut verification = registration.verification.clone();
@@ -194,7 +194,8 @@ impl Publisher {
             let is_enough = |state: &VerificationState| state.verdicts.passed >= subscribers;
             drop(time::timeout(FISCO_CHECK_PERIOD, verification.wait_for(is_enough)).await);
             let may_send = |state: &VerificationState| {
-                is_enough(state) || state.is_on_fisco_node && !state.has_failed
+                let Verdicts { failed, checking, .. } = state.verdicts;
+                is_enough(state) || state.is_on_fisco_node && failed + checking == 0
             };
             verification.wait_for(may_send).await.is_ok()
         };

@@ -263,9 +263,11 @@ impl Session {
                     result::REFUSED
                 })
             });
-            // FISCO nodes name no client, and pass no verdict on.
-            let is_named = self.connection.sender.as_ref().is_some_and(|it| it.client().is_some());
-            if let Some(subscriptions) = subscriptions.filter(|_| proof.is_ok() && !is_named) {
+            // A FISCO node has a secp256k1 key, names no client, and passes no verdict on.
+            let is_fisco = |it: &Sender| it.node_id().is_secp256k1() && it.client().is_none();
+            let ConnectionState { node, sender, .. } = &self.connection;
+            let is_unreported = !node.is_amesh || sender.as_ref().is_some_and(is_fisco);
+            if let Some(subscriptions) = subscriptions.filter(|_| proof.is_ok() && is_unreported) {
                 subscriptions.verification.send_modify(|state| state.has_unreported_check = true);
             }
             return self.answer(frame, topic, proof);

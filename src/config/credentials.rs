@@ -47,6 +47,7 @@ impl Credentials {
 }
 
 /// The files that a config names for one port.
+#[derive(Clone)]
 pub(super) struct Files {
     pub certificate: PathBuf,
     pub key: PathBuf,

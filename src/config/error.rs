@@ -40,7 +40,7 @@ impl ConfigError {
         self.line
     }
 
-    /// The setting at fault, such as `p2p.listen`.
+    /// The setting at fault, such as `p2p.listen` or `AMESH_P2P_LISTEN`.
     pub fn key(&self) -> Option<&str> {
         self.key.as_deref()
     }
@@ -65,27 +65,42 @@ pub(super) struct Origin {
     file: Option<PathBuf>,
     /// By TOML key: the key as the file spells it, and its line.
     keys: BTreeMap<String, (String, Option<usize>)>,
+    /// By TOML key or repeated section: the environment variable that has replaced it.
+    variables: BTreeMap<String, String>,
 }
 
 impl Origin {
     pub fn new(file: &Path) -> Self {
-        Self { file: Some(file.to_owned()), keys: BTreeMap::new() }
+        Self { file: Some(file.to_owned()), ..Self::default() }
     }
 
     pub fn note(&mut self, key: &str, spelled: &str, line: Option<usize>) {
         self.keys.insert(key.to_owned(), (spelled.to_owned(), line));
     }
 
+    pub fn note_variable(&mut self, key: &str, variable: &str) {
+        self.variables.insert(key.to_owned(), variable.to_owned());
+    }
+
+    /// The environment variable that `key` came from, if any.
+    pub fn variable(&self, key: &str) -> Option<&str> {
+        self.variables.get(key.split('[').next()?).map(String::as_str)
+    }
+
     /// The TOML key `key` as this kind of file spells it.
     pub fn spelling<'a>(&'a self, key: &'a str) -> &'a str {
-        self.keys.get(key).map_or(key, |(spelled, _)| spelled)
+        self.variable(key).unwrap_or(self.keys.get(key).map_or(key, |(spelled, _)| spelled))
     }
 
     pub fn line(&self, key: &str) -> Option<usize> {
-        self.keys.get(key)?.1
+        self.keys.get(key).filter(|_| self.variable(key).is_none())?.1
     }
 
     pub fn error(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
+        if let Some(variable) = self.variable(key) {
+            let table = key.find('[').map_or("", |at| &key[at..]);
+            return ConfigError::new(cause).at_key(&format!("{variable}{table}"));
+        }
         let (key, line) = self.keys.get(key).map_or((key, None), |(key, line)| (key, *line));
         ConfigError { file: self.file.clone(), line, ..ConfigError::new(cause).at_key(key) }
     }

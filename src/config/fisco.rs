@@ -11,8 +11,13 @@ use amesh_protocol::{identity::NodeId, text};
 use log::LevelFilter;
 
 use super::{
-    Config, ConfigBuilder, ConfigError, credentials::Files, error::Origin, ini::Ini, revocations,
-    validate, values,
+    Config, ConfigBuilder, ConfigError,
+    credentials::Files,
+    environment::Variable,
+    error::Origin,
+    ini::Ini,
+    toml_file::{self, Base},
+    values,
 };
 use crate::file::read_file;
 
@@ -29,7 +34,7 @@ const VERSION: &[&str] = &["compatibility.supported_version"];
 const BLACKLIST: &[&str] = &["certificate_blacklist.crl.", "crl.crl."];
 const WHITELIST: &[&str] = &["certificate_whitelist.cal.", "cal.cal."];
 
-pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
+pub(super) fn load(path: &Path, text: &str, variables: &[Variable]) -> Result<Config, ConfigError> {
     let ini = Ini::parse(path, text)?;
     refuse_unsupported(&ini, path)?;
     let rsa_channel = ini.switch(RSA_CHANNEL)?.unwrap_or(false)
@@ -50,13 +55,12 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
     files
         .cas
         .extend(ini.get(CA_PATH, |folder| hashed_cas(&conf.join(folder)))?.unwrap_or_default());
-    let node = files.load(&origin, "p2p")?;
-    let sdk_credentials = if rsa_channel {
+    let sdk_files = if rsa_channel {
         let [certificate, key, ca] =
             ["node.crt", "node.key", "ca.crt"].map(|name| conf.join("channel_cert").join(name));
-        Files { certificate, key, cas: vec![ca], crl: None }.load(&origin, "sdk")?
+        Files { certificate, key, cas: vec![ca], crl: None }
     } else {
-        node.clone()
+        files.clone()
     };
 
     let peer = |peer: &str| values::check_peer(peer).map(|_| peer.to_owned());
@@ -69,24 +73,41 @@ pub fn load(path: &Path, text: &str) -> Result<Config, ConfigError> {
         );
     }
     let chain_id = ini.get(&["chain.id"], |id| id.parse().or(Err("expected a whole number")))?;
-    let sdk = listen(&ini, &["rpc.channel_listen_ip", "rpc.listen_ip"], SDK_PORT, 20200)?;
-    let mut draft = ConfigBuilder::new(listen(&ini, &["p2p.listen_ip"], P2P_PORT, 30300)?, node)
-        .peers(peers)
-        .allow_nodes(allowed)
-        .deny_nodes(node_ids(&ini, BLACKLIST, &mut notices))
-        .sdk(sdk, sdk_credentials)
-        .check_cert_issuer(ini.switch(&["network_security.check_cert_issuer"])?.unwrap_or(true))
-        .chain_id(chain_id.unwrap_or(1))
-        .fisco(true)
-        .fisco_compress(ini.switch(&["p2p.enable_compress"])?.unwrap_or(true))
-        .fisco_private_topics(true)
-        .outgoing_limit(ini.get(&["flow_control.outgoing_bandwidth_limit"], megabits)?)
-        // `data` is the ledger's.
-        .store_path(dir.join("amesh-data"));
-    draft.revocations = revocations::read_default(dir)?;
+    let denied = node_ids(&ini, BLACKLIST, &mut notices);
+    let checks_issuer = ini.switch(&["network_security.check_cert_issuer"])?.unwrap_or(true);
+    let compresses = ini.switch(&["p2p.enable_compress"])?.unwrap_or(true);
+    let limit = ini.get(&["flow_control.outgoing_bandwidth_limit"], megabits)?;
+    // `data` is the ledger's.
+    let store = dir.join("amesh-data");
+    let settings = move |draft: ConfigBuilder| {
+        draft
+            .peers(peers)
+            .allow_nodes(allowed)
+            .deny_nodes(denied)
+            .check_cert_issuer(checks_issuer)
+            .chain_id(chain_id.unwrap_or(1))
+            .fisco(true)
+            .fisco_compress(compresses)
+            .fisco_private_topics(true)
+            .outgoing_limit(limit)
+            .store_path(store)
+    };
+    let base = Base {
+        p2p_listen: Some(listen(&ini, &["p2p.listen_ip"], P2P_PORT, 30300)?),
+        sdk_listen: Some(listen(
+            &ini,
+            &["rpc.channel_listen_ip", "rpc.listen_ip"],
+            SDK_PORT,
+            20200,
+        )?),
+        node_files: files,
+        sdk_files,
+        settings: Box::new(settings),
+        origin: Some(origin),
+    };
 
-    let mut config = validate::finish(draft, origin)?;
-    config.log_level = ini.get(&["log.level"], log_level)?;
+    let mut config = toml_file::load_over(base, path, "", variables)?;
+    config.log_level = config.log_level.or(ini.get(&["log.level"], log_level)?);
     notices.extend(stale_node_id(&conf.join("node.nodeid"), config.node_id()));
     let groups = file(&ini, &["group.group_config_path"], dir, "conf")?;
     notices.extend(sealer_warnings(&groups, config.node_id()));

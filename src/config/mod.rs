@@ -7,6 +7,7 @@ mod builder;
 mod checked;
 mod credentials;
 mod durable;
+pub(crate) mod environment;
 mod error;
 mod fisco;
 mod ini;
@@ -22,7 +23,7 @@ mod tuning;
 mod validate;
 pub(crate) mod values;
 
-use std::{net::SocketAddr, path::Path};
+use std::{env, ffi::OsString, net::SocketAddr, path::Path};
 
 use amesh_protocol::text;
 
@@ -39,17 +40,34 @@ impl Config {
     /// Reads a TOML file or a FISCO BCOS 2.x `config.ini`, and the keys and certificates that it
     /// names. Given a node's folder, it reads the `config.toml` or `config.ini` there.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let mut path = path.as_ref().to_owned();
+        Self::load_among(path.as_ref(), [])
+    }
+
+    /// As [`Config::load`], but an environment variable replaces the file's key, as it does for
+    /// `amesh run`. `AMESH_P2P_LISTEN` is `listen` under `[p2p]`, and so on. If that one is set, the
+    /// folder needs no `config.toml`.
+    pub fn load_with_env(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::load_among(path.as_ref(), env::vars_os())
+    }
+
+    fn load_among(
+        path: &Path,
+        environment: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> Result<Self, ConfigError> {
+        let (mut path, variables) = (path.to_owned(), toml_file::variables(environment)?);
+        let may_lack_file = path.is_dir() && variables.iter().any(|it| it.key == "p2p.listen");
         if path.is_dir() {
             let fisco = !path.join("config.toml").exists() && path.join("config.ini").exists();
             path.push(if fisco { "config.ini" } else { "config.toml" });
         }
-        let bytes = read_file(&path).map_err(|why| ConfigError::new(why).in_file(&path, None))?;
+        let is_absent = may_lack_file && path.symlink_metadata().is_err();
+        let bytes = if is_absent { Ok(Vec::new()) } else { read_file(&path) };
+        let bytes = bytes.map_err(|why| ConfigError::new(why).in_file(&path, None))?;
         let text = text::decode(&bytes);
         if is_fisco_ini(&path, &text) {
-            fisco::load(&path, &text)
+            fisco::load(&path, &text, &variables)
         } else {
-            toml_file::load(&path, &text)
+            toml_file::load(&path, &text, &variables)
         }
     }
 

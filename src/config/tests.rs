@@ -174,7 +174,7 @@ fn a_fisco_file_sets_what_it_sets_on_a_fisco_node() {
          [flow_control]\noutgoing_bandwidth_limit=0.5\n[log]\nlevel=WARNING\n"
     );
     let Config { settings, log_level, notices, .. } =
-        fisco::load(&node.join("config.ini"), &text).unwrap();
+        fisco::load(&node.join("config.ini"), &text, &[]).unwrap();
     let sdk = settings.sdk.unwrap();
     assert_eq!(
         [settings.p2p.listen, sdk.listen].map(|it| it.to_string()),
@@ -192,6 +192,108 @@ fn a_fisco_file_sets_what_it_sets_on_a_fisco_node() {
         assert!(notice.contains(part), "{notice}");
     }
 
-    let older = fisco::load(&node.join("config.ini"), &text.replace("2.10.0", "2.8.0")).unwrap();
+    let older =
+        fisco::load(&node.join("config.ini"), &text.replace("2.10.0", "2.8.0"), &[]).unwrap();
     assert_eq!(older.settings.sdk.unwrap().tls.node_id(), settings.p2p.tls.node_id());
+}
+
+impl Folder {
+    fn load_among(&self, file: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
+        let path = self.0.path().join("node0/config.toml");
+        fs::write(&path, file).unwrap();
+        let variables = variables.iter().map(|&(name, value)| (name.into(), value.into()));
+        Config::load_among(&path, variables).map_err(|error| error.to_string())
+    }
+}
+
+const LISTEN: &str = "p2p.listen = \"127.0.0.1:1\"\n";
+
+#[test]
+fn a_variable_does_what_its_key_does_and_replaces_it() {
+    let folder = Folder::new();
+    let old =
+        format!("{LISTEN}p2p.peers = [\"a:1\"]\nnode.workers = 3\n[[access]]\ntopics = [\"old\"]");
+    let rule = r#"[{ topics = ["a.>"], publish = ["client:*"], subscribe = [] }]"#;
+    let variables = [
+        ("AMESH_P2P_LISTEN", "[::1]:2"),
+        ("AMESH_P2P_PEERS", "[::1]:3, localhost:4\r"),
+        ("amesh_node_busy_poll", "False"),
+        ("AMESH_NODE_WORKERS", ""),
+        ("AMESH_LIMITS_MAX_MESSAGE", "1 MiB"),
+        ("AMESH_LIMITS_MAX_CLIENTS", "7"),
+        ("AMESH_P2P_PEER_WAIT", "\"5s\""),
+        ("AMESH_TOPICS_HIGH", r#"["a,b", "2"]"#),
+        ("AMESH_TOPICS_BULK", "2024"),
+        ("AMESH_SDK_LISTEN", "127.0.0.1:5"),
+        ("AMESH_ACCESS", rule),
+        ("AMESH_NODE", "a folder"),
+        ("AMESH_SDK_PORT_7401_TCP", "set by Kubernetes"),
+    ];
+    let new = format!(
+        r#"p2p = {{ listen = "[::1]:2", peers = ["[::1]:3", "localhost:4"], peer_wait = "5s" }}
+        node = {{ busy_poll = false, workers = 3 }}
+        limits = {{ max_message = "1 MiB", max_clients = 7 }}
+        topics = {{ high = ["a,b", "2"], bulk = ["2024"] }}
+        sdk.listen = "127.0.0.1:5"
+        access = {rule}"#
+    );
+    assert_eq!(summary(&folder.load_among(&old, &variables).unwrap()), summary(&folder.load(new)));
+}
+
+#[test]
+fn every_key_has_a_variable_whose_mistakes_are_named() {
+    let folder = Folder::new();
+    let ports =
+        "sdk.listen = '127.0.0.1:2'\nabef.listen = '127.0.0.1:3'\nnats.listen = '127.0.0.1:4'";
+    for key in [toml_file::KEYS, tuning::KEYS].concat() {
+        let section = key.split('.').next().unwrap();
+        let is_repeated = [access::SECTION, durable::SECTION].contains(&section);
+        let name = environment::name_of(if is_repeated { section } else { key });
+        let error =
+            folder.load_among(&format!("{LISTEN}{ports}"), &[(&name, "[[1]]")]).expect_err(key);
+        assert!(
+            error.starts_with(&format!("{name}: expected"))
+                || error.starts_with(&format!("{name}: a time")),
+            "{error}"
+        );
+    }
+    for (name, value, cause) in [
+        (
+            "AMESH_P2P_ALOW_IPS",
+            "::1",
+            ": unknown variable; the nearest known one is AMESH_P2P_ALLOW_IPS",
+        ),
+        ("AMESH_NODE_WORKERS", "0", ": it must be from 1 to 256"),
+        ("AMESH_NODE_WORKERS", "two", ": expected a whole number, found \"two\""),
+        ("AMESH_P2P_PEER_WAIT", "5", ": \"5\" is not a time with a unit"),
+        ("AMESH_P2P_ALLOW_IPS", "::1,", ": the list has an empty item"),
+        ("AMESH_TOPICS_HIGH", "[\"a\"", ": not valid TOML"),
+        ("AMESH_P2P_KEY", "missing.key", ": "),
+        ("AMESH_ACCESS", "[{ topic = 'a' }]", "[1].topic: unknown key"),
+    ] {
+        let error = folder.load_among(LISTEN, &[(name, value)]).expect_err(name);
+        assert!(error.starts_with(&format!("{name}{cause}")), "{error}");
+    }
+    let typo = folder.load_among(&format!("{LISTEN}nats.tsl = false"), &[]).unwrap_err();
+    assert!(typo.ends_with("`tls`"), "{typo}");
+}
+
+#[test]
+fn variables_apply_to_a_fisco_config_too() {
+    let ini = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/fisco/secp256k1/node0");
+    let variables = [
+        ("AMESH_ADMIN_LISTEN", "127.0.0.1:9"),
+        ("AMESH_P2P_PEERS", "[]"),
+        ("AMESH_FISCO_COMPRESS", "false"),
+    ];
+    let config =
+        Config::load_among(ini.as_ref(), variables.map(|(a, b)| (a.into(), b.into()))).unwrap();
+    let plain = Config::load(ini).unwrap();
+    assert!(
+        config.admin.is_some()
+            && config.settings.peers.is_empty()
+            && !plain.settings.peers.is_empty()
+    );
+    assert!(config.settings.fisco.is_some_and(|it| !it.compress && it.private_topics));
+    assert_eq!(config.settings.p2p.listen, plain.settings.p2p.listen);
 }

@@ -1,4 +1,4 @@
-//! Typed values out of a TOML file, each with the line that it came from.
+//! Typed values out of a TOML file, each with the line or the variable that it came from.
 
 use std::{collections::BTreeMap, ops::Range, path::Path};
 
@@ -7,7 +7,7 @@ use toml::{
     de::{DeArray, DeTable, DeValue},
 };
 
-use super::{ConfigError, error::Origin};
+use super::{ConfigError, environment::Variable, error::Origin};
 
 /// A parsed file in which every key is known.
 pub struct Reader<'a> {
@@ -19,12 +19,18 @@ pub struct Reader<'a> {
     entries: BTreeMap<String, usize>,
     /// By `section.key`, or `section[number].key`.
     values: BTreeMap<String, Spanned<DeValue<'a>>>,
+    /// The text of the variables that are not written in TOML, by `section.key`.
+    bare: BTreeMap<String, &'a str>,
     pub origin: Origin,
 }
 
 /// A value whose type is yet to be checked. An error is the cause, in words.
 #[derive(Clone, Copy)]
-pub struct Value<'a>(&'a DeValue<'a>);
+pub enum Value<'a> {
+    Toml(&'a DeValue<'a>),
+    /// A variable's text, which has whichever type is asked for.
+    Bare(&'a str),
+}
 
 impl<'a> Reader<'a> {
     /// Parses `text`, and refuses any key that is not among `known`. The sections in `repeated` are
@@ -36,8 +42,8 @@ impl<'a> Reader<'a> {
         repeated: &[&str],
     ) -> Result<Self, ConfigError> {
         let line_ends = text.match_indices('\n').map(|(at, _)| at).collect();
-        let (entries, values) = Default::default();
-        let mut reader = Self { path, text, line_ends, entries, values, origin: Origin::new(path) };
+        let ((entries, values, bare), origin) = (Default::default(), Origin::new(path));
+        let mut reader = Self { path, text, line_ends, entries, values, bare, origin };
         let root = DeTable::parse(text).map_err(|error| reader.syntax_error(&error))?;
         for (section, value) in root.into_inner() {
             let (span, section) = (section.span(), section.into_inner());
@@ -71,6 +77,33 @@ impl<'a> Reader<'a> {
             return Err(reader.error(&section, span, cause));
         }
         Ok(reader)
+    }
+
+    /// Lets `variable` replace what the file has under its key.
+    pub fn set(&mut self, variable: &'a Variable, known: &[&str]) -> Result<(), ConfigError> {
+        let Variable { name, key, value } = variable;
+        self.values.retain(|set, _| set != key && !set.starts_with(&format!("{key}[")));
+        self.origin.note_variable(key, name);
+        match (DeValue::parse(value), key.contains('.')) {
+            (Ok(parsed), true) if parsed.get_ref().is_array() || parsed.get_ref().is_str() => {
+                self.values.insert(key.clone(), parsed);
+            }
+            // Bare text can start with a bracket too, as "[::1]:7400" does.
+            (Err(error), true) if value.trim_start_matches(['[', ' ']).starts_with(['"', '\'']) => {
+                return Err(self.origin.error(key, format!("not valid TOML: {}", error.message())));
+            }
+            (_, true) => drop(self.bare.insert(key.clone(), value)),
+            (parsed, false) => match parsed.map(Spanned::into_inner) {
+                Ok(DeValue::Array(tables)) if tables.iter().all(|it| it.get_ref().is_table()) => {
+                    self.add_entries(key, tables, known)?;
+                }
+                _ => {
+                    let cause = r#"expected a TOML list of tables, like [{ key = "value" }]"#;
+                    return Err(self.origin.error(key, cause));
+                }
+            },
+        }
+        Ok(())
     }
 
     fn add_entries(
@@ -115,12 +148,12 @@ impl<'a> Reader<'a> {
 
     /// Whether the file sets `key`.
     pub fn has(&self, key: &str) -> bool {
-        self.values.contains_key(key)
+        self.values.contains_key(key) || self.bare.contains_key(key)
     }
 
     /// Whether the file sets anything under `[section]`.
     pub fn has_section(&self, section: &str) -> bool {
-        self.values.keys().any(|key| split(key).0 == section)
+        self.values.keys().chain(self.bare.keys()).any(|key| split(key).0 == section)
     }
 
     /// The value of `key`, if the file sets it.
@@ -129,15 +162,29 @@ impl<'a> Reader<'a> {
         key: &str,
         read: impl Fn(Value<'_>) -> Result<T, String>,
     ) -> Result<Option<T>, ConfigError> {
-        self.values.get(key).map(|value| self.read(key, value, read)).transpose()
+        match self.bare.get(key) {
+            Some(text) => {
+                read(Value::Bare(text)).map(Some).map_err(|it| self.origin.error(key, it))
+            }
+            None => self.values.get(key).map(|value| self.read(key, value, read)).transpose(),
+        }
     }
 
-    /// The texts that `key` lists, each put through `read`. One text is a list of one.
+    /// The texts that `key` lists, each put through `read`. One text is a list of one, and a
+    /// bare variable is split at its commas.
     pub fn list<T>(
         &self,
         key: &str,
         read: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Vec<T>, ConfigError> {
+        if let Some(text) = self.bare.get(key) {
+            let item = |item: &str| match item.trim() {
+                "" => Err("the list has an empty item; for an empty list, write []".to_owned()),
+                item => read(item),
+            };
+            let items: Result<_, _> = text.split(',').map(item).collect();
+            return items.map_err(|cause| self.origin.error(key, cause));
+        }
         let item = |value| self.read(key, value, |value| read(value.text()?));
         match self.values.get(key) {
             None => Ok(Vec::new()),
@@ -154,7 +201,7 @@ impl<'a> Reader<'a> {
         value: &Spanned<DeValue<'_>>,
         read: impl Fn(Value<'_>) -> Result<T, String>,
     ) -> Result<T, ConfigError> {
-        read(Value(value.get_ref())).map_err(|cause| self.error(key, value.span(), cause))
+        read(Value::Toml(value.get_ref())).map_err(|cause| self.error(key, value.span(), cause))
     }
 
     fn line(&self, span: Range<usize>) -> usize {
@@ -163,7 +210,10 @@ impl<'a> Reader<'a> {
     }
 
     fn error(&self, key: &str, span: Range<usize>, cause: String) -> ConfigError {
-        ConfigError::new(cause).at_key(key).in_file(self.path, Some(self.line(span)))
+        match self.origin.variable(key) {
+            Some(_) => self.origin.error(key, cause),
+            None => ConfigError::new(cause).at_key(key).in_file(self.path, Some(self.line(span))),
+        }
     }
 
     fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
@@ -181,25 +231,35 @@ impl<'a> Reader<'a> {
 
 impl<'a> Value<'a> {
     pub fn text(self) -> Result<&'a str, String> {
-        match self.0.as_str() {
-            Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err(NOT_UNICODE.into()),
-            Some(text) => Ok(text),
-            None => Err(self.expected("text in quotes")),
-        }
+        let text = match self {
+            Self::Toml(value) => value.as_str().ok_or_else(|| self.expected("text in quotes"))?,
+            Self::Bare(text) => text,
+        };
+        if text.contains(char::REPLACEMENT_CHARACTER) { Err(NOT_UNICODE.into()) } else { Ok(text) }
     }
 
     pub fn number(self) -> Result<u64, String> {
-        let integer = self.0.as_integer().ok_or_else(|| self.expected("a whole number"))?;
-        u64::from_str_radix(integer.as_str(), integer.radix())
-            .map_err(|_| "the number is negative or too large".into())
+        let (digits, radix) = match self {
+            Self::Toml(DeValue::Integer(integer)) => (integer.as_str(), integer.radix()),
+            Self::Bare(text) if text.bytes().all(|it| it.is_ascii_digit()) => (text, 10),
+            _ => return Err(self.expected("a whole number")),
+        };
+        u64::from_str_radix(digits, radix).map_err(|_| "the number is negative or too large".into())
     }
 
     pub fn switch(self) -> Result<bool, String> {
-        self.0.as_bool().ok_or_else(|| self.expected("true or false"))
+        match self {
+            Self::Toml(value) => value.as_bool(),
+            Self::Bare(text) => text.to_lowercase().parse().ok(),
+        }
+        .ok_or_else(|| self.expected("true or false"))
     }
 
     fn expected(self, wanted: &str) -> String {
-        format!("expected {wanted}, found a TOML {}", self.0.type_str())
+        match self {
+            Self::Toml(value) => format!("expected {wanted}, found a TOML {}", value.type_str()),
+            Self::Bare(text) => format!("expected {wanted}, found {text:?}"),
+        }
     }
 }
 
@@ -229,6 +289,10 @@ fn unknown_key(key: &str, known: &[&str]) -> String {
 
 fn nearest<'k>(name: &str, known: impl Iterator<Item = &'k str>) -> &'k str {
     let name = name.to_lowercase();
-    let likeness = |other: &&str| strsim::jaro_winkler(&name, other);
+    // Jaro-Winkler makes little of swapped letters in a short name.
+    let likeness = |other: &&str| match strsim::damerau_levenshtein(&name, other) {
+        slips @ ..=1 => 3.0 - slips as f64,
+        _ => strsim::jaro_winkler(&name, other),
+    };
     known.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).expect("some keys are known")
 }

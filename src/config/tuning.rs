@@ -23,9 +23,8 @@ macro_rules! tuning {
             }
         )*}
 
-        /// The defaults, overridden by whatever the file sets.
-        pub fn read(file: &Reader<'_>) -> Result<Tuning, ConfigError> {
-            let mut tuning = Tuning::default();
+        /// `tuning`, overridden by whatever the file sets.
+        pub fn read(file: &Reader<'_>, mut tuning: Tuning) -> Result<Tuning, ConfigError> {
             $(if let Some(value) = file.get(key!($section.$field), |value| $kind.read(value))? {
                 tuning.$field = value;
             })*

@@ -1,7 +1,7 @@
 //! Addresses, sizes, rates and times as people write them. An error is the cause, in words.
 
 use std::{
-    net::{IpAddr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
@@ -12,6 +12,15 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     text.trim().to_lowercase().replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| {
         format!(r#"{text:?} is not an IP address and port, like "0.0.0.0:7400" or "[::1]:7400""#)
     })
+}
+
+/// Where a program on this machine reaches a port that listens on `address`.
+pub fn local_address(address: SocketAddr) -> SocketAddr {
+    match address {
+        _ if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+    }
 }
 
 /// Checks the form of a peer's `host:port` and returns the port. The name is resolved on each dial.

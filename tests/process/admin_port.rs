@@ -3,12 +3,16 @@
 use std::{
     io::{Read, Write},
     net::{TcpListener, TcpStream},
+    process::Command,
     thread,
 };
 
 use serde_json::Value;
 
-use crate::support::process::{Network, PATIENCE, amesh, fail, get, http, succeed};
+use crate::support::{
+    process::{Network, PATIENCE, amesh, fail, get, http, succeed},
+    skip,
+};
 
 #[test]
 fn status_and_metrics_follow_a_link_and_its_traffic() {
@@ -124,4 +128,26 @@ fn status_says_why_it_has_nothing_to_show() {
         assert!(error.contains("config.ini cannot open the admin port"), "{error}");
         assert!(error.contains("from a config.toml"), "{error}");
     }
+}
+
+#[test]
+fn promtool_accepts_the_metrics_and_the_alert_rules() {
+    if Command::new("promtool").arg("--version").output().is_err() {
+        return skip("promtool");
+    }
+    let network = Network::init(2);
+    network.make_durable(0);
+    network.set(0, "p2p", "relay", true);
+    let _nodes = [0, 1].map(|node| network.run(node));
+    network.assert_request_crosses(0, 1);
+    let metrics = network.scratch().join("metrics");
+    std::fs::write(&metrics, get(network.admin(0), "/metrics").unwrap().body).unwrap();
+    let promtool = |args: [&str; 2]| {
+        let mut command = Command::new("promtool");
+        command.args(args).current_dir(env!("CARGO_MANIFEST_DIR"));
+        command
+    };
+    succeed(promtool(["check", "metrics"]).stdin(std::fs::File::open(metrics).unwrap()));
+    succeed(promtool(["check", "rules"]).arg("config/alerts.yml"));
+    succeed(promtool(["test", "rules"]).arg("tests/fixtures/alerts-test.yml"));
 }

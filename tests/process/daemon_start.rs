@@ -168,3 +168,27 @@ fn a_proxy_header_on_a_plain_port_is_named_with_the_remedy() {
         node.wait_for_log("PROXY protocol header").contains("turn it off on the load balancer")
     );
 }
+
+#[test]
+fn a_node_and_its_commands_run_on_variables_alone() {
+    let network = Network::init(1);
+    std::fs::remove_file(network.config(0)).unwrap();
+    let in_folder = |args: &[&str]| {
+        let mut command = amesh(args);
+        for (section, address) in
+            [("P2P", network.p2p(0)), ("SDK", network.sdk(0)), ("ADMIN", network.admin(0))]
+        {
+            command.env(format!("AMESH_{section}_LISTEN"), address.to_string());
+        }
+        command.env("AMESH_NODE", network.node_dir(0));
+        command
+    };
+    let node = Process::spawn(&mut in_folder(&["run"]));
+    node.wait_for_log("Ready");
+    succeed(&mut in_folder(&["pub", "news", "hello"]));
+    assert!(succeed(&mut in_folder(&["status"])).contains("node0"));
+    node.signal("HUP");
+    node.wait_for_log("reloaded");
+    let error = fail(in_folder(&["check"]).env("AMESH_LIMITS_MEMORY", "much"), 2);
+    assert!(error.starts_with("error: AMESH_LIMITS_MEMORY: "), "{error}");
+}

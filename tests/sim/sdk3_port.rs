@@ -119,10 +119,11 @@ fn each_failure_has_a_status_and_a_text() {
 
         // A broadcast has no answer, so its failure is counted.
         sdk.post(Kind::MULTICAST, &"t".repeat(255), "x").await;
+        sdk.post(Kind::MULTICAST, "#!$TopicNeedVerify_t", "x").await;
         sdk.send(Kind(0x120), b"2", b"an unknown type").await;
         sdk.send(Kind::REPLY, b"", b"a reply to a broadcast").await;
         sdk.send(Kind::SUBSCRIBE, b"3", b"not JSON").await;
-        assert_eq!((sdk.drain().await.len(), lost(&node, "refused").await), (0, 1));
+        assert_eq!((sdk.drain().await.len(), lost(&node, "refused").await), (0, 2));
         sdk.send(Kind::RPC, b"4", br#"{"id":1,"method":"getBlockNumber","params":["group0",""]}"#)
             .await;
         let answer: serde_json::Value = serde_json::from_slice(&sdk.receive().await.body).unwrap();
@@ -288,6 +289,9 @@ fn the_last_free_slot_is_enough_and_only_pongs_keep_an_idle_client() {
         let node = node_with(&sim, |config| config.max_clients(2)).await;
         let mut frozen = Sdk3::connect(&sim, 0, FAULTY, &[]).await;
         let mut awake = Sdk3::connect(&sim, 0, FAULTY, &[]).await;
+        let mut third = Sdk3::open(&sim, 0).await;
+        third.tls.send_bytes(UPGRADE.as_bytes()).await;
+        assert!(third.http_head().await.starts_with("HTTP/1.1 503 "));
         assert!(timeout(Duration::from_secs(600), awake.next()).await.is_err());
         assert!(frozen.closed().await.1.contains("silent"));
         assert_eq!(node.status().await.unwrap().amop.clients.len(), 1);

@@ -17,6 +17,7 @@ use sha2::{Digest, Sha256};
 use sha3::Keccak256;
 
 use super::{TopicKey, TopicPublicKey, web3sdk};
+use crate::topic::Role;
 
 const MARK: &[u8] = b"amesh-challenge/1\t";
 
@@ -67,12 +68,16 @@ pub fn is_web3sdk_answer(answer: &[u8]) -> bool {
     web3sdk::decode_answer(answer).is_some()
 }
 
-/// Whether some SDK could take `challenge` for one of ours that was made for another subscriber than
-/// the one behind `alias`. Stock SDKs sign whatever they are sent, so their node asks this for them.
+/// Whether some SDK could take `challenge` for one that was made for another topic, or for another
+/// subscriber than the one behind `alias`. Stock SDKs sign whatever they are sent, so their node asks
+/// this for them.
 pub fn is_relayed(challenge: &[u8], alias: &[u8]) -> bool {
+    // web3sdk signs with the key of whichever topic the challenge names.
+    let is_for_alias = |it: web3sdk::Challenge| {
+        Role::of(alias) == Role::Challenge(it.topic.as_bytes()) && !it.is_relayed(alias)
+    };
     named_challenge_topic(challenge).is_some_and(|named| named != alias)
-        || web3sdk::Challenge::decode(challenge)
-            .is_some_and(|decoded| decoded.map_or(true, |it| it.is_relayed(alias)))
+        || web3sdk::Challenge::decode(challenge).is_some_and(|it| !it.is_ok_and(is_for_alias))
 }
 
 /// The challenge topic that a [`challenge`] of ours was made for. Other kinds name none.
@@ -255,7 +260,6 @@ mod tests {
     fn the_web3sdk_form_gives_a_relay_nothing() {
         let key = TopicKey::generate(Curve::Secp256k1);
         let relayed = web3sdk_challenge("P", b"V-impostor");
-        assert!(is_relayed(&relayed, b"V") && !is_relayed(&relayed, b"V-impostor"));
         assert_eq!(answer(&key, b"P", b"V", &relayed), Err(Refusal::OtherChannel));
         assert_eq!(answer(&key, b"Q", b"V-impostor", &relayed), Err(Refusal::OtherTopic));
 
@@ -277,7 +281,9 @@ mod tests {
 
     #[test]
     fn a_relayed_challenge_cannot_hide_in_json_that_only_web3sdk_reads() {
-        let relayed = web3sdk_challenge("P", b"W");
+        const TOPIC: &str = "#!$TopicNeedVerify_t";
+        let alias = crate::topic::challenge_topic(TOPIC.as_bytes(), 1);
+        let relayed = web3sdk_challenge(TOPIC, b"W");
         let json = str::from_utf8(&relayed[4..]).unwrap();
         let disguises = [
             wrapped(&json.replace("amesh", "\\u0061mesh")),
@@ -286,14 +292,17 @@ mod tests {
             wrapped(&format!("{json} and more")),
             [&wrapped(json)[..], b"after the JSON"].concat(),
             // It starts as a challenge of ours that names the right challenge topic.
-            [MARK, &[b'x'; 78], &wrapped(json)[1..], b"\tV\tnonce"].concat(),
+            [MARK, &[b'x'; 78], &wrapped(json)[1..], b"\t", &alias, b"\tnonce"].concat(),
+            wrapped(json),
+            wrapped(r##"{"randValue":"0123","topic":"#!$TopicNeedVerify_other"}"##),
         ];
         for disguise in disguises {
-            assert!(is_relayed(&disguise, b"V"), "{}", disguise.escape_ascii());
+            assert!(is_relayed(&disguise, &alias), "{}", disguise.escape_ascii());
         }
-        let theirs = wrapped(r#"{"randValue":"0123","topic":"P"}"#);
-        for honest in [&theirs[..], JSON, &challenge(b"P", b"V"), b"\x01\0\x02go"] {
-            assert!(!is_relayed(honest, b"V"), "{}", honest.escape_ascii());
+        let theirs = wrapped(&format!(r#"{{"randValue":"0123","topic":"{TOPIC}"}}"#));
+        let ours = [challenge(TOPIC.as_bytes(), &alias), web3sdk_challenge(TOPIC, &alias)];
+        for honest in [&theirs[..], &ours[0], &ours[1], JSON, b"\x01\0\x02go"] {
+            assert!(!is_relayed(honest, &alias), "{}", honest.escape_ascii());
         }
     }
 

@@ -20,8 +20,7 @@ pub enum Undeliverable {
     /// It would corrupt the stream.
     #[error(
         "a reply of {0} bytes was withheld: a fault in FISCO's Java SDK 3.6.0 and 3.8.0, and in \
-         other SDKs on their library, corrupts one that ends up to 42 bytes short of a multiple of \
-         65,536"
+         other SDKs on their library, corrupts a reply of 65,494 to 65,535 bytes, modulo 65,536"
     )]
     LengthFault(usize),
 }

@@ -81,15 +81,15 @@ impl Server {
                     self.answer(Kind::REPLY, seq, failure, output);
                 }
             },
-            Kind::MULTICAST => output.send_to_router(match self.message(body) {
+            Kind::MULTICAST => match self.message(body) {
                 Ok(message) => {
                     // The SDK sends it to each of its nodes, under one UUID.
                     let seq = seq[..].try_into().ok().map(Seq).filter(Seq::is_random_uuid);
                     let id = seq.map(|seq| seq.message_id(&message));
-                    Command::Publish { tag: MULTICAST_TAG, message, id }
+                    output.send_to_router(Command::Publish { tag: MULTICAST_TAG, message, id });
                 }
-                Err(outcome) => Command::Refuse { tag: MULTICAST_TAG, is_request: false, outcome },
-            }),
+                Err(outcome) => output.report_loss("refused", &failure_of(Reply::failure(outcome))),
+            },
             Kind::REPLY => {
                 if let Some(command) = self.reply_command(packet) {
                     output.send_to_router(command);
@@ -108,14 +108,11 @@ impl Server {
             }
             Delivery::Request { number, message } => self.send_request(number, message, output),
             Delivery::Stored { message, info } => self.send_request(info.number, message, output),
-            Delivery::Reply { tag: MULTICAST_TAG, reply: Reply { outcome, .. } } => {
-                let why = format!("its broadcast failed: {}", status::describe(outcome));
-                match outcome {
-                    // The router has counted these already.
-                    Outcome::Partial | Outcome::Forbidden => output.warn(&why),
-                    _ => output.report_loss("refused", &why),
-                }
-            }
+            Delivery::Reply { tag: MULTICAST_TAG, reply } => match reply.outcome {
+                // The router has counted these already.
+                Outcome::Partial | Outcome::Forbidden => output.warn(&failure_of(reply)),
+                _ => output.report_loss("refused", &failure_of(reply)),
+            },
             Delivery::Reply { tag: Tag(seq), reply } => {
                 let length = seq.iter().position(|&byte| byte == 0).unwrap_or(seq.len());
                 self.answer(Kind::REPLY, &seq[..length], status::encode(reply), output);
@@ -248,6 +245,11 @@ impl Server {
         let is_faulty = self.may_have_length_fault && !passes_faulty_check(seq.len(), body.len());
         is_faulty.then_some(Undeliverable::LengthFault(body.len()))
     }
+}
+
+/// What the log says of a multicast that failed.
+fn failure_of(reply: Reply) -> String {
+    format!("its broadcast failed: {}", String::from_utf8_lossy(&status::encode(reply).1))
 }
 
 /// The seq, filled up with zeros.

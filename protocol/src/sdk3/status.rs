@@ -31,7 +31,7 @@ pub(super) fn encode(Reply { outcome, message }: Reply) -> (i16, Bytes) {
     }
 }
 
-pub(super) fn describe(outcome: Outcome) -> String {
+fn describe(outcome: Outcome) -> String {
     match outcome {
         Outcome::Ok => "success",
         Outcome::Malformed => "the topic is over 254 bytes long, or cannot be read",

@@ -105,7 +105,7 @@ impl HostedNode {
 
     /// Applies the file as it is now, if all of it loads. Returns the keys that need a restart.
     pub(super) async fn reload(&self) -> Result<Vec<String>, Failure> {
-        let config = Config::load(&self.file).map_err(Failure::usage)?;
+        let config = Config::load_with_env(&self.file).map_err(Failure::usage)?;
         log_notices(&self.file, &config.notices);
         self.log_format.set(config.log_format);
         let (admin, log_level) = (config.admin, config.log_level);

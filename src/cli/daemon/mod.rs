@@ -21,7 +21,9 @@ Signals:
   SIGHUP           reload peers, access rules, allow and deny lists, certificates and [log]
   SIGTERM, Ctrl-C  finish what is in flight, tell the peers and exit; a second one cuts that short
 
-The log goes to stderr. RUST_LOG overrides its level.";
+The log goes to stderr. RUST_LOG overrides its level.
+
+A variable such as AMESH_P2P_LISTEN replaces that key of the config.";
 
 /// Runs the nodes of these config files until a signal stops them, or one of them gives up.
 pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
@@ -29,7 +31,7 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
         // First of all: until they are caught, these signals kill the process.
         let (mut stop, reload) = os::catch_signals().map_err(signals::cannot_catch)?;
 
-        let configs: Result<Vec<_>, _> = files.iter().map(Config::load).collect();
+        let configs: Result<Vec<_>, _> = files.iter().map(Config::load_with_env).collect();
         let configs = configs.map_err(Failure::usage)?;
         set_log_format(configs.iter().map(|config| config.log_format));
         init_logging(log_level(configs.iter().map(|config| config.log_level)));

@@ -10,7 +10,7 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use super::notice;
 use crate::{
     Client,
-    cli::Failure,
+    cli::{Failure, node_option::address_from_env},
     client::{Builder, KeyError, folder},
     file::read_file,
 };
@@ -49,9 +49,12 @@ impl Connect {
             }
         }
         let builder = match (&self.address[..], &self.node) {
-            ([], Some(node)) => match &self.certs {
-                Some(certs) => Builder::address(folder::sdk_address(node)?, certs),
-                None => Builder::node_folder(node),
+            ([], Some(node)) => match (address_from_env("sdk")?, &self.certs) {
+                (Some(address), certs) => {
+                    Builder::address(address, certs_folder(certs.as_deref(), Some(node))?)
+                }
+                (None, Some(certs)) => Builder::address(folder::sdk_address(node)?, certs),
+                (None, None) => Builder::node_folder(node),
             },
             ([], None) => return Err(Failure::usage("give --node, or --address with --certs")),
             (addresses, node) => Builder::addresses(

@@ -38,7 +38,8 @@ const RETRY_WAITS: (Duration, Duration) = (Duration::from_millis(20), Duration::
 /// A message that the node refuses, as it does while it restarts, is sent again until the timeout.
 /// If some messages missed a slow or lost node, or were on their way when the connection broke, it
 /// goes on, and fails at the end with their numbers. On a private topic it first waits for a
-/// verified subscriber, and ends with 3 if none comes.
+/// verified subscriber, and ends with 3 if none comes. A FISCO node may not say whether it has one,
+/// and there it sends with a warning.
 ///
 /// On a durable topic, 0 means that every message is on the node's disk. If the node is killed and
 /// comes back within the timeout, it goes on, and each message is stored once.

@@ -20,7 +20,10 @@ use tokio::{
 
 pub(super) use self::{mesh::path, tables::subscription_table};
 use super::{
-    Exit, Failure, block_on, node_option::NodeOption, print, terminal::printable_json,
+    Exit, Failure, block_on,
+    node_option::{NodeOption, address_from_env},
+    print,
+    terminal::printable_json,
     up::configs_in,
 };
 use crate::{
@@ -79,6 +82,9 @@ pub(super) fn admin_address(node: &Path) -> Result<String, Failure> {
     if let Some(address) = node.to_str().and_then(host_and_port).filter(|_| !node.exists()) {
         return Ok(address.to_owned());
     }
+    if let Some(address) = address_from_env("admin")? {
+        return Ok(address);
+    }
     let files = if node.is_dir() { configs_in(node)? } else { vec![node.to_owned()] };
     let [file] = files.as_slice() else {
         let (dir, first) = (node.display(), files[0].parent().unwrap_or(node).display());
@@ -89,10 +95,11 @@ pub(super) fn admin_address(node: &Path) -> Result<String, Failure> {
     if is_fisco_ini(file, &text) {
         return Err(complaint(
             "a FISCO config.ini cannot open the admin port that `amesh status` reads; run the node \
-             from a config.toml, with `enabled = true` under [fisco] and `listen` under [admin]",
+             from a config.toml, with `enabled = true` under [fisco] and `listen` under [admin], \
+             or set AMESH_ADMIN_LISTEN for both commands",
         ));
     }
-    let address = match Config::load(file).map_err(Failure::usage)?.admin {
+    let address = match Config::load_with_env(file).map_err(Failure::usage)?.admin {
         None => {
             let advice = listen_advice(&text, "admin");
             return Err(complaint(&format!(

@@ -157,7 +157,9 @@ async fn on_a_fisco_node_a_later_publisher_is_never_asked_and_can_still_send() {
     assert_eq!(node.during(publisher.verified(1)).await.unwrap().passed, 0);
     assert_eq!(start.elapsed().as_secs(), 6, "a new subscriber would have been asked about by now");
 
-    let challenge = node.ask().await;
+    let (challenge, _second) = (node.ask().await, node.expect(Kind::UNICAST).await);
+    let failure = node.during(publisher.verified(1)).await.unwrap_err();
+    assert_eq!(failure.to_string(), "not verified in time: 0 passed, 0 failed, 1 unanswered");
     node.reply(&challenge, &sign(&TopicKey::generate(Curve::Secp256k1), &challenge)).await;
     assert_eq!(node.verdict().await, Verdict::FAIL);
     let failure = node.during(publisher.verified(1)).await.unwrap_err();
@@ -177,6 +179,9 @@ async fn a_false_refusal_does_not_cut_the_wait_for_acceptance_short() {
     let (client, mut node, _port) = connected(|builder| builder).await;
     let subscription = client.subscribe_private("t", TopicKey::generate(Curve::Ed25519));
     let subscription = tokio::join!(subscription, node.apply_list()).0.unwrap();
+    // A node of the first release names no sender, and does report verdicts.
+    node.deliver(Kind::UNICAST, ALIAS, b"random").await;
+    assert_eq!(node.expect(Kind::REPLY).await.result, result::OK);
     assert!(matches!(node.during(subscription.accepted()).await, Err(Error::NotVerified(_))));
     node.tell(Side::Subscriber, [0, 1, 0]).await;
     assert_eq!(node.during(subscription.accepted()).await, Err(Error::KeyRefused));

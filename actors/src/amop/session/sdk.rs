@@ -3,6 +3,7 @@
 //! A connection whose first bytes ask for WebSocket is handed over to the port of the 3.x SDKs.
 
 use std::{
+    convert::Infallible,
     net::SocketAddr,
     sync::Arc,
     task::Context,
@@ -14,9 +15,11 @@ use amesh_protocol::{
     close::{Cause, CloseReason},
     sdk::{Frame, Kind, MAX_FRAME_OVERHEAD, Server, SplitFrame, control::MAX_TOPIC_LIST_LEN},
     tls::SDK_ALPN,
-    websocket::UPGRADE_START,
+    websocket::{self, UPGRADE_START},
 };
+use bytes::BytesMut;
 use futures_util::{FutureExt, future::LocalBoxFuture};
+use tokio::time::timeout;
 
 use super::{
     actor::{ClientPort, ClientSlots, IoState, hand_over},
@@ -30,7 +33,7 @@ use super::{
 };
 use crate::{
     flow::Unfinished,
-    net::{BufferedStream, Caller, ConnectionHandler, Stream, tls},
+    net::{BufferedStream, Caller, ConnectionHandler, LINGER, Stream, tls},
     runtime::{earliest, now},
 };
 
@@ -74,7 +77,12 @@ impl ConnectionHandler for SdkHandler {
             };
             let Err(refusal) = self.slots.start(port, caller.party()) else { return Ok(()) };
             let (mut port, reason) = *refusal;
-            port.write_frames(&[Server::goodbye(&reason)]);
+            if port.is_upgrading().await {
+                let refusal = websocket::refusal("503 Service Unavailable", &reason.to_string());
+                port.stream.write(|writer| writer.put(&refusal));
+            } else {
+                port.write_frames(&[Server::goodbye(&reason)]);
+            }
             port.stream.close().await;
             Err(reason)
         }
@@ -159,6 +167,15 @@ impl SdkPort {
         self.is_new && self.stream.input.starts_with(UPGRADE_START)
     }
 
+    /// The same for a caller that gets no session, after a short wait for its first bytes.
+    async fn is_upgrading(&mut self) -> bool {
+        let has_begun =
+            |input: &mut BytesMut| Ok::<_, Infallible>(input.get(..UPGRADE_START.len()).map(drop));
+        !self.may_coalesce
+            && timeout(LINGER, self.stream.receive(has_begun)).await.is_ok()
+            && self.wants_websocket()
+    }
+
     /// Returns whether it is the node that stopped it, and not the client.
     fn read(
         &mut self,
@@ -190,6 +207,7 @@ impl SdkPort {
         cx: &mut Context<'_>,
     ) -> Result<bool, CloseReason> {
         if self.wants_websocket() {
+            // This ends the session, and `close` hands the connection over.
             return Err(Cause::Superseded.into());
         }
         self.is_new &= self.stream.input.len() < UPGRADE_START.len();

@@ -3,8 +3,6 @@
 use std::{
     future::poll_fn,
     io,
-    num::{NonZeroU32, NonZeroU64, NonZeroUsize},
-    path::PathBuf,
     pin::pin,
     rc::Rc,
     sync::Arc,
@@ -13,11 +11,11 @@ use std::{
 };
 
 use amesh_bench::{
-    Limit, Pattern, Plan,
     connection::Connection,
     load::{Clients, Load, PING_PERIOD},
     payload::{Payload, Payloads, Stamp},
     report::{self, Latency},
+    script::{LoadArgs, Servers},
     sdk::SdkWire,
     wire::{Event, Wire},
 };
@@ -29,7 +27,7 @@ use crate::{
     crowd::{self, Flood, Tally},
     cue,
     nats::Nats,
-    next_cue, say, say_ready, tls,
+    next_cue, say, say_ready, shipped, tls,
 };
 
 /// How long a subscription may take to work. The script bounds every other wait.
@@ -55,27 +53,12 @@ enum Protocol {
     Sdk,
     /// SDK frames, one to a TLS record
     Stock,
+    /// The client that amesh ships, for a load only
+    Client,
     /// NATS, with TLS first
     Nats,
-}
-
-#[derive(clap::Args)]
-struct Servers {
-    /// The publisher's server
-    #[arg(long)]
-    from: String,
-    /// A folder with ca.crt, sdk.crt and sdk.key for that server
-    #[arg(long)]
-    from_certs: PathBuf,
-    /// The subscribers' server
-    #[arg(long)]
-    to: String,
-    /// The same for that server
-    #[arg(long)]
-    to_certs: PathBuf,
-    /// Topics are this, a dot and a number
-    #[arg(long, default_value = "bench")]
-    topic: String,
+    /// The same in the account that has a route of its own
+    NatsUrgent,
 }
 
 #[derive(clap::Subcommand)]
@@ -108,29 +91,6 @@ enum Job {
 }
 
 #[derive(clap::Args)]
-struct LoadArgs {
-    #[arg(long)]
-    pattern: Pattern,
-    #[arg(long)]
-    size: usize,
-    #[arg(long)]
-    in_flight: NonZeroU64,
-    #[arg(long)]
-    rate: Option<NonZeroU32>,
-    #[arg(long)]
-    subscribers: NonZeroUsize,
-    #[arg(long)]
-    topics: NonZeroU64,
-    #[arg(long)]
-    warm_up: f64,
-    #[arg(long)]
-    seconds: f64,
-    /// Stop after this many messages instead
-    #[arg(long)]
-    count: Option<u64>,
-}
-
-#[derive(clap::Args)]
 struct FloodArgs {
     #[arg(long)]
     clients: u64,
@@ -155,6 +115,15 @@ pub async fn run(Args { protocol, servers, job }: Args) -> io::Result<()> {
     let sdk: fn() -> SdkWire = match protocol {
         Protocol::Sdk => || SdkWire::new(false),
         Protocol::Stock => || SdkWire::new(true),
+        Protocol::Client => {
+            let Job::Load(args) = job else { return Err(io::Error::other("it runs only loads")) };
+            return shipped::run(&servers, &args).await;
+        }
+        Protocol::NatsUrgent => {
+            let (publisher, subscriber) =
+                (|| Nats::publisher().urgent(), || Nats::subscriber().urgent());
+            return Target { servers, from, to, publisher, subscriber }.run(job).await;
+        }
         Protocol::Nats => {
             let (publisher, subscriber) = (Nats::publisher, Nats::subscriber);
             return Target { servers, from, to, publisher, subscriber }.run(job).await;
@@ -182,11 +151,6 @@ impl<W: Wire + 'static> Target<W> {
         }
     }
 
-    /// All of one length, so that more topics do not mean larger messages.
-    fn topic(&self, number: u64) -> String {
-        format!("{}.{number:05}", self.servers.topic)
-    }
-
     async fn subscriber(&self) -> io::Result<Connection<W>> {
         Connection::open(&self.servers.to, self.to.clone(), (self.subscriber)()).await
     }
@@ -205,24 +169,9 @@ impl<W: Wire + 'static> Target<W> {
     }
 
     async fn load(&self, args: LoadArgs) -> io::Result<()> {
-        let plan = Plan {
-            pattern: args.pattern,
-            size: args.size,
-            in_flight: args.in_flight.get(),
-            rate: args.rate,
-            topics: (0..args.topics.get()).map(|number| self.topic(number)).collect(),
-        };
-        let time = |seconds| Limit::Time(Duration::from_secs_f64(seconds));
-        let mut load =
-            Load::prepare(self.clients(args.subscribers.get()).await?, plan, PATIENCE).await?;
-        if let Some(trouble) = load.run(time(args.warm_up), drop).await.trouble() {
-            return Err(io::Error::other(format!("while warming up: {trouble}")));
-        }
-        say_ready()?;
-        cue().await?;
-        let report = load.run(args.count.map_or(time(args.seconds), Limit::Count), drop).await;
-        say(&serde_json::json!({ "trouble": report.trouble(), "report": report }))?;
-        cue().await
+        let clients = self.clients(args.subscribers.get()).await?;
+        let mut load = Load::prepare(clients, args.plan(&self.servers), PATIENCE).await?;
+        args.measure(async |limit| load.run(limit, drop).await).await
     }
 
     async fn hold(&self, clients: u64, topics: u64, deaf: bool) -> io::Result<()> {
@@ -230,7 +179,7 @@ impl<W: Wire + 'static> Target<W> {
         let open = async |number| {
             let mut client = self.subscriber().await?;
             let numbers = number * topics..(number + 1) * topics;
-            let names: Vec<_> = numbers.map(|number| self.topic(number)).collect();
+            let names: Vec<_> = numbers.map(|number| self.servers.topic(number)).collect();
             client.wire.subscribe(&names, &mut client.outbox);
             client.ping().await.map(|()| client)
         };
@@ -254,7 +203,7 @@ impl<W: Wire + 'static> Target<W> {
 
     async fn flood(&self, args: FloodArgs) -> io::Result<()> {
         let FloodArgs { clients, size, count, unfinished, leave } = args;
-        let (topic, payloads) = (self.topic(0), Payloads::new(size));
+        let (topic, payloads) = (self.servers.topic(0), Payloads::new(size));
         let flood = Rc::new(Flood { topic, payloads, count, unfinished });
         let (tally, mut tasks) = (Rc::new(Tally::default()), JoinSet::new());
         for _ in 0..clients {
@@ -278,7 +227,7 @@ impl<W: Wire + 'static> Target<W> {
         let (tally, mut tasks) = (Rc::new(Tally::default()), JoinSet::new());
         for _ in 0..clients {
             let mut client = self.subscriber().await?;
-            client.wire.subscribe(&[self.topic(0)], &mut client.outbox);
+            client.wire.subscribe(&[self.servers.topic(0)], &mut client.outbox);
             client.ping().await?;
             tasks.spawn_local(crowd::read(client, tally.clone()));
         }
@@ -290,7 +239,7 @@ impl<W: Wire + 'static> Target<W> {
         let mut waits = report::histogram();
         // The first pays for the new connections, and is left out.
         for number in 0..=count {
-            let topic = self.topic(number);
+            let topic = self.servers.topic(number);
             let wait = timeout(PATIENCE, first_message(&mut clients, topic, number)).await??;
             if number > 0 {
                 waits.saturating_record(wait.as_nanos() as u64);

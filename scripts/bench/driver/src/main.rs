@@ -1,8 +1,4 @@
 //! The parts of `scripts/bench.sh` that have to be fast. It is not installed with amesh.
-//!
-//! The script paces each command, so that it can look at the servers in between. A command prints
-//! a line of JSON when it is ready, and goes on when it reads a line. It ends when stdin closes,
-//! and so never outlives the script.
 
 mod clients;
 mod crowd;
@@ -10,15 +6,13 @@ mod durable;
 mod nats;
 mod proxy;
 mod relay;
+mod shipped;
 mod tls;
 
-use std::{
-    io::{self, Write},
-    path::PathBuf,
-};
+use std::{io, path::PathBuf};
 
+use amesh_bench::script::{cue, next_cue, say, say_ready};
 use clap::Parser;
-use serde::Serialize;
 use tokio::task::LocalSet;
 
 #[derive(Parser)]
@@ -58,24 +52,4 @@ async fn serve(server: impl Future<Output = io::Result<()>>) -> io::Result<()> {
         outcome = server => outcome,
         outcome = cue() => outcome,
     }
-}
-
-/// Prints a line for the script.
-fn say(message: &impl Serialize) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", serde_json::to_string(message)?)
-}
-
-/// Tells the script that what it asked for is set up.
-fn say_ready() -> io::Result<()> {
-    say(&serde_json::json!({ "ready": true }))
-}
-
-/// Waits for the script to send a line, or to close stdin.
-async fn cue() -> io::Result<()> {
-    next_cue().await.map(drop)
-}
-
-/// As [`cue`], and false if stdin was closed.
-async fn next_cue() -> io::Result<bool> {
-    tokio::task::spawn_blocking(|| Ok(io::stdin().read_line(&mut String::new())? > 0)).await?
 }

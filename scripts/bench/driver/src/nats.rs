@@ -15,6 +15,8 @@ pub struct Nats {
     inbox: Option<String>,
     /// The IDs of the current subscriptions. The inbox has ID 0.
     subscriptions: Range<usize>,
+    /// Whether it logs in to the account that has a route of its own.
+    is_urgent: bool,
 }
 
 impl Nats {
@@ -25,14 +27,20 @@ impl Nats {
 
     /// A client that costs the server no more subscriptions than it has topics.
     pub fn subscriber() -> Self {
-        Self { inbox: None, subscriptions: 1..1 }
+        Self { inbox: None, subscriptions: 1..1, is_urgent: false }
+    }
+
+    /// The same in the urgent account.
+    pub fn urgent(self) -> Self {
+        Self { is_urgent: true, ..self }
     }
 }
 
 impl Wire for Nats {
     fn greet(&self, outbox: &mut Outbox) {
         outbox.put([
-            br#"CONNECT {"verbose":false,"pedantic":false,"echo":false,"protocol":1}"#,
+            br#"CONNECT {"verbose":false,"pedantic":false,"echo":false,"protocol":1"#,
+            if self.is_urgent { br#","user":"high","pass":"high"}"# } else { b"}" },
             CRLF,
         ]);
         if let Some(inbox) = &self.inbox {
