@@ -118,7 +118,7 @@ impl Topic {
 impl Deref for Topic {
     type Target = [u8];
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &[u8] {
         let length = usize::from(self.start[0]) - 1;
         match &self.long_name {
@@ -191,7 +191,7 @@ pub fn challenge_topic(private: &[u8], digits: u128) -> Vec<u8> {
 }
 
 /// Splits a topic body into its topic and its payload.
-#[inline]
+#[inline(always)]
 pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
     let (&length, rest) = body.split_first().ok_or(TopicError::BadLength)?;
     let length = usize::from(length).checked_sub(1).ok_or(TopicError::BadLength)?;
@@ -202,7 +202,7 @@ pub fn split_body(body: &[u8]) -> Result<(&[u8], &[u8]), TopicError> {
 }
 
 /// Takes the topic off the front of a topic body, which leaves the payload.
-#[inline]
+#[inline(always)]
 pub fn take_topic(body: &mut Bytes) -> Result<Topic, TopicError> {
     let name = split_body(body)?.0;
     // A copy of fixed size is much quicker.

@@ -59,17 +59,19 @@ def _finish(generator: Process, seconds: float) -> tuple[Sample, int]:
     return sample, report["received"]
 
 
+def cpu_micros(generator: Process, pair: Pair) -> Sample:
+    """The CPU time so far of a load and of its two servers."""
+    servers = pair.a.cpu_seconds() + pair.b.cpu_seconds()
+    return {"cpu_client": generator.cpu_seconds() * 1e6, "cpu_servers": servers * 1e6}
+
+
 def throughput(load: Load, pair: Pair, *, counts_calls: bool = False) -> Sample:
     """The load's figures, and what each counted message cost."""
     seconds, servers = pair.lab.setup.seconds, (pair.a, pair.b)
     generator = load.prepare(pair, "bench", seconds, warm_up=seconds / 4)
 
     def totals() -> Sample:
-        return {
-            "cpu_client": generator.cpu_seconds() * 1e6,
-            "cpu_servers": sum(server.cpu_seconds() for server in servers) * 1e6,
-            "wake_ups": sum(server.wake_ups() for server in servers),
-        }
+        return cpu_micros(generator, pair) | {"wake_ups": sum(it.wake_ups() for it in servers)}
 
     calls = system_calls.count(pair.lab, servers) if counts_calls else None
     before = totals()

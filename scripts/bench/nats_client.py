@@ -7,7 +7,7 @@ from pathlib import Path
 
 from contestants import Pair
 from lab import BenchError, Process
-from measurements import Load, Sample
+from measurements import Load, Sample, cpu_micros
 
 SOURCE = Path(__file__).resolve().parent / "natsgo"
 
@@ -39,11 +39,9 @@ def throughput(load: Load, patterns: int, pair: Pair) -> Sample:
 
 def run_generator(generator: Process, pair: Pair) -> Sample:
     """Starts a generator that is ready, and waits for its figures."""
-    processes = {"cpu_client": generator, "cpu_a": pair.a, "cpu_b": pair.b}
-    before = {key: process.cpu_seconds() for key, process in processes.items()}
+    before = cpu_micros(generator, pair)
     generator.cue()
     figures = generator.read(2 * pair.lab.setup.seconds)
-    sample = {"rate": float(figures["rate"])}
-    for key, process in processes.items():
-        sample[key] = (process.cpu_seconds() - before[key]) / figures["received"] * 1e6
-    return sample
+    after = cpu_micros(generator, pair)
+    costs = {key: (after[key] - before[key]) / figures["received"] for key in after}
+    return {"rate": float(figures["rate"]), **costs}

@@ -115,7 +115,8 @@ def _beside_nats(
 
 def headline(name: str) -> Iterator[Case]:
     title, load, figure = LOADS[name]
-    entrants = [_entrant(name, partial(measurements.throughput, load)) for name in HEADLINE]
+    names = [name for name in HEADLINE if name != "zenoh" or load.pattern == "multicast"]
+    entrants = [_entrant(name, partial(measurements.throughput, load)) for name in names]
     comparisons = [Comparison("client", "amesh", 0.8)]
     if load == SMALL:
         comparisons += [Comparison("amesh", "zenoh", 1.3), Comparison("stock", "nats", 2)]

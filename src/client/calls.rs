@@ -36,7 +36,7 @@ pub(super) struct Calls {
     /// Not yet written to this connection, so they can wait for the next.
     unsent: VecDeque<(Outgoing, Call, Option<Box<Attempt>>)>,
     /// By the number in their seq.
-    sent: BTreeMap<u64, Call>,
+    sent: foldhash::HashMap<u64, Call>,
     /// The frames of those that are durable multicasts.
     kept: BTreeMap<u64, (Outgoing, Attempt)>,
     next_sweep: Option<Instant>,

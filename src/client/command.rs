@@ -131,7 +131,7 @@ pub(super) struct Delivery {
     pub sender: Option<Sender>,
     pub is_request: bool,
     /// Absent from a watcher's requests.
-    pub requester: Option<Requester>,
+    pub requester: Option<Box<Requester>>,
 }
 
 /// Where a reply goes.
@@ -148,16 +148,15 @@ pub(super) struct Requester {
 impl Delivery {
     /// Sends `reply`, if this is a request that has not been answered.
     pub fn answer(&mut self, reply: Outgoing) -> Result<(), Error> {
-        let Some(Requester { handle, connection, seq, .. }) = self.requester.take() else {
-            return Ok(());
-        };
+        let Some(requester) = self.requester.take() else { return Ok(()) };
+        let Requester { handle, connection, seq, .. } = *requester;
         handle.send(Command::Reply(Outgoing { seq, ..reply }, connection))
     }
 }
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        if let Some(Requester { head, is_drawn: true, .. }) = &self.requester {
+        if let Some(Requester { head, is_drawn: true, .. }) = self.requester.as_deref() {
             let reply = Outgoing::new(Kind::REPLY, head.clone(), Bytes::new());
             // If the client is closed, the node has already sent the requester this result.
             let _ = self.answer(Outgoing { result: result::SUBSCRIBER_LEFT, ..reply });
@@ -217,8 +216,7 @@ impl Handle {
         let cost =
             (ENTRY_COST + HEADER_LEN + frame.head.len() + frame.headers.block().len() + size)
                 .min(self.send_queue);
-        let permit = self.send_permits.clone().acquire_many_owned(cost as u32).await;
-        frame.permit = Some(permit.or(Err(Error::Closed))?);
+        frame.permit = Some(acquire(&self.send_permits, cost as u32).await?);
         Ok(())
     }
 
@@ -229,7 +227,7 @@ impl Handle {
 
     /// Waits until one more call may be unanswered.
     pub async fn slot(&self) -> Result<OwnedSemaphorePermit, Error> {
-        self.slots.clone().acquire_owned().await.or(Err(Error::Closed))
+        acquire(&self.slots, 1).await
     }
 
     /// Adds `topic` to the topic list, and waits until the node has applied that.
@@ -253,6 +251,14 @@ impl Handle {
     /// The error for a wait that has timed out: the outage, if there is one.
     pub fn timeout_error(&self) -> Error {
         self.status.borrow().outage.clone().unwrap_or(Error::Timeout)
+    }
+}
+
+/// There is usually room, and a try costs much less than a wait. It cannot overtake those who wait.
+async fn acquire(semaphore: &Arc<Semaphore>, count: u32) -> Result<OwnedSemaphorePermit, Error> {
+    match semaphore.clone().try_acquire_many_owned(count) {
+        Ok(permit) => Ok(permit),
+        Err(_) => semaphore.clone().acquire_many_owned(count).await.or(Err(Error::Closed)),
     }
 }
 

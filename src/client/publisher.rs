@@ -147,6 +147,8 @@ impl Publisher {
             headers: self.headers.clone(),
             ..Outgoing::new(kind, self.topic.head(), payload)
         };
+        // A caller that never has to wait must still let the driver run.
+        task::consume_budget().await;
         let slot = handle.slot().await?;
         handle.reserve(&mut frame).await?;
         let (answer, response) = oneshot::channel();

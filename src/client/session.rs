@@ -2,6 +2,7 @@
 
 use std::{
     collections::VecDeque,
+    iter::repeat_n,
     mem,
     sync::{Arc, Weak},
 };
@@ -288,31 +289,31 @@ impl Session {
             subscriptions.verification.send_if_modified(|s| !mem::replace(&mut s.has_passed, true));
         }
 
-        let payload = detach(payload);
         let connection = self.connection.number;
         let pattern = subscriptions.pattern.as_ref();
-        let mut requester =
-            (is_request && !pattern.is_some_and(|it| it.is_watcher)).then(|| Requester {
+        let mut requester = (is_request && !pattern.is_some_and(|it| it.is_watcher)).then(|| {
+            Box::new(Requester {
                 handle,
                 connection,
                 seq: frame.seq,
                 head: subscriptions.topic.head(),
                 is_drawn: pattern.is_none_or(|it| it.interest.group().is_some()),
-            });
+            })
+        });
         let queues = match is_request {
             true => std::slice::from_ref(
                 &subscriptions.queues[fastrand::usize(..subscriptions.queues.len())],
             ),
             false => &subscriptions.queues[..],
         };
-        for (_, queue) in queues {
+        for ((_, queue), payload) in queues.iter().zip(repeat_n(detach(payload), queues.len())) {
             let topic =
                 if pattern.is_some() { Topic::matched(topic) } else { subscriptions.topic.clone() };
             let (requester, headers) = (requester.take(), headers.clone());
             let permit =
                 self.receive_queue.reserve(ENTRY_COST + payload.len() + headers.block().len());
             // If the subscription has just been dropped, dropping the message answers a request.
-            let (payload, sender) = (payload.clone(), self.connection.sender.clone());
+            let sender = self.connection.sender.clone();
             let _ = queue.messages.send((
                 Delivery { topic, payload, headers, sender, is_request, requester },
                 permit,

@@ -18,6 +18,7 @@ mod durable_commands;
 mod durable_disk_faults;
 mod embedded_in_a_program;
 mod organisations;
+mod readme;
 mod relays;
 mod shell_messaging;
 mod status_page;

@@ -16,18 +16,29 @@ use crate::{
 pub(crate) struct InboundBatcher(Vec<Batch>);
 
 struct Batch {
+    flow: Flow,
     outbox: Arc<Outbox>,
     envelopes: Vec<Envelope>,
     cost: usize,
     last_cost: usize,
+    /// Of the batch before: the best guess for this one.
+    last_len: usize,
 }
 
 impl InboundBatcher {
     pub fn new(peer: &Peer) -> Self {
-        let batch = |outbox| Batch { outbox, envelopes: Vec::new(), cost: 0, last_cost: 0 };
+        let batch = |outbox: Arc<Outbox>| Batch {
+            flow: outbox.params.flow(),
+            outbox,
+            envelopes: Vec::new(),
+            cost: 0,
+            last_cost: 0,
+            last_len: 0,
+        };
         Self(peer.outboxes().iter().cloned().map(batch).collect())
     }
 
+    #[inline]
     pub fn push(
         &mut self,
         channel: u8,
@@ -35,7 +46,7 @@ impl InboundBatcher {
         wire_len: usize,
     ) -> Result<(), CloseReason> {
         let flow = Flow::of(channel, envelope.kind);
-        let batch = self.0.iter_mut().find(|batch| batch.outbox.params.flow() == flow);
+        let batch = self.0.iter_mut().find(|batch| batch.flow == flow);
         let Some(batch) =
             batch.filter(|batch| envelope.body.len() <= batch.outbox.params.max_message)
         else {
@@ -43,6 +54,9 @@ impl InboundBatcher {
                 format!("channel {channel:#04x} takes no message of {} bytes", envelope.body.len());
             return Err(CloseReason::protocol(fault));
         };
+        if batch.envelopes.is_empty() {
+            batch.envelopes.reserve_exact(batch.last_len + 1);
+        }
         batch.envelopes.push(envelope);
         batch.last_cost = cost(wire_len);
         batch.cost += batch.last_cost;
@@ -64,6 +78,7 @@ impl Batch {
     fn flush(&mut self) {
         let (envelopes, cost) =
             (std::mem::take(&mut self.envelopes), std::mem::take(&mut self.cost));
+        self.last_len = envelopes.len();
         self.outbox.received.fetch_add(envelopes.len() as u64, Relaxed);
         self.outbox.actor.do_send(ToChannel::Arrived {
             envelopes,

@@ -6,7 +6,7 @@ use std::{
     cell::RefCell,
     future::poll_fn,
     io::{self, BufRead, IoSlice, Write},
-    pin::Pin,
+    pin::{Pin, pin},
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -48,6 +48,8 @@ pub(crate) struct BufferedStream {
     has_ended: bool,
     /// Bytes read since the task last gave way to others.
     read_in_turn: usize,
+    /// How many that may be.
+    turn: usize,
     /// Bytes that the socket has taken since they were last asked for.
     flushed: usize,
     /// The most that `input` has held in its present allocation.
@@ -69,6 +71,7 @@ impl BufferedStream {
             has_early_input: false,
             has_ended: false,
             read_in_turn: 0,
+            turn: READ_BYTES,
             flushed: 0,
             high_water: 0,
         }
@@ -112,13 +115,14 @@ impl BufferedStream {
         }
         self.release_input();
         let read_in_turn = std::mem::take(&mut self.read_in_turn);
-        if read_in_turn >= READ_BYTES {
+        if read_in_turn >= self.turn {
             // There may be more, but first the other actors get to pass on what has been read.
-            cx.waker().wake_by_ref();
+            // Unlike a plain wake-up, this waits until they have written it too.
+            let _ = pin!(tokio::task::yield_now()).poll(cx);
             return Poll::Pending;
         }
         RECEIVED.with_borrow_mut(|buffer| {
-            let mut buffer = ReadBuf::new(&mut buffer[..limit.min(READ_BYTES)]);
+            let mut buffer = ReadBuf::new(&mut buffer[..limit.min(self.turn)]);
             ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
             let mut received = buffer.filled();
             let count = received.len();
@@ -139,6 +143,13 @@ impl BufferedStream {
             self.high_water = self.high_water.max(self.input.len());
             Poll::Ready(Ok(count))
         })
+    }
+
+    /// Short turns pass on the first messages while later ones are unread, so that the next hop can
+    /// work at the same time. That helps a sender that waits for answers before it sends more.
+    #[inline]
+    pub fn set_short_turns(&mut self, are_short: bool) {
+        self.turn = if are_short { RECORD_BYTES } else { READ_BYTES };
     }
 
     /// Call it on stopping before a read is pending, so that the next turn starts with a read. Only

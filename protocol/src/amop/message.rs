@@ -26,7 +26,7 @@ impl Message {
     }
 
     /// Reads a topic body. The payload is not copied.
-    #[inline]
+    #[inline(always)]
     pub fn from_body(mut body: Bytes) -> Result<Self, TopicError> {
         Ok(Self::new(topic::take_topic(&mut body)?, body))
     }
@@ -44,7 +44,7 @@ impl Message {
     }
 
     /// Checks that every node and client can read it.
-    #[inline]
+    #[inline(always)]
     pub fn validate(&self) -> Result<(), TopicError> {
         topic::validate(&self.topic)?;
         self.topic.check_payload(&self.payload)

@@ -32,8 +32,8 @@ pub use reply_table::ReplyTable;
 pub use route::Route;
 pub(crate) use router::is_stored_number;
 pub use router::{
-    CLIENTS_WORTH_OF_REQUESTS, DurableEvent, DurableOutput, RouterConfig, RouterCore, RouterOutput,
-    TooManyTopics, TopicSummary, Totals,
+    Burst, CLIENTS_WORTH_OF_REQUESTS, DurableEvent, DurableOutput, RouterConfig, RouterCore,
+    RouterOutput, TooManyTopics, TopicSummary, Totals,
 };
 pub use sender::Sender;
 pub use ticket::{ReplyTo, Ticket};

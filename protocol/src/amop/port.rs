@@ -147,7 +147,7 @@ pub trait PortOutput<T> {
 
 impl Command {
     /// The bytes that it holds, for budgets.
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> usize {
         match self {
             Self::Publish { message, .. } | Self::Request { message, .. } => message.size(),

@@ -92,6 +92,7 @@ impl Attachments {
     }
 
     /// Checks `count` entries at the start of `input`, and takes them from it.
+    #[inline(always)]
     pub(super) fn take(input: &mut Bytes, count: usize) -> Result<Self, EnvelopeError> {
         if count == 0 {
             return Ok(Self::default());
@@ -103,7 +104,9 @@ impl Attachments {
             let (key, _, rest) = split_entry(rest).ok_or(EnvelopeError::BadLength("attachment"))?;
             size = input.len() - rest.len();
             check_limits(count, size)?;
-            str::from_utf8(key).map_err(|_| EnvelopeError::KeyNotUtf8)?;
+            if !key.is_ascii() && str::from_utf8(key).is_err() {
+                return Err(EnvelopeError::KeyNotUtf8);
+            }
             if entries(earlier).any(|(name, _)| name == key) {
                 return Err(EnvelopeError::DuplicateKey);
             }
@@ -127,6 +130,7 @@ impl fmt::Debug for Attachments {
     }
 }
 
+#[inline]
 fn check_limits(count: usize, size: usize) -> Result<(), EnvelopeError> {
     if count > MAX_ATTACHMENTS {
         return Err(EnvelopeError::TooManyAttachments(count));
@@ -149,12 +153,14 @@ fn put_entry(output: &mut Vec<u8>, key: &[u8], value: &[u8]) {
 }
 
 /// The first key, its value, and whatever follows them.
+#[inline(always)]
 fn split_entry(input: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     let (key, rest) = split_field(input)?;
     let (value, rest) = split_field(rest)?;
     Some((key, value, rest))
 }
 
+#[inline(always)]
 fn entries(mut encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     std::iter::from_fn(move || {
         let (key, value, rest) = split_entry(encoded)?;

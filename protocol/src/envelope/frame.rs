@@ -108,7 +108,7 @@ impl Envelope {
         self.write_head_for(self.body.len(), output);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn write_head_for(&self, body_len: usize, output: &mut impl BufMut) {
         output.put_slice(&self.header(self.head_len_for(body_len) + body_len));
         if !self.attachments.is_empty() {
@@ -141,7 +141,7 @@ impl Envelope {
     }
 
     /// Reads exactly one frame. The attachments and the body are slices of `whole`.
-    #[inline]
+    #[inline(always)]
     pub fn parse(whole: Bytes) -> Result<Self, EnvelopeError> {
         match length_field(&whole)? {
             Some(length) if length != whole.len() => Err(EnvelopeError::BadLength("frame")),
@@ -176,7 +176,7 @@ impl Envelope {
     }
 
     /// Reads a frame whose prefix has been checked.
-    #[inline]
+    #[inline(always)]
     fn parse_framed(mut frame: Bytes) -> Result<Self, EnvelopeError> {
         let header =
             frame.first_chunk::<HEADER_LEN>().ok_or(EnvelopeError::TooShort(frame.len()))?;

@@ -39,7 +39,7 @@ impl Outgoing {
     }
 
     /// Writes all that goes before [`Outgoing::tail`].
-    #[inline]
+    #[inline(always)]
     pub fn write_head(&self, output: &mut impl BufMut) {
         self.envelope.write_head_for(self.body_len(), output);
         if let Some(topic) = &self.topic {
@@ -52,6 +52,12 @@ impl Outgoing {
     #[inline]
     pub fn tail(&self) -> &Bytes {
         &self.envelope.body
+    }
+
+    /// Replaces the body after the topic.
+    #[inline]
+    pub fn set_tail(&mut self, tail: Bytes) {
+        self.envelope.body = tail;
     }
 
     /// The topic that goes before the tail.

@@ -26,6 +26,8 @@ struct Lane {
     queue: VecDeque<Span>,
     /// How much of the first message has gone.
     offset: usize,
+    /// The last packet's `eof` and length, and its header. The next is often the same.
+    header: ((bool, usize), MsgHeader),
 }
 
 /// Cuts the messages of many channels into one stream of packets. Each packet comes from the
@@ -34,6 +36,8 @@ struct Lane {
 /// Its queues are bounded by the [`SendWindow`](super::SendWindow)s that feed them.
 pub struct Mux {
     lanes: Vec<Lane>,
+    /// The indexes of the lanes that have messages, in order. It is usually one.
+    waiting: Vec<usize>,
     packet_size: usize,
     next_decay: Instant,
 }
@@ -52,9 +56,10 @@ impl Mux {
             recently_sent: 0,
             queue: VecDeque::new(),
             offset: 0,
+            header: ((false, 0), MsgHeader::new(channel, false, 0)),
         };
         let lanes = channels.into_iter().map(lane).collect();
-        Self { lanes, packet_size, next_decay: now + DECAY_PERIOD }
+        Self { lanes, waiting: Vec::new(), packet_size, next_decay: now + DECAY_PERIOD }
     }
 
     /// Queues messages.
@@ -62,11 +67,15 @@ impl Mux {
     /// # Panics
     /// If the channel is not one of those given to [`Mux::new`].
     pub fn push(&mut self, channel: u8, spans: impl IntoIterator<Item = Span>) {
-        let lane = self.lanes.iter_mut().find(|lane| lane.channel == channel);
-        let Lane { queue, written, .. } = lane.expect("only agreed channels are sent on");
+        let index = self.lanes.iter().position(|lane| lane.channel == channel);
+        let index = index.expect("only agreed channels are sent on");
+        let Lane { queue, written, .. } = &mut self.lanes[index];
         for span in spans.into_iter().filter(|span| !span.is_empty()) {
             written.left += span.wire_len();
             queue.push_back(span);
+        }
+        if let (false, Err(place)) = (queue.is_empty(), self.waiting.binary_search(&index)) {
+            self.waiting.insert(place, index);
         }
     }
 
@@ -80,25 +89,32 @@ impl Mux {
     }
 
     /// Whether nothing waits.
+    #[inline]
     pub fn is_empty(&self) -> bool {
-        self.lanes.iter().all(|lane| lane.queue.is_empty())
+        self.waiting.is_empty()
     }
 
     /// The channel whose turn it is.
+    #[inline]
     pub fn next_channel(&mut self, now: Instant) -> Option<u8> {
-        self.next_lane(now).map(|lane| lane.channel)
+        self.next_lane(now).map(|index| self.lanes[index].channel)
     }
 
     /// Gives `write` the pieces of the next packet, and returns its size. `None` if nothing waits.
     #[inline]
     pub fn next_packet(&mut self, now: Instant, write: impl FnOnce([&[u8]; 3])) -> Option<usize> {
         let packet_size = self.packet_size;
-        let lane = self.next_lane(now)?;
+        let index = self.next_lane(now)?;
+        let lane = &mut self.lanes[index];
         let [head, tail] = lane.queue[0].first();
         let (seam, length) = (head.len(), head.len() + tail.len());
         let end = length.min(lane.offset + packet_size);
         let eof = end == length;
-        let header = MsgHeader::new(lane.channel, eof, end - lane.offset);
+        if lane.header.0 != (eof, end - lane.offset) {
+            lane.header =
+                ((eof, end - lane.offset), MsgHeader::new(lane.channel, eof, end - lane.offset));
+        }
+        let header = &lane.header.1;
         let first = &head[lane.offset.min(seam)..end.min(seam)];
         let second = &tail[lane.offset.saturating_sub(seam)..end.saturating_sub(seam)];
         let size = header.as_slice().len() + end - lane.offset;
@@ -112,22 +128,26 @@ impl Mux {
             lane.queue[0].skip();
             if lane.queue[0].is_empty() {
                 lane.queue.pop_front();
+                self.waiting.retain(|&it| it != index || !lane.queue.is_empty());
             }
         }
         Some(size)
     }
 
-    fn next_lane(&mut self, now: Instant) -> Option<&mut Lane> {
-        self.decay(now);
-        let waiting = self.lanes.iter_mut().filter(|lane| !lane.queue.is_empty());
-        waiting.min_by(|a, b| (a.recently_sent * b.priority).cmp(&(b.recently_sent * a.priority)))
+    #[inline]
+    fn next_lane(&mut self, now: Instant) -> Option<usize> {
+        if now >= self.next_decay {
+            self.decay(now);
+        }
+        self.waiting.iter().copied().min_by(|&a, &b| {
+            let (a, b) = (&self.lanes[a], &self.lanes[b]);
+            (a.recently_sent * b.priority).cmp(&(b.recently_sent * a.priority))
+        })
     }
 
     /// Applies the decays that have come due, which spares an idle link a timer.
+    #[cold]
     fn decay(&mut self, now: Instant) {
-        if now < self.next_decay {
-            return;
-        }
         let periods = 1 + (now - self.next_decay).as_secs() / DECAY_PERIOD.as_secs();
         let factor = 0.8_f64.powf(periods as f64);
         for lane in &mut self.lanes {

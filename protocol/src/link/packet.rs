@@ -100,9 +100,9 @@ impl Packet {
         })?;
         let channel = u8::try_from(channel).map_err(|_| PacketError::UnknownChannel(channel))?;
         let (start, length) = (data.as_ptr().addr() - input.as_ptr().addr(), data.len());
-        input.advance(start);
-        let data = input.split_to(length).freeze();
-        input.advance(end - start - length);
+        let mut data = input.split_to(end).freeze();
+        data.truncate(start + length);
+        data.advance(start);
         Ok(Some(Self::Msg { channel, eof, data }))
     }
 
@@ -175,8 +175,19 @@ fn varint_len(value: usize) -> usize {
 }
 
 /// `None` if the input ends first.
-#[inline]
+#[inline(always)]
 fn take_varint(input: &mut &[u8]) -> Result<Option<u64>, PacketError> {
+    let (value, rest) = match **input {
+        [low @ ..0x80, ref rest @ ..] => (low.into(), rest),
+        [low, high @ ..0x80, ref rest @ ..] => (u64::from(low & 0x7f) | u64::from(high) << 7, rest),
+        _ => return take_long_varint(input),
+    };
+    *input = rest;
+    Ok(Some(value))
+}
+
+#[inline(never)]
+fn take_long_varint(input: &mut &[u8]) -> Result<Option<u64>, PacketError> {
     let mut value = 0;
     for (index, &byte) in input.iter().enumerate() {
         if index == 9 && byte > 1 {

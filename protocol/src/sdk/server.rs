@@ -289,7 +289,7 @@ impl Server {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn message_command(&self, kind: Kind, seq: Seq, message: Option<Message>) -> Command {
         let tag = Tag(seq.0);
         let Some(message) = message.filter(|message| message.validate().is_ok()) else {

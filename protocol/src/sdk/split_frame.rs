@@ -45,7 +45,7 @@ impl SplitFrame {
 }
 
 impl From<Frame> for SplitFrame {
-    #[inline]
+    #[inline(always)]
     fn from(Frame { kind, seq, result, mut body }: Frame) -> Self {
         let topic = match kind {
             Kind::UNICAST

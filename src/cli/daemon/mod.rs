@@ -36,6 +36,7 @@ pub(super) fn run(files: Vec<PathBuf>) -> Result<(), Failure> {
         set_log_format(configs.iter().map(|config| config.log_format));
         init_logging(log_level(configs.iter().map(|config| config.log_level)));
         raise_descriptor_limit(&configs);
+        keep_freed_buffers();
 
         let mut nodes = Vec::new();
         let outcome = async {
@@ -127,4 +128,10 @@ async fn drain(nodes: &[HostedNode], mut stop: StopSignal) -> Result<(), Failure
         outcomes = join_all(nodes.iter().map(HostedNode::drain)) => outcomes.into_iter().collect(),
         signal = stop.next() => Err(Failure::other(format!("{signal} cut the drain short"))),
     }
+}
+
+/// glibc gives the top of its heap back to the kernel after every burst, and then takes page faults for
+/// the next. It raises the threshold for that to twice the largest block that has been freed.
+fn keep_freed_buffers() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
 }

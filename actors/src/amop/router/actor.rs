@@ -1,11 +1,14 @@
 //! The router's actor. It feeds batches to the [`RouterCore`], and rebuilds that after a panic.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use actix::prelude::*;
 use amesh_protocol::{
     amop::{
-        ClientId, ClientOrPeer, Command, Outcome, PeerMessage, RouterConfig, RouterCore,
+        Burst, ClientId, ClientOrPeer, Command, Outcome, PeerMessage, RouterConfig, RouterCore,
         TopicSummary,
         durable::{History, Source},
         result,
@@ -41,6 +44,9 @@ const STARTUP_LOG_BYTES: usize = 8 << 20;
 const TOPIC_PAUSE: Duration = Duration::from_millis(1);
 /// How often deadlines are looked at, while there are any.
 const TICK: Duration = Duration::from_millis(100);
+
+/// Fewer multicasts in a row gain nothing from being routed together.
+const MIN_BURST: usize = 4;
 
 /// How often the readers that wait for a client's queue are looked at.
 const RESUME_PERIOD: Duration = Duration::from_millis(10);
@@ -331,35 +337,49 @@ impl Router {
     fn run_commands(&mut self, client: ClientId, commands: Vec<Command>) {
         let now = now();
         self.core.output.peers.expected = Capacity::for_bodies(commands.iter().map(Command::size));
-        for command in commands {
-            let changes_topics = matches!(
-                command,
-                Command::ChangeTopics { .. }
-                    | Command::Subscribe { .. }
-                    | Command::Unsubscribe { .. }
-            );
-            let is_post = matches!(command, Command::Post { .. });
-            let tag = match &command {
-                Command::Publish { tag, .. } | Command::Request { tag, .. } => Some(*tag),
-                _ => None,
-            };
-            match (self.guarded(|core| core.command(client, command, now)), tag) {
-                (Some(Ok(())), _) => {}
-                (Some(Err(error)), _) => {
-                    self.core
-                        .output
-                        .clients
-                        .close(client, CloseReason::new(Cause::OverLimit, error));
+        let mut commands = commands.into_iter();
+        while commands.len() > 0 {
+            let mut count = Burst::len_at_start(commands.as_slice()).max(1);
+            if count >= MIN_BURST {
+                let burst = &commands.as_slice()[..count];
+                let routed = self.guarded(|core| core.route_burst(client, burst, now));
+                for command in commands.by_ref().take(routed.unwrap_or(count)) {
+                    count -= 1;
+                    if let (None, Command::Publish { tag, .. }) = (routed, command) {
+                        self.core.fail(client, tag, Outcome::SubscriberLeft);
+                    }
                 }
-                (None, Some(tag)) => self.core.fail(client, tag, Outcome::SubscriberLeft),
-                // The client cannot know which of its topics it has.
-                (None, None) if changes_topics => {
-                    self.core.output.clients.close(client, Cause::Panic.into())
-                }
-                (None, None) => self.node.losses.report("router_panicked", is_post.into()),
             }
-            self.core.output.congestion.end_message();
+            for command in commands.by_ref().take(count) {
+                self.run_command(client, command, now);
+            }
         }
+    }
+
+    #[inline(always)]
+    fn run_command(&mut self, client: ClientId, command: Command, now: Instant) {
+        let changes_topics = matches!(
+            command,
+            Command::ChangeTopics { .. } | Command::Subscribe { .. } | Command::Unsubscribe { .. }
+        );
+        let is_post = matches!(command, Command::Post { .. });
+        let tag = match &command {
+            Command::Publish { tag, .. } | Command::Request { tag, .. } => Some(*tag),
+            _ => None,
+        };
+        match (self.guarded(|core| core.command(client, command, now)), tag) {
+            (Some(Ok(())), _) => {}
+            (Some(Err(error)), _) => {
+                self.core.output.clients.close(client, CloseReason::new(Cause::OverLimit, error));
+            }
+            (None, Some(tag)) => self.core.fail(client, tag, Outcome::SubscriberLeft),
+            // The client cannot know which of its topics it has.
+            (None, None) if changes_topics => {
+                self.core.output.clients.close(client, Cause::Panic.into())
+            }
+            (None, None) => self.node.losses.report("router_panicked", is_post.into()),
+        }
+        self.core.output.congestion.end_message();
     }
 
     fn client_left(&mut self, client: ClientId, context: &mut Context<Self>) {
@@ -430,6 +450,7 @@ impl Router {
     }
 
     /// `None` if the step panicked, in which case the core has been rebuilt.
+    #[inline(always)]
     fn guarded<T>(&mut self, step: impl FnOnce(&mut Core) -> T) -> Option<T> {
         let outcome = self.node.panics.guard("router", || step(&mut self.core));
         if outcome.is_none() {

@@ -161,7 +161,7 @@ impl Clients {
     }
 
     /// With `congestion`, the clients may slow the delivery's source.
-    #[inline]
+    #[inline(always)]
     pub fn push(
         &mut self,
         clients: &[ClientId],

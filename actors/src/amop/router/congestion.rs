@@ -43,7 +43,7 @@ pub(super) struct Congestion {
 
 impl Congestion {
     /// Notes how one receiver stands, of a message with this topic and length.
-    #[inline]
+    #[inline(always)]
     pub fn note(&mut self, holder: Holder, pressure: Pressure, message: (&Topic, usize)) {
         self.is_any_ready |= pressure == Pressure::Ready;
         for reached in [Pressure::Behind, Pressure::Full, Pressure::Over] {
@@ -66,7 +66,7 @@ impl Congestion {
     }
 
     /// All the receivers of a message have been noted.
-    #[inline]
+    #[inline(always)]
     pub fn end_message(&mut self) {
         let is_any_ready = std::mem::take(&mut self.is_any_ready);
         let Some((topic, bytes)) = self.message.take() else { return };

@@ -7,8 +7,8 @@ use actix::Recipient;
 use amesh_protocol::{
     access::Action,
     amop::{
-        ClientId, ClientOrPeer, Delivery, DurableEvent, DurableOutput, Interest, Message, PeerId,
-        PeerMessage, RouterCore, RouterOutput, Tag, TooManyTopics,
+        Burst, ClientId, ClientOrPeer, Delivery, DurableEvent, DurableOutput, Interest, Message,
+        PeerId, PeerMessage, RouterCore, RouterOutput, Tag, TooManyTopics,
         durable::{Publication, Request, Source},
     },
     close::{Cause, CloseReason},
@@ -196,13 +196,13 @@ impl Dispatcher {
 /// Only multicasts and requests slow their source. A responder serves many askers, and must not wait
 /// for a slow one. A request that is tried again has left its source behind.
 impl RouterOutput for Dispatcher {
-    #[inline]
+    #[inline(always)]
     fn send_to_clients(&mut self, clients: &[ClientId], delivery: Delivery) {
         let is_paced = self.is_paced(delivery.message(), delivery.is_reply());
         self.clients.push(clients, delivery, is_paced.then_some(&mut self.congestion));
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_to_peers(
         &mut self,
         peers: impl ExactSizeIterator<Item = PeerId>,
@@ -212,6 +212,10 @@ impl RouterOutput for Dispatcher {
     ) -> Vec<PeerId> {
         let is_paced = self.is_paced(message.message(), message.is_reply());
         self.peers.push(peers, channel, message, is_sole, is_paced.then_some(&mut self.congestion))
+    }
+
+    fn send_burst(&mut self, peer: PeerId, channel: u8, burst: &Burst<'_>) -> usize {
+        self.peers.push_burst(peer, channel, burst, &mut self.congestion).unwrap_or(0)
     }
 
     #[inline]

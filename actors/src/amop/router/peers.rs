@@ -7,7 +7,7 @@ use std::{
 };
 
 use amesh_protocol::{
-    amop::{ClientOrPeer, Message, PeerId, PeerMessage},
+    amop::{Burst, ClientOrPeer, Message, PeerId, PeerMessage},
     close::{Cause, CloseReason},
     envelope::Outgoing,
     flow::{Level, Notice},
@@ -64,10 +64,23 @@ struct Lane {
 
 impl Lane {
     /// Takes the room for `message`, if there is enough.
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, message: &Outgoing, is_sole: bool) -> bool {
         message.body_len() <= self.outbox.params.max_message
             && self.room.take(cost(message.wire_len()), is_sole)
+    }
+
+    #[inline]
+    fn takes_own(&self) -> bool {
+        self.list == List::default() && self.own.cost() < MAX_BATCH_COST
+    }
+
+    #[inline(always)]
+    fn push_own(&mut self, message: &Outgoing, expected: &mut Capacity) {
+        if self.own.is_empty() {
+            self.own = BatchBuilder::with_capacity(std::mem::take(expected));
+        }
+        self.own.push(message, copy_below(self.room.is_lagging));
     }
 
     /// The credits go with the last batch.
@@ -107,7 +120,7 @@ impl PeerEntry {
     }
 
     /// The index of a lane, if the peer has the channel.
-    #[inline]
+    #[inline(always)]
     fn lane(&mut self, channel: u8, sender: u64, is_reply: bool) -> Option<usize> {
         let key = |lane: &Lane| (lane.outbox.params.id, lane.sender, lane.is_reply);
         if let Some(index) = self.lanes.iter().position(|it| key(it) == (channel, sender, is_reply))
@@ -129,7 +142,7 @@ impl PeerEntry {
         Some(self.lanes.len() - 1)
     }
 
-    #[inline]
+    #[inline(always)]
     fn note(&self, lane: usize, message: (&Topic, usize), congestion: &mut Congestion) {
         let (id, pressure) = (self.peer.number(), self.lanes[lane].room.pressure);
         let is_paused =
@@ -191,7 +204,7 @@ impl Peers {
     }
 
     /// Returns the peers that refused. With `congestion`, the others may slow the message's source.
-    #[inline]
+    #[inline(always)]
     pub fn push(
         &mut self,
         peers: impl ExactSizeIterator<Item = PeerId>,
@@ -225,7 +238,7 @@ impl Peers {
                     self.addressed.push((List::default(), false, id, index));
                 }
                 lane.admit(outgoing, is_sole).then_some(())?;
-                if is_shared || lane.list != List::default() || lane.own.cost() >= MAX_BATCH_COST {
+                if is_shared || !lane.takes_own() {
                     let same = last_item.filter(|&item| {
                         joined.is_none() || self.lists.get(item).is_same_as(outgoing)
                     });
@@ -233,10 +246,7 @@ impl Peers {
                         *last_item.insert(same.unwrap_or_else(|| self.lists.add(outgoing.clone())));
                     lane.list = self.lists.append(lane.list, item);
                 } else {
-                    if lane.own.is_empty() {
-                        lane.own = BatchBuilder::with_capacity(std::mem::take(&mut self.expected));
-                    }
-                    lane.own.push(outgoing, copy_below(lane.room.is_lagging));
+                    lane.push_own(outgoing, &mut self.expected);
                 }
                 if let (Some(congestion), Some(topic)) = (&mut congestion, message.topic()) {
                     entry.note(index, (topic, message.body_len()), congestion);
@@ -248,6 +258,34 @@ impl Peers {
             }
         }
         refused
+    }
+
+    /// As [`Peers::push`] for each multicast, up to the first that needs more. Returns how many it took.
+    pub fn push_burst(
+        &mut self,
+        id: PeerId,
+        channel: u8,
+        burst: &Burst<'_>,
+        congestion: &mut Congestion,
+    ) -> Option<usize> {
+        let entry = self.entries.get_mut(&id).filter(|_| self.node.filters.is_empty())?;
+        let (lanes, index) = (entry.lanes.len(), entry.lane(channel, burst.client.0, false)?);
+        if index == lanes {
+            self.addressed.push((List::default(), false, id, index));
+        }
+        let (lane, mut total_cost) = (&mut entry.lanes[index], 0);
+        let count = burst.offer(|message| {
+            let is_taken = lane.takes_own() && lane.admit(message, true);
+            if is_taken {
+                lane.push_own(message, &mut self.expected);
+                total_cost += cost(message.body_len());
+            }
+            is_taken
+        });
+        // They count as one message of the same cost.
+        entry.note(index, (burst.topic, total_cost.checked_sub(cost(0))?), congestion);
+        congestion.end_message();
+        Some(count)
     }
 
     pub fn dispatch(&mut self) {

@@ -281,7 +281,7 @@ impl<Q: Queued> SendQueue<Q> {
         self.items.is_empty() && self.waiting.is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, item: Q) {
         self.queued += cost(item.wire_len()) as u64;
         self.items.push_back(item);
@@ -336,7 +336,7 @@ impl<Q: Queued> SendQueue<Q> {
     }
 
     /// Records that `bytes` more of the first item have been written.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self, bytes: usize) {
         self.offset += bytes;
         self.written += bytes as u64;

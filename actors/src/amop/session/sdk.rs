@@ -40,6 +40,9 @@ use crate::{
 /// How long our own client has to read why it was cut off, and what it has missed.
 const SLOW_CONSUMER_LINGER: Duration = Duration::from_secs(30);
 
+/// A client whose last frame was a request of up to this length is read in short turns.
+const SMALL_REQUEST: usize = 1024;
+
 /// Completes TLS and starts an SDK's session.
 pub(crate) struct SdkHandler {
     pub slots: ClientSlots,
@@ -222,6 +225,8 @@ impl SdkPort {
             let Some(frame) = self.next_frame(client.node.tuning.max_message)? else {
                 return Ok(true);
             };
+            self.stream
+                .set_short_turns(frame.kind == Kind::UNICAST && frame.body.len() <= SMALL_REQUEST);
             self.server.receive(frame.into(), client)?;
         }
     }

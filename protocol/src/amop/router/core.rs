@@ -11,6 +11,7 @@ use bytes::Bytes;
 
 use super::{
     askers::Askers,
+    burst::Burst,
     deduplicator::Deduplicator,
     durable_output::DurableOutput,
     durable_table::{DurableTable, reader_of},
@@ -56,6 +57,10 @@ pub trait RouterOutput: DurableOutput {
     #[inline]
     fn send_to_peer(&mut self, peer: PeerId, channel: u8, message: PeerMessage) -> bool {
         self.send_to_peers([peer].into_iter(), channel, message, true).is_empty()
+    }
+    /// Queues the first multicasts of `burst` for their only receiver, and returns how many.
+    fn send_burst(&mut self, _peer: PeerId, _channel: u8, _burst: &Burst<'_>) -> usize {
+        0
     }
     /// Whether a local client's message of `bytes` may be added to the queues of `clients`.
     fn has_room(&self, clients: &[ClientId], bytes: usize) -> bool;

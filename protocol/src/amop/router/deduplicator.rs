@@ -10,8 +10,8 @@ const GENERATION_AGE: Duration = Duration::from_secs(120);
 
 /// Recent keys and where each came from, in two generations.
 pub(super) struct Deduplicator {
-    young: foldhash::HashMap<u64, ClientOrPeer>,
-    old: foldhash::HashMap<u64, ClientOrPeer>,
+    young: foldhash::HashMap<u64, u64>,
+    old: foldhash::HashMap<u64, u64>,
     /// Unknown from when the last generation filled up until the next look at the clock.
     young_since: Option<Instant>,
 }
@@ -24,9 +24,16 @@ impl Deduplicator {
     /// A repeat from the same source is no duplicate: its sender meant it.
     pub(super) fn is_duplicate(&mut self, key: u64, source: ClientOrPeer) -> bool {
         if self.young.len() >= GENERATION_LEN {
-            self.old = std::mem::take(&mut self.young);
+            // At this rate the table would soon have grown to the same size again.
+            std::mem::swap(&mut self.old, &mut self.young);
+            self.young.clear();
             self.young_since = None;
         }
+        // One word, so that more of the tables stay in the cache.
+        let source = match source {
+            ClientOrPeer::Client(client) => client.0 << 1,
+            ClientOrPeer::Peer(peer) => peer.0 << 1 | 1,
+        };
         *self.old.get(&key).unwrap_or_else(|| self.young.entry(key).or_insert(source)) != source
     }
 

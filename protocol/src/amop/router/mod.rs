@@ -4,6 +4,7 @@
 
 mod access;
 mod askers;
+mod burst;
 mod configured;
 mod copies;
 mod core;
@@ -33,6 +34,7 @@ mod verification;
 
 pub(crate) use self::durable_table::is_stored_number;
 pub use self::{
+    burst::Burst,
     core::{RouterConfig, RouterCore, RouterOutput, TooManyTopics, Totals},
     durable_output::{DurableEvent, DurableOutput},
     summary::TopicSummary,

@@ -55,14 +55,17 @@ impl<O: RouterOutput> RouterCore<O> {
     ) -> Outcome {
         let is_private = Role::of(&message.topic) == Role::Private && !matches.is_direct;
         let mut passed_here = Vec::new();
-        let mut passed_there = BTreeMap::<PeerId, Vec<SubscriberId>>::new();
+        // Even an empty map takes long to go through.
+        let mut passed_there = Vec::new();
         if is_private {
+            let mut by_peer = BTreeMap::<PeerId, Vec<SubscriberId>>::new();
             for (location, subscriber) in self.verification.passed(&message.topic, client) {
                 match location.peer() {
-                    Some(peer) => passed_there.entry(peer).or_default().push(subscriber),
+                    Some(peer) => by_peer.entry(peer).or_default().push(subscriber),
                     None => passed_here.push(subscriber),
                 }
             }
+            passed_there.extend(by_peer);
         }
         let subscribers = self.topics.get(&message.topic).filter(|_| !matches.is_direct);
         let (clients, mut peers) =
@@ -114,7 +117,13 @@ impl<O: RouterOutput> RouterCore<O> {
         let is_answer =
             matches.is_direct || matches.asker.is_some() || matches.asking_peer.is_some();
         if let Some(log) = self.startup_log.as_mut().filter(|_| !is_answer) {
-            log.record(id, &message, (&matches.groups, matches.is_stored), now);
+            log.record(
+                id,
+                &message,
+                message.sender.as_ref(),
+                (&matches.groups, matches.is_stored),
+                now,
+            );
         }
         for &peer in &refused {
             self.output.report_skipped(peer, &message.topic);
@@ -126,7 +135,7 @@ impl<O: RouterOutput> RouterCore<O> {
     }
 
     /// Delivers a peer's multicast that has no route.
-    #[inline]
+    #[inline(always)]
     pub(super) fn multicast_from_peer(
         &mut self,
         peer: PeerId,
@@ -210,6 +219,7 @@ impl<O: RouterOutput> RouterCore<O> {
 
     /// Hands a multicast to this node's subscribers: all of a public topic's and its `matches`, or
     /// those in `to`.
+    #[inline(always)]
     pub(super) fn deliver_multicast(
         &mut self,
         to: &[SubscriberId],

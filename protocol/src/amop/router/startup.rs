@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::interest_table::InterestTable;
 use crate::{
-    amop::{Group, Interest, Message, MessageId, PeerId, PeerMessage, Route},
+    amop::{Group, Interest, Message, MessageId, PeerId, PeerMessage, Route, Sender},
     identity::NodeId,
     pattern::can_match,
     topic::{Role, Topic},
@@ -87,6 +87,7 @@ impl StartupLog {
         &mut self,
         id: Option<MessageId>,
         message: &Message,
+        sender: Option<&Sender>,
         (groups, is_stored): (&[Group], bool),
         now: Instant,
     ) {
@@ -100,7 +101,7 @@ impl StartupLog {
             self.entries.push(Entry {
                 accepted: now,
                 id,
-                message: Message { payload, ..message.clone() },
+                message: Message { payload, sender: sender.cloned(), ..message.clone() },
                 groups: groups.to_vec(),
                 is_stored,
             });

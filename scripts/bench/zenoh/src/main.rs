@@ -1,4 +1,4 @@
-//! A Zenoh router, or a load on two of them, over mutual TLS.
+//! A Zenoh router, or a load of multicasts on two of them, over mutual TLS.
 
 use std::{
     io,
@@ -14,13 +14,7 @@ use amesh_bench::{
 use clap::Parser;
 use rustls::crypto::{CryptoProvider, ring};
 use serde_json::json;
-use zenoh::{
-    Session, Wait,
-    bytes::ZBytes,
-    pubsub::Publisher,
-    qos::CongestionControl,
-    query::{ConsolidationMode, Querier},
-};
+use zenoh::{Session, bytes::ZBytes, pubsub::Publisher, qos::CongestionControl};
 
 /// The only suite that is offered. The other contestants use it too.
 const CIPHER: &str = "TLS13_AES_128_GCM_SHA256";
@@ -100,60 +94,32 @@ async fn open(
 
 async fn load(servers: &Servers, args: &LoadArgs) -> zenoh::Result<()> {
     let plan = args.plan(servers);
+    if plan.pattern != Pattern::Multicast {
+        return Err("only multicasts are measured".into());
+    }
     let from = open(None, Some(servers.from.parse()?), &servers.from_certs).await?;
     let to = open(None, Some(servers.to.parse()?), &servers.to_certs).await?;
     // The load's window bounds it.
     let (arrived, arrivals) = flume::unbounded();
     let topic = plan.topics[0].clone();
+    to.declare_subscriber(topic.clone())
+        .callback(move |sample| drop(arrived.send(sample.payload().clone())))
+        .background()
+        .await?;
     // Zenoh's default is to drop messages when a queue is full, which would void the run.
-    let block = CongestionControl::Block;
-    let sender = if plan.pattern == Pattern::Multicast {
-        to.declare_subscriber(topic.clone())
-            .callback(move |sample| drop(arrived.send(sample.payload().clone())))
-            .background()
-            .await?;
-        Sender::Multicasts(from.declare_publisher(topic).congestion_control(block).await?)
-    } else {
-        to.declare_queryable(topic.clone())
-            .callback(|query| {
-                let payload = query.payload().cloned().unwrap_or_default();
-                // The asker sees any failure.
-                let _ = query.reply(query.key_expr(), payload).wait();
-            })
-            .background()
-            .await?;
-        let querier = from.declare_querier(topic).congestion_control(block);
-        Sender::Requests(querier.consolidation(ConsolidationMode::None).await?, arrived)
-    };
-    let mut load = LibraryLoad::prepare(Zenoh { sender, arrivals }, plan, CIPHER).await?;
+    let publisher = from.declare_publisher(topic).congestion_control(CongestionControl::Block).await?;
+    let mut load = LibraryLoad::prepare(Zenoh { publisher, arrivals }, plan, CIPHER).await?;
     Ok(args.measure(async |limit| load.run(limit).await).await?)
 }
 
 struct Zenoh {
-    sender: Sender,
+    publisher: Publisher<'static>,
     arrivals: flume::Receiver<ZBytes>,
-}
-
-enum Sender {
-    Multicasts(Publisher<'static>),
-    Requests(Querier<'static>, flume::Sender<ZBytes>),
 }
 
 impl Library for Zenoh {
     async fn send(&mut self, payload: Vec<u8>) -> io::Result<()> {
-        match &self.sender {
-            Sender::Multicasts(publisher) => publisher.put(payload).await,
-            Sender::Requests(querier, arrived) => {
-                let arrived = arrived.clone();
-                let request = querier.get().payload(payload).callback(move |reply| {
-                    if let Ok(sample) = reply.result() {
-                        drop(arrived.send(sample.payload().clone()));
-                    }
-                });
-                request.await
-            }
-        }
-        .map_err(io::Error::other)
+        self.publisher.put(payload).await.map_err(io::Error::other)
     }
 
     async fn receive(&mut self, mut arrive: impl FnMut(&[u8])) -> io::Result<()> {
