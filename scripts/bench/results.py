@@ -50,7 +50,9 @@ def summarise(scenario: str, case: Case, samples: dict[str, Rounds], errors: lis
         ratio = _ratio(figure, samples.get(it.entrant, {}), samples.get(it.baseline, {}))
         if ratio is not None:
             target = f"{it.entrant} to reach {it.reach:g} x {it.baseline}"
-            verdicts.append(Verdict(figure=figure.label, target=target, value=ratio, met=ratio >= it.reach))
+            verdicts.append(
+                Verdict(figure=figure.label, target=target, value=ratio, met=ratio >= it.reach)
+            )
     return Result(
         scenario=scenario,
         title=case.title,

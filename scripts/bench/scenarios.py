@@ -272,7 +272,10 @@ def relay() -> Iterator[Case]:
         )
     yield Case(
         "250 small requests a second beside bulk, through a relay whose second link has 10 MB/s",
-        lines(partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10), URGENT_BESIDE_BULK),
+        lines(
+            partial(measurements.priority, LARGE, replace(REQUESTS, rate=250), 10),
+            URGENT_BESIDE_BULK,
+        ),
         [replace(P99, compared=True), P50, Figure("megabytes", "bulk MB/s")],
     )
 
@@ -306,8 +309,14 @@ def polling() -> Iterator[Case]:
     _, _, p50 = LOADS["round-trips"]
     for title, measure in (
         ("on a quiet machine", partial(measurements.throughput, ROUND_TRIPS)),
-        ("with a fifth of the time stolen", partial(measurements.beside_other_work, "stolen", ROUND_TRIPS)),
-        ("with other work on every core", partial(measurements.beside_other_work, "shared", ROUND_TRIPS)),
+        (
+            "with a fifth of the time stolen",
+            partial(measurements.beside_other_work, "stolen", ROUND_TRIPS),
+        ),
+        (
+            "with other work on every core",
+            partial(measurements.beside_other_work, "shared", ROUND_TRIPS),
+        ),
     ):
         figures = [replace(p50, aim=None), P99, RATE, *CPU, WAKE_UPS]
         yield Case(f"round trips {title}", _with_and_without_polling(measure), figures)

@@ -11,7 +11,9 @@ use std::{
 use amesh_protocol::{identity::NodeId, sdk::Kind};
 use tokio::time::Instant;
 
-use super::{Error, Reply, command::Call, connection::NodeInfo, outgoing::Outgoing};
+use super::{
+    Error, Reply, command::Call, connection::NodeInfo, numbered::Numbered, outgoing::Outgoing,
+};
 
 /// A sweep looks at every call, so sweeps are at least this far apart.
 const SWEEP_SPACING: Duration = Duration::from_millis(10);
@@ -36,20 +38,26 @@ pub(super) struct Calls {
     /// Not yet written to this connection, so they can wait for the next.
     unsent: VecDeque<(Outgoing, Call, Option<Box<Attempt>>)>,
     /// By the number in their seq.
-    sent: foldhash::HashMap<u64, Call>,
+    sent: Numbered<Call>,
     /// The frames of those that are durable multicasts.
     kept: BTreeMap<u64, (Outgoing, Attempt)>,
     next_sweep: Option<Instant>,
 }
 
 impl Calls {
+    #[inline]
     pub fn push(&mut self, frame: Outgoing, call: Call) {
         self.next_sweep = Some(self.next_sweep.map_or(call.deadline, |at| at.min(call.deadline)));
+        if self.unsent.is_empty() {
+            // This goes back to the start of its memory, which is still in the cache.
+            self.unsent.clear();
+        }
         self.unsent.push_back((frame, call, None));
     }
 
     /// Takes the oldest unsent frame, with the number that its answer will carry. That is `number`,
     /// unless the frame has been sent before.
+    #[inline(always)]
     pub fn send(&mut self, number: u64, node: &NodeInfo) -> Option<(Outgoing, u64)> {
         loop {
             let (frame, call, earlier) = self.unsent.pop_front()?;
@@ -84,7 +92,7 @@ impl Calls {
     /// The node says that it has accepted none of the multicasts that it has not answered.
     pub fn refuse_sent_multicasts(&mut self) {
         let multicasts = self.sent.iter().filter(|(_, call)| call.is_multicast());
-        for number in Vec::from_iter(multicasts.map(|(&number, _)| number)) {
+        for number in Vec::from_iter(multicasts.map(|(number, _)| number)) {
             self.finish(number, |_| Err(Error::Refused));
         }
     }
@@ -95,7 +103,7 @@ impl Calls {
         number: u64,
         outcome: impl FnOnce(&Call) -> Result<Reply, Error>,
     ) -> bool {
-        let Some(call) = self.sent.remove(&number) else { return false };
+        let Some(call) = self.sent.remove(number) else { return false };
         match (outcome(&call), self.kept.remove(&number)) {
             (Err(Error::Refused), Some((frame, attempt))) => {
                 self.kept.insert(number, (frame, Attempt { is_refused: true, ..attempt }));
@@ -128,10 +136,13 @@ impl Calls {
             earliest = Some(earliest.map_or(call.deadline, |at| at.min(call.deadline)));
             Some(call)
         };
-        let (sent, unsent) = (std::mem::take(&mut self.sent), std::mem::take(&mut self.unsent));
-        self.sent =
-            sent.into_iter().filter_map(|(n, call)| Some((n, survives(call, None)?))).collect();
-        self.kept.retain(|number, _| self.sent.contains_key(number));
+        for (number, call) in self.sent.take_all() {
+            if let Some(call) = survives(call, None) {
+                self.sent.insert(number, call);
+            }
+        }
+        self.kept.retain(|&number, _| self.sent.contains(number));
+        let unsent = std::mem::take(&mut self.unsent);
         self.unsent =
             VecDeque::from_iter(unsent.into_iter().filter_map(|(frame, call, earlier)| {
                 let call = survives(call, earlier.as_ref().and_then(|it| it.doubt.as_ref()))?;
@@ -147,11 +158,11 @@ impl Calls {
             if !attempt.is_refused {
                 (attempt.doubt, attempt.losses) = (Some(reason.clone()), attempt.losses + 1);
             }
-            if let Some(call) = self.sent.remove(&number) {
+            if let Some(call) = self.sent.remove(number) {
                 self.unsent.push_front((frame, call, Some(Box::new(attempt))));
             }
         }
-        for call in std::mem::take(&mut self.sent).into_values() {
+        for (_, call) in self.sent.take_all() {
             call.finish(Err(reason.clone()));
         }
         for (_, call, _) in &mut self.unsent {

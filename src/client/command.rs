@@ -207,17 +207,19 @@ impl Handle {
         self.commands.send(command).or(Err(Error::Closed))
     }
 
-    /// Waits until the send queue has space for `frame`. A larger frame waits for an empty queue.
-    pub async fn reserve(&self, frame: &mut Outgoing) -> Result<(), Error> {
-        let size = frame.payload.len();
+    /// Waits until the send queue has space for a frame with a payload of `size`. A larger frame waits
+    /// for an empty queue.
+    pub async fn reserve(
+        &self,
+        head_len: usize,
+        headers: &Headers,
+        size: usize,
+    ) -> Result<OwnedSemaphorePermit, Error> {
         if size > self.max_message {
             return Err(Error::TooLarge { size, limit: self.max_message });
         }
-        let cost =
-            (ENTRY_COST + HEADER_LEN + frame.head.len() + frame.headers.block().len() + size)
-                .min(self.send_queue);
-        frame.permit = Some(acquire(&self.send_permits, cost as u32).await?);
-        Ok(())
+        let cost = ENTRY_COST + HEADER_LEN + head_len + headers.block().len() + size;
+        acquire(&self.send_permits, cost.min(self.send_queue) as u32).await
     }
 
     /// A number for a subscription on a pattern, or for a durable one.

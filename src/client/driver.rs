@@ -127,7 +127,7 @@ impl Driver {
         self.session.connect(Instant::now(), connection.node().clone());
         loop {
             while let Some(frame) = connection.next_frame().map_err(lost)? {
-                self.session.receive(frame)?;
+                self.session.receive(&frame)?;
             }
             if !is_announced && self.session.is_restored() {
                 is_announced = true;

@@ -31,6 +31,7 @@ mod durable_table;
 mod error;
 pub(crate) mod folder;
 mod missed;
+mod numbered;
 mod outgoing;
 mod payload;
 mod publisher;

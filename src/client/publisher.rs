@@ -142,15 +142,16 @@ impl Publisher {
         payload: Bytes,
         deadline: Option<Instant>,
     ) -> Result<Response, Error> {
-        let Self { handle, timeout, .. } = self;
-        let mut frame = Outgoing {
-            headers: self.headers.clone(),
-            ..Outgoing::new(kind, self.topic.head(), payload)
-        };
+        let Self { handle, timeout, headers, .. } = self;
         // A caller that never has to wait must still let the driver run.
         task::consume_budget().await;
         let slot = handle.slot().await?;
-        handle.reserve(&mut frame).await?;
+        let permit = handle.reserve(self.topic.head_len(), headers, payload.len()).await?;
+        let frame = Outgoing {
+            headers: headers.clone(),
+            permit: Some(permit),
+            ..Outgoing::new(kind, self.topic.head(), payload)
+        };
         let (answer, response) = oneshot::channel();
         let call = Call {
             answer,

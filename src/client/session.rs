@@ -168,6 +168,7 @@ impl Session {
     }
 
     /// The next frame to write.
+    #[inline(always)]
     pub fn next_frame(&mut self) -> Option<Outgoing> {
         if let Some(frame) = self.durable.next_frame() {
             return Some(frame.into());
@@ -198,11 +199,11 @@ impl Session {
     }
 
     /// Acts on a frame from the node. An unknown or malformed one is ignored, as a node would do.
-    pub fn receive(&mut self, frame: SplitFrame) -> Result<(), Error> {
+    pub fn receive(&mut self, frame: &SplitFrame) -> Result<(), Error> {
         match frame.kind {
-            Kind::UNICAST | Kind::MULTICAST => self.receive_message(&frame),
-            Kind::REPLY => self.receive_answer(&frame),
-            Kind::STORED => self.receive_stored(&frame),
+            Kind::UNICAST | Kind::MULTICAST => self.receive_message(frame),
+            Kind::REPLY => self.receive_answer(frame),
+            Kind::STORED => self.receive_stored(frame),
             Kind::DURABLE => {
                 if let Some(news) = parse_news(&frame.payload) {
                     self.durable.take_news(frame.result as u32, news);
@@ -214,7 +215,7 @@ impl Session {
                     self.connection.checks.confirm(number, Instant::now());
                 }
             }
-            Kind::CHECK => self.challenge(&frame),
+            Kind::CHECK => self.challenge(frame),
             Kind::VERIFICATION => {
                 if let Some(Verification { topic, side, passed, failed, checking }) =
                     Verification::parse(&frame.payload)
@@ -224,7 +225,7 @@ impl Session {
                 }
             }
             Kind::MISSED => {
-                if let (Some(name), Some(count)) = (subject_of(&frame), frame.payload.first_chunk())
+                if let (Some(name), Some(count)) = (subject_of(frame), frame.payload.first_chunk())
                 {
                     self.topics.report_missed(&name, u64::from_be_bytes(*count));
                 }
@@ -234,7 +235,7 @@ impl Session {
                 self.connection.headers = Headers::from_block(&frame.payload).unwrap_or_default()
             }
             Kind::ACCESS => {
-                if let Some(name) = subject_of(&frame) {
+                if let Some(name) = subject_of(frame) {
                     self.topics.set_forbidden(&name, frame.result != result::OK);
                 }
             }

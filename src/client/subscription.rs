@@ -240,10 +240,9 @@ impl Message {
         payload: impl IntoPayload<M>,
     ) -> Result<(), Error> {
         let Some(requester) = &self.0.requester else { return Ok(()) };
-        let reply = Outgoing::new(Kind::REPLY, requester.head.clone(), payload.into_payload());
-        let mut reply = Outgoing { headers, ..reply };
-        requester.handle.reserve(&mut reply).await?;
-        self.0.answer(reply)
+        let (head, payload) = (requester.head.clone(), payload.into_payload());
+        let permit = Some(requester.handle.reserve(head.len(), &headers, payload.len()).await?);
+        self.0.answer(Outgoing { headers, permit, ..Outgoing::new(Kind::REPLY, head, payload) })
     }
 }
 

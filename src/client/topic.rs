@@ -59,6 +59,10 @@ impl Topic {
         self.head.clone()
     }
 
+    pub fn head_len(&self) -> usize {
+        self.head.len()
+    }
+
     pub fn is_private(&self) -> bool {
         self.head[1..].starts_with(PRIVATE_PREFIX.as_bytes())
     }

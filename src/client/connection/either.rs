@@ -50,6 +50,7 @@ impl Connection {
     }
 
     /// The next frame among those that have come.
+    #[inline(always)]
     pub fn next_frame(&mut self) -> io::Result<Option<SplitFrame>> {
         match self {
             Self::Tls(tls) => tls.next_frame(),

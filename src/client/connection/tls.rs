@@ -127,6 +127,7 @@ impl TlsConnection {
     }
 
     /// The next frame among the bytes that have been read.
+    #[inline(always)]
     pub fn next_frame(&mut self) -> io::Result<Option<SplitFrame>> {
         let frame = Frame::decode(&mut self.input, LARGEST_PAYLOAD + MAX_FRAME_OVERHEAD);
         let frame = frame.map_err(io::Error::other)?;

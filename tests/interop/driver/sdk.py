@@ -6,7 +6,16 @@ import time
 
 from .harness import Suite, expect_equal
 from .nodes import init_mesh, start, start_mesh
-from .peers import JAVA_3_VERSIONS, JAVA_VERSIONS, NO_SUBSCRIBER, Commands, Peer, Topic, java_sdk, stock_sdks
+from .peers import (
+    JAVA_3_VERSIONS,
+    JAVA_VERSIONS,
+    NO_SUBSCRIBER,
+    Commands,
+    Peer,
+    Topic,
+    java_sdk,
+    stock_sdks,
+)
 from .traffic import (
     exchange,
     multicast,

@@ -1,5 +1,6 @@
-//! A burst: one client's multicasts in a row on one topic. If they all go to one other node, their
-//! route is looked up once. Anything else, and every refusal, is left to [`RouterCore::command`].
+//! A burst: one client's multicasts in a row on one topic, whose route is looked up once.
+//!
+//! This covers only the plainest routes. Any other, and every refusal, is left to `multicast.rs`.
 
 use std::time::Instant;
 

@@ -59,9 +59,7 @@ pub trait RouterOutput: DurableOutput {
         self.send_to_peers([peer].into_iter(), channel, message, true).is_empty()
     }
     /// Queues the first multicasts of `burst` for their only receiver, and returns how many.
-    fn send_burst(&mut self, _peer: PeerId, _channel: u8, _burst: &Burst<'_>) -> usize {
-        0
-    }
+    fn send_burst(&mut self, peer: PeerId, channel: u8, burst: &Burst<'_>) -> usize;
     /// Whether a local client's message of `bytes` may be added to the queues of `clients`.
     fn has_room(&self, clients: &[ClientId], bytes: usize) -> bool;
     /// Whether so few replies wait for a client that one more need not slow its sender.

@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{RouterConfig, RouterCore, RouterOutput, TooManyTopics};
+use super::{Burst, RouterConfig, RouterCore, RouterOutput, TooManyTopics};
 use crate::{
     access::{Action, Kind, Principal, Rules},
     amop::{
@@ -61,6 +61,13 @@ impl RouterOutput for Recorder {
         let (reached, refused): (Vec<_>, _) = peers.partition(|&peer| self.is_reachable(peer));
         self.to_peers.extend(reached.into_iter().map(|peer| (peer, channel, message.clone())));
         refused
+    }
+
+    fn send_burst(&mut self, peer: PeerId, channel: u8, burst: &Burst<'_>) -> usize {
+        burst.offer(|it| {
+            let message = PeerMessage::decode(it.clone().into_envelope()).unwrap();
+            self.send_to_peer(peer, channel, message)
+        })
     }
 
     fn has_room(&self, _: &[ClientId], _: usize) -> bool {
@@ -255,6 +262,55 @@ fn a_multicast_goes_once_to_each_subscriber_and_node_with_its_headers_and_no_cop
     let delivered = it.multicasts();
     assert_eq!(delivered, [(A, expected.clone()), (B, expected)]);
     assert!(delivered.iter().all(|(_, it)| it.payload.as_ptr() == sent.payload.as_ptr()));
+}
+
+#[test]
+fn a_burst_has_the_effect_of_its_multicasts_or_is_left_alone() {
+    let headers = crate::amop::Headers::from_block(b"NATS/1.0\r\na: 1\r\n\r\n").unwrap();
+    let publish = |n: u8, topic| {
+        let headers = if n == 3 { headers.clone() } else { Default::default() };
+        let message = Message { headers, payload: vec![n; n.into()].into(), ..message(topic) };
+        Command::Publish { tag: Tag([n; 32]), message, id: (n == 1).then_some(MessageId(7)) }
+    };
+    let commands = Vec::from_iter((0..6).map(|n| publish(n, if n < 5 { "ab" } else { "b" })));
+    let burst = &commands[..Burst::len_at_start(&commands)];
+    let obstacles: [fn(&mut Fixture); 8] = [
+        |_| {},
+        |it| it.subscribe(A, "ab"),
+        |it| it.peer_subscribes(Q, "ab"),
+        |it| it.core.output.lost_peer = Some(P),
+        |it| it.core.drain(it.now),
+        |it| it.core.config.durable_topics.push("a".into()),
+        |it| it.core.outgoing = Some(crate::link::RateLimit::new(1, TIMEOUT, it.now)),
+        |it| {
+            let interest = crate::amop::Interest::new(b"*", None).unwrap();
+            it.command(A, Command::Subscribe { id: b"1"[..].into(), interest, is_watcher: true });
+        },
+    ];
+    for (index, obstacle) in obstacles.iter().enumerate() {
+        let [together, one_by_one] = [true, false].map(|is_burst| {
+            let mut it = Fixture::new();
+            it.peer_subscribes(P, "ab");
+            obstacle(&mut it);
+            let routed = if is_burst { it.core.route_burst(SENDER, burst, it.now) } else { 0 };
+            assert_eq!(routed, if is_burst && index == 0 { 5 } else { 0 }, "{index}");
+            burst[routed..].iter().for_each(|command| it.command(SENDER, command.clone()));
+            // A peer whose topics come late gets what the startup log has kept.
+            it.core.add_peer(PeerId(10), id(10), None, true);
+            it.peer_subscribes(PeerId(10), "ab");
+            let Recorder { to_clients, to_peers, losses, .. } = it.core.output;
+            let on_wire = |(peer, channel, it): (_, _, PeerMessage)| {
+                (peer, channel, it.encode().into_envelope())
+            };
+            (
+                to_clients,
+                Vec::from_iter(to_peers.into_iter().map(on_wire)),
+                losses,
+                it.core.totals.multicasts,
+            )
+        });
+        assert_eq!(together, one_by_one, "{index}");
+    }
 }
 
 #[test]

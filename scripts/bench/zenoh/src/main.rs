@@ -107,7 +107,8 @@ async fn load(servers: &Servers, args: &LoadArgs) -> zenoh::Result<()> {
         .background()
         .await?;
     // Zenoh's default is to drop messages when a queue is full, which would void the run.
-    let publisher = from.declare_publisher(topic).congestion_control(CongestionControl::Block).await?;
+    let publisher =
+        from.declare_publisher(topic).congestion_control(CongestionControl::Block).await?;
     let mut load = LibraryLoad::prepare(Zenoh { publisher, arrivals }, plan, CIPHER).await?;
     Ok(args.measure(async |limit| load.run(limit).await).await?)
 }
