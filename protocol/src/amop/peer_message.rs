@@ -188,6 +188,12 @@ impl PeerMessage {
         envelope.attachments.get(CLIENT_KEY).unwrap_or_default()
     }
 
+    /// Whether `envelope` has no attachment but that name.
+    #[inline]
+    pub(super) fn has_only_client(envelope: &Envelope) -> bool {
+        envelope.attachments.entries().all(|(key, _)| key == CLIENT_KEY.as_bytes())
+    }
+
     /// Reads an envelope from an AMOP channel. Attachments that it does not know are ignored.
     #[inline(always)]
     pub fn decode(envelope: Envelope) -> Result<Self, Malformed> {

@@ -339,7 +339,7 @@ impl Router {
         self.core.output.peers.expected = Capacity::for_bodies(commands.iter().map(Command::size));
         let mut commands = commands.into_iter();
         while commands.len() > 0 {
-            let mut count = Burst::len_at_start(commands.as_slice()).max(1);
+            let mut count = Burst::len_at_start(commands.as_slice());
             if count >= MIN_BURST {
                 let burst = &commands.as_slice()[..count];
                 let routed = self.guarded(|core| core.route_burst(client, burst, now));
@@ -349,6 +349,8 @@ impl Router {
                         self.core.fail(client, tag, Outcome::SubscriberLeft);
                     }
                 }
+            } else {
+                count = MIN_BURST;
             }
             for command in commands.by_ref().take(count) {
                 self.run_command(client, command, now);
@@ -406,16 +408,32 @@ impl Router {
         // A FISCO node that is not read queues without limit, and then fails its other topics.
         self.core.output.source =
             (peer.dialect() != Dialect::Fisco).then_some(ClientOrPeer::Peer(id));
-        for envelope in envelopes {
-            let Some(sender) = self.core.sender_at(id, PeerMessage::claimed_client(&envelope))
-            else {
-                self.node.losses.report("peer_left", 1);
-                continue;
-            };
-            self.with_decoded(envelope, |core, message| {
-                core.peer_message(sender, channel, message, now)
-            });
-            self.core.output.congestion.end_message();
+        let mut envelopes = envelopes.into_iter();
+        while envelopes.len() > 0 {
+            let count = Burst::len_in_envelopes(envelopes.as_slice());
+            if count >= MIN_BURST {
+                let burst = &mut envelopes.as_mut_slice()[..count];
+                let end_message = |output: &mut Dispatcher| output.congestion.end_message();
+                let outcome = self.guarded(|core| core.deliver_burst(id, burst, end_message));
+                if outcome.is_none() {
+                    self.node.losses.report("router_panicked", count);
+                }
+                if outcome != Some(false) {
+                    envelopes.nth(count - 1);
+                    continue;
+                }
+            }
+            for envelope in envelopes.by_ref().take(count.max(MIN_BURST)) {
+                let Some(sender) = self.core.sender_at(id, PeerMessage::claimed_client(&envelope))
+                else {
+                    self.node.losses.report("peer_left", 1);
+                    continue;
+                };
+                self.with_decoded(envelope, |core, message| {
+                    core.peer_message(sender, channel, message, now)
+                });
+                self.core.output.congestion.end_message();
+            }
         }
     }
 

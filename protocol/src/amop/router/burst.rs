@@ -1,10 +1,10 @@
 //! A burst: one client's multicasts in a row on one topic, whose route is looked up once.
 //!
-//! This covers only the plainest routes. Any other, and every refusal, is left to `multicast.rs`.
+//! Only the plainest routes are handled here. Any other, and every refusal, is left to `multicast.rs`.
 
 use std::time::Instant;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 
 use super::{RouterCore, RouterOutput, matching::Groups};
 use crate::{
@@ -12,8 +12,8 @@ use crate::{
     amop::{
         ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, PeerId, PeerMessage, Sender,
     },
-    envelope::Outgoing,
-    topic::{Role, Topic},
+    envelope::{Envelope, Kind, Outgoing},
+    topic::{Role, Topic, split_body},
 };
 
 /// The multicasts of a burst, to be encoded one after the other.
@@ -32,6 +32,21 @@ impl Burst<'_> {
     pub fn len_at_start(commands: &[Command]) -> usize {
         let mut topics = multicasts(commands).map(|(_, message)| &message.topic);
         topics.next().map_or(0, |first| 1 + topics.take_while(|&it| it == first).count())
+    }
+
+    /// The same for a peer's `envelopes`, as long as they carry nothing but their client's name.
+    #[inline]
+    pub fn len_in_envelopes(envelopes: &[Envelope]) -> usize {
+        fn topic_of(envelope: &Envelope) -> Option<&[u8]> {
+            (envelope.kind == Kind::OneWay).then(|| Some(split_body(&envelope.body).ok()?.0))?
+        }
+        let Some(first) = envelopes.first().filter(|it| PeerMessage::has_only_client(it)) else {
+            return 0;
+        };
+        let Some(topic) = topic_of(first) else { return 0 };
+        let is_alike =
+            |it: &&Envelope| topic_of(it) == Some(topic) && it.attachments == first.attachments;
+        envelopes.iter().take_while(is_alike).count()
     }
 
     /// Offers each to `accept` until that refuses one, and returns how many it took.
@@ -77,6 +92,43 @@ impl<O: RouterOutput> RouterCore<O> {
         count
     }
 
+    /// Delivers a burst that [`Burst::len_in_envelopes`] has found, and calls `after_each` message.
+    /// Returns false if it has left all of them alone.
+    pub fn deliver_burst(
+        &mut self,
+        peer: PeerId,
+        envelopes: &mut [Envelope],
+        mut after_each: impl FnMut(&mut O),
+    ) -> bool {
+        let Some(first) = envelopes.first() else { return false };
+        let sender = self.sender_at(peer, PeerMessage::claimed_client(first));
+        let Ok(Message { topic, .. }) = Message::from_body(first.body.clone()) else {
+            return false;
+        };
+        let clients = self.topics.clients(&topic).to_vec();
+        if clients.is_empty() || !self.is_plain(ClientOrPeer::Peer(peer), &topic, Groups::Local) {
+            return false;
+        }
+        self.totals.deliveries += (clients.len() * envelopes.len()) as u64;
+        for envelope in envelopes {
+            let mut payload = std::mem::take(&mut envelope.body);
+            payload.advance(1 + topic.len());
+            let message =
+                Message { sender: sender.clone(), ..Message::new(topic.clone(), payload) };
+            let number = self.next_number();
+            self.output.send_to_clients(&clients, Delivery::Multicast { number, message });
+            after_each(&mut self.output);
+        }
+        true
+    }
+
+    /// Whether `source` may publish on `topic`, and only its AMOP subscribers get that.
+    fn is_plain(&mut self, source: ClientOrPeer, topic: &[u8], groups: Groups<'_>) -> bool {
+        Role::of(topic) == Role::Public
+            && self.allows(source, Action::Publish, topic)
+            && self.find_matches(source, topic, groups).is_empty()
+    }
+
     /// The one peer that gets the client's multicasts on `topic`, if nothing else is to be done with them.
     fn sole_receiver(&mut self, client: ClientId, topic: &[u8]) -> Option<PeerId> {
         let (source, subscribers) = (ClientOrPeer::Client(client), self.topics.get(topic)?);
@@ -85,10 +137,8 @@ impl<O: RouterOutput> RouterCore<O> {
         };
         let is_plain = !self.is_draining
             && self.outgoing.is_none()
-            && Role::of(topic) == Role::Public
-            && self.allows(source, Action::Publish, topic)
             && !self.goes_to_store(client, topic)
-            && self.find_matches(source, topic, Groups::Mesh(None)).is_empty();
+            && self.is_plain(source, topic, Groups::Mesh(None));
         is_plain.then_some(peer)
     }
 }

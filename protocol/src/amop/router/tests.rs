@@ -314,6 +314,46 @@ fn a_burst_has_the_effect_of_its_multicasts_or_is_left_alone() {
 }
 
 #[test]
+fn a_peers_burst_has_the_effect_of_its_multicasts_or_is_left_alone() {
+    let encode = |topic, id, sender| {
+        let message = Message { sender, ..message(topic) };
+        PeerMessage::Multicast { to: Vec::new(), id, message }.encode().into_envelope()
+    };
+    let named = Sender::new(ClientOrPeer::Client(A), id(0).name, id(0).id, Name::parse("billing"));
+    let burst = vec![encode("t", None, Some(named.clone())); 3];
+    let request =
+        crate::envelope::Envelope { kind: crate::envelope::Kind::Request, ..burst[0].clone() };
+    let with_id = encode("t", Some(MessageId(1)), Some(named.clone()));
+    assert_eq!(Burst::len_in_envelopes(&[with_id.clone(), with_id.clone()]), 0);
+    for other in [encode("tt", None, Some(named)), encode("t", None, None), with_id, request] {
+        assert_eq!(Burst::len_in_envelopes(&[&burst[..], &[other], &burst].concat()), 3);
+    }
+    for has_watcher in [false, true] {
+        let [together, one_by_one] = [true, false].map(|is_burst| {
+            let mut it = Fixture::new();
+            it.subscribe(A, "t");
+            it.subscribe(B, "t");
+            if has_watcher {
+                let interest = crate::amop::Interest::new(b"*", None).unwrap();
+                it.command(
+                    A,
+                    Command::Subscribe { id: b"1"[..].into(), interest, is_watcher: true },
+                );
+            }
+            let is_done = is_burst && it.core.deliver_burst(P, &mut burst.clone(), |_| {});
+            assert_eq!(is_done, is_burst && !has_watcher);
+            for envelope in burst.iter().filter(|_| !is_done) {
+                let sender = it.core.sender_at(P, b"billing").unwrap();
+                let message = PeerMessage::decode(envelope.clone()).unwrap();
+                it.core.peer_message(sender, reserved::AMOP_NORMAL, message, it.now);
+            }
+            (it.deliveries(), it.core.totals.deliveries)
+        });
+        assert_eq!(together, one_by_one);
+    }
+}
+
+#[test]
 fn a_peers_multicast_goes_to_no_other_peer_and_its_id_makes_it_arrive_once() {
     let mut it = Fixture::new();
     it.subscribe(A, "t");
