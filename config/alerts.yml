@@ -24,10 +24,12 @@ groups:
           summary: "Other nodes have a link that {{ $labels.instance }} lacks"
 
       # A cause has no series before its first loss, so `increase` alone would miss that one.
+      # It is new only if the node was scraped before.
       - alert: AmeshMessagesUndelivered
         expr: >-
           increase(amesh_undelivered_total[10m]) > 0
-          or (amesh_undelivered_total unless amesh_undelivered_total offset 10m)
+          or ((amesh_undelivered_total unless amesh_undelivered_total offset 10m)
+          and on (instance) amesh_uptime_seconds offset 10m)
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} could not deliver accepted messages: {{ $labels.cause }}"

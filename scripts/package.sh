@@ -51,7 +51,7 @@ stage() {
   "$binary" man "$to/share/man/man1"
   gzip -9n "$to"/share/man/man1/*
   put "$to/share/doc/amesh/copyright" <LICENSE
-  cp -r README.md README.zh-CN.md CONTRIBUTING.md LICENSE Dockerfile docs config "$to/share/doc/amesh"
+  cp -r README.md README.zh-CN.md CONTRIBUTING.md LICENSE Dockerfile docs config examples "$to/share/doc/amesh"
 }
 
 put() {

@@ -312,7 +312,9 @@ mod tests {
 
     #[test]
     fn the_alert_rules_name_only_metrics_that_exist() {
-        let body = to_prometheus_text(&encode(sample::status()));
+        let mut status = sample::status();
+        status.store = Some(Default::default());
+        let body = to_prometheus_text(&encode(status));
         let words = include_str!("../../config/alerts.yml")
             .split(|it: char| !it.is_alphanumeric() && it != '_');
         let names = Vec::from_iter(words.filter(|word| word.starts_with("amesh_")));

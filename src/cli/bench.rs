@@ -28,6 +28,7 @@ use rustls::ClientConfig;
 use super::{
     Exit, Failure, block_on,
     messaging::connect::{certs_folder, duration},
+    node_option::address_from_env,
     print,
 };
 use crate::{client::folder, config::values};
@@ -219,7 +220,8 @@ impl Nodes {
             Ok::<_, Failure>(Port { address, tls })
         };
         let (node, certs) = (self.node.as_deref(), self.certs.as_deref());
-        let from = port(self.address.as_ref(), node, certs)?;
+        let address = self.address.clone().or(address_from_env("sdk")?.filter(|_| node.is_some()));
+        let from = port(address.as_ref(), node, certs)?;
         let (to_address, to_certs) = (self.to_address.as_ref(), self.to_certs.as_deref());
         let to = match &self.to {
             Some(to) => port(to_address, Some(to), to_certs)?,

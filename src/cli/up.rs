@@ -7,7 +7,8 @@ use std::{
 
 use clap::ValueHint;
 
-use super::{Failure, daemon};
+use super::{Failure, daemon, node_option::from_env};
+use crate::config::environment;
 
 /// The names of a node's config file: amesh's, or else FISCO's.
 const CONFIG_FILES: [&str; 2] = ["config.toml", "config.ini"];
@@ -22,7 +23,20 @@ pub struct Args {
 }
 
 pub fn run(Args { dir }: Args) -> Result<(), Failure> {
-    daemon::run(configs_in(&dir)?)
+    let configs = match configs_in(&dir) {
+        Err(_) if dir.is_dir() && from_env("p2p.listen").is_some() => vec![dir],
+        found => found?,
+    };
+    let unshareable =
+        ["p2p.listen", "sdk.listen", "nats.listen", "abef.listen", "admin.listen", "store.path"];
+    if let Some(key) = unshareable.iter().find(|key| configs.len() > 1 && from_env(key).is_some()) {
+        let name = environment::name_of(key);
+        return Err(Failure::usage(format!(
+            "{name} would apply to all {} nodes; unset it",
+            configs.len()
+        )));
+    }
+    daemon::run(configs)
 }
 
 /// The config of the node in `dir`, or else those of the nodes in its subfolders.

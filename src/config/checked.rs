@@ -23,6 +23,8 @@ pub struct Config {
     pub(crate) log_format: LogFormat,
     /// Lines to log as warnings at start.
     pub(crate) notices: Vec<String>,
+    /// It came from environment variables alone.
+    pub(crate) lacks_file: bool,
     pub(super) origin: Origin,
 }
 
@@ -59,6 +61,7 @@ impl Config {
             log_level: None,
             log_format: LogFormat::Text,
             notices: Vec::new(),
+            lacks_file: false,
             origin: Origin::default(),
         }
     }

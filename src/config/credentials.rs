@@ -101,8 +101,19 @@ fn parse<T, E: ToString>(
     file: &Path,
     parse: impl FnOnce(&[u8]) -> Result<T, E>,
 ) -> Result<T, (Part, ConfigError)> {
-    let bytes = read_file(file).map_err(|why| fault(part, file, why))?;
+    let bytes = read_file(file).map_err(|why| match is_contents(file) {
+        true => (part, ConfigError::new("it takes the path of a file, and not its contents")),
+        false => fault(part, file, why),
+    })?;
     parse(&bytes).map_err(|why| fault(part, file, why))
+}
+
+/// Whether PEM text or base64 stands in place of a path. It may be a key, so no error may show it.
+fn is_contents(path: &Path) -> bool {
+    let text = path.to_string_lossy();
+    let is_base64 = |it: char| it.is_ascii_alphanumeric() || "+/=\r\n".contains(it);
+    // No key is shorter, and a file's name would have a dot.
+    text.contains("-----BEGIN") || text.chars().rev().take_while(|&it| is_base64(it)).count() >= 64
 }
 
 fn fault(part: Part, file: &Path, cause: impl ToString) -> (Part, ConfigError) {

@@ -19,19 +19,25 @@ pub(crate) fn name_of(key: &str) -> String {
     format!("{PREFIX}{}", key.replace('.', "_").to_uppercase())
 }
 
-/// Picks the settings among `variables`. The sections in `repeated` are arrays of tables.
+/// Variables that the commands read or set, and that are no keys.
+const OTHERS: [&str; 4] = ["AMESH_NODE", "AMESH_TOPIC", "AMESH_FROM_NODE", "AMESH_FROM_CLIENT"];
+/// A name within this many edits of a key's is taken for a typo.
+const TYPO_DISTANCE: usize = 2;
+
+/// Picks the settings among `variables`, with a warning for each of ours that is ignored. The sections
+/// in `repeated` are arrays of tables.
 ///
-/// A name that starts with a section must be a key of it, so that a typo cannot leave a port open. An
-/// empty variable counts as unset, for the same reason.
+/// A name that starts with a section or is nearly a key's is an error, so that a typo cannot leave a
+/// port open. An empty variable counts as unset, for the same reason.
 pub(super) fn settings(
     variables: impl IntoIterator<Item = (OsString, OsString)>,
     known: &[&str],
     repeated: &[&str],
-) -> Result<Vec<Variable>, ConfigError> {
+) -> Result<(Vec<Variable>, Vec<String>), ConfigError> {
     let section_of = |key: &&str| key.split('.').next().unwrap_or_default().to_owned();
     let single = known.iter().filter(|key| !repeated.contains(&&*section_of(key)));
     let keys = Vec::from_iter(single.chain(repeated).map(|&key| (name_of(key), key)));
-    let mut settings = Vec::<Variable>::new();
+    let (mut settings, mut warnings) = (Vec::<Variable>::new(), Vec::new());
     for (name, value) in variables {
         let name = name.to_string_lossy().into_owned();
         let upper = name.to_uppercase();
@@ -47,21 +53,29 @@ pub(super) fn settings(
                 let value = value.ok_or_else(|| error("the value is not UTF-8"))?.to_owned();
                 settings.push(Variable { name, key: (*key).to_owned(), value });
             }
-            None if known.iter().any(is_in_section) && !is_from_kubernetes(&upper) => {
-                let distance =
-                    |(known, _): &&(String, _)| strsim::damerau_levenshtein(known, &upper);
-                let (nearest, _) = keys.iter().min_by_key(distance).expect("some keys are known");
-                return Err(error(&format!(
-                    "unknown variable; the nearest known one is {nearest}"
-                )));
+            None if !upper.starts_with(PREFIX) || OTHERS.contains(&&*upper) => {}
+            None if is_from_kubernetes(&upper, value.unwrap_or_default()) => {}
+            None => {
+                let distances =
+                    keys.iter().map(|(it, _)| (strsim::damerau_levenshtein(it, &upper), it));
+                let (distance, nearest) = distances.min().expect("some keys are known");
+                let unknown =
+                    error(&format!("unknown variable; the nearest known one is {nearest}"));
+                if distance <= TYPO_DISTANCE || known.iter().any(is_in_section) {
+                    return Err(unknown);
+                }
+                warnings.push(unknown.to_string());
             }
-            None => {}
         }
     }
-    Ok(settings)
+    Ok((settings, warnings))
 }
 
 /// Kubernetes sets `AMESH_SDK_PORT` and others by itself, for a service that is called `amesh-sdk`.
-fn is_from_kubernetes(name: &str) -> bool {
-    name.split('_').any(|word| ["SERVICE", "PORT"].contains(&word))
+fn is_from_kubernetes(name: &str, value: &str) -> bool {
+    let is_number = |rest: &str| rest.starts_with(|it: char| it.is_ascii_digit());
+    name.ends_with("_SERVICE_HOST")
+        || name.contains("_SERVICE_PORT")
+        || name.ends_with("_PORT") && value.contains("://")
+        || name.split("_PORT_").skip(1).any(is_number)
 }

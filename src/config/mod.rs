@@ -54,7 +54,8 @@ impl Config {
         path: &Path,
         environment: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Result<Self, ConfigError> {
-        let (mut path, variables) = (path.to_owned(), toml_file::variables(environment)?);
+        let (mut path, (variables, warnings)) =
+            (path.to_owned(), toml_file::variables(environment)?);
         let may_lack_file = path.is_dir() && variables.iter().any(|it| it.key == "p2p.listen");
         if path.is_dir() {
             let fisco = !path.join("config.toml").exists() && path.join("config.ini").exists();
@@ -64,11 +65,14 @@ impl Config {
         let bytes = if is_absent { Ok(Vec::new()) } else { read_file(&path) };
         let bytes = bytes.map_err(|why| ConfigError::new(why).in_file(&path, None))?;
         let text = text::decode(&bytes);
-        if is_fisco_ini(&path, &text) {
-            fisco::load(&path, &text, &variables)
-        } else {
-            toml_file::load(&path, &text, &variables)
-        }
+        let load = if is_fisco_ini(&path, &text) { fisco::load } else { toml_file::load };
+        let mut config = load(&path, &text, &variables)?;
+        config.notices.extend(warnings);
+        config.notices.extend(
+            is_absent.then(|| "there is no config.toml, so only the variables apply".into()),
+        );
+        config.lacks_file = is_absent;
+        Ok(config)
     }
 
     /// Starts a config for the node with these credentials, whose peer port listens on `listen`.

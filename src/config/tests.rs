@@ -220,19 +220,21 @@ fn a_variable_does_what_its_key_does_and_replaces_it() {
         ("amesh_node_busy_poll", "False"),
         ("AMESH_NODE_WORKERS", ""),
         ("AMESH_LIMITS_MAX_MESSAGE", "1 MiB"),
-        ("AMESH_LIMITS_MAX_CLIENTS", "7"),
+        ("AMESH_LIMITS_MAX_CLIENTS", "7_000"),
         ("AMESH_P2P_PEER_WAIT", "\"5s\""),
         ("AMESH_TOPICS_HIGH", r#"["a,b", "2"]"#),
         ("AMESH_TOPICS_BULK", "2024"),
         ("AMESH_SDK_LISTEN", "127.0.0.1:5"),
         ("AMESH_ACCESS", rule),
         ("AMESH_NODE", "a folder"),
+        ("AMESH_SDK_PORT", "tcp://127.0.0.1:5"),
+        ("AMESH_SDK_SERVICE_HOST", "127.0.0.1"),
         ("AMESH_SDK_PORT_7401_TCP", "set by Kubernetes"),
     ];
     let new = format!(
         r#"p2p = {{ listen = "[::1]:2", peers = ["[::1]:3", "localhost:4"], peer_wait = "5s" }}
         node = {{ busy_poll = false, workers = 3 }}
-        limits = {{ max_message = "1 MiB", max_clients = 7 }}
+        limits = {{ max_message = "1 MiB", max_clients = 7_000 }}
         topics = {{ high = ["a,b", "2"], bulk = ["2024"] }}
         sdk.listen = "127.0.0.1:5"
         access = {rule}"#
@@ -269,6 +271,11 @@ fn every_key_has_a_variable_whose_mistakes_are_named() {
         ("AMESH_P2P_ALLOW_IPS", "::1,", ": the list has an empty item"),
         ("AMESH_TOPICS_HIGH", "[\"a\"", ": not valid TOML"),
         ("AMESH_P2P_KEY", "missing.key", ": "),
+        ("AMESH_ACESS", "[]", ": unknown variable"),
+        ("AMESH_LIMIT_MEMORY", "1", ": unknown variable"),
+        ("AMESH_P2P_PORT", "1", ": unknown variable"),
+        ("AMESH_TOPICS_DURABLE", "[orders.,pay.]", ": put each item in quotes"),
+        ("AMESH_FISCO_COMPRESS", "true", ": set AMESH_FISCO_ENABLED"),
         ("AMESH_ACCESS", "[{ topic = 'a' }]", "[1].topic: unknown key"),
     ] {
         let error = folder.load_among(LISTEN, &[(name, value)]).expect_err(name);
@@ -276,6 +283,19 @@ fn every_key_has_a_variable_whose_mistakes_are_named() {
     }
     let typo = folder.load_among(&format!("{LISTEN}nats.tsl = false"), &[]).unwrap_err();
     assert!(typo.ends_with("`tls`"), "{typo}");
+}
+
+#[test]
+fn an_unknown_variable_is_warned_of_and_a_key_in_place_of_its_path_is_not_shown() {
+    let folder = Folder::new();
+    let config = folder.load_among(LISTEN, &[("AMESH_DURABLE_TOPICS", "a")]).unwrap();
+    assert!(config.notices.iter().any(|it| it.starts_with("AMESH_DURABLE_TOPICS: unknown")));
+    let key = include_str!("../../tests/fixtures/fisco/secp256k1/node0/conf/node.key");
+    let body = String::from_iter(key.lines().filter(|line| !line.starts_with('-')));
+    for value in [key, &body, &format!("LS0tLS1CRUdJT{body}")] {
+        let error = folder.load_among(LISTEN, &[("AMESH_P2P_KEY", value)]).unwrap_err();
+        assert_eq!(error, "AMESH_P2P_KEY: it takes the path of a file, and not its contents");
+    }
 }
 
 #[test]

@@ -55,10 +55,10 @@ pub(super) struct Base {
     pub origin: Option<Origin>,
 }
 
-/// The variables among `environment` that set a key.
+/// The variables among `environment` that set a key, and warnings about the others.
 pub(super) fn variables(
     environment: impl IntoIterator<Item = (OsString, OsString)>,
-) -> Result<Vec<Variable>, ConfigError> {
+) -> Result<(Vec<Variable>, Vec<String>), ConfigError> {
     environment::settings(environment, &[KEYS, tuning::KEYS].concat(), REPEATED)
 }
 
@@ -153,7 +153,11 @@ pub(super) fn load_over(
         draft = draft.admin(listen(&file, "admin", None)?);
     }
     if file.has_section("fisco") && !file.has("fisco.enabled") && !draft.fisco {
-        return Err(file.origin.error("fisco.enabled", "missing; set it to true or false"));
+        let variable = variables.iter().find(|it| it.key.starts_with("fisco."));
+        return Err(match variable {
+            Some(it) => file.origin.error(&it.key, "set AMESH_FISCO_ENABLED to true or false too"),
+            None => file.origin.error("fisco.enabled", "missing; set it to true or false"),
+        });
     }
     let log_level = file.get("log.level", |value| {
         let known = "the levels are off, error, warn, info, debug and trace";

@@ -92,6 +92,11 @@ impl<'a> Reader<'a> {
             (Err(error), true) if value.trim_start_matches(['[', ' ']).starts_with(['"', '\'']) => {
                 return Err(self.origin.error(key, format!("not valid TOML: {}", error.message())));
             }
+            // A shell leaves this of a list whose quotes were not quoted themselves.
+            (_, true) if value.starts_with('[') && value.ends_with(']') => {
+                let cause = "put each item in quotes, or leave out the brackets";
+                return Err(self.origin.error(key, cause));
+            }
             (_, true) => drop(self.bare.insert(key.clone(), value)),
             (parsed, false) => match parsed.map(Spanned::into_inner) {
                 Ok(DeValue::Array(tables)) if tables.iter().all(|it| it.get_ref().is_table()) => {
@@ -241,10 +246,13 @@ impl<'a> Value<'a> {
     pub fn number(self) -> Result<u64, String> {
         let (digits, radix) = match self {
             Self::Toml(DeValue::Integer(integer)) => (integer.as_str(), integer.radix()),
-            Self::Bare(text) if text.bytes().all(|it| it.is_ascii_digit()) => (text, 10),
+            Self::Bare(text) if text.bytes().all(|it| it.is_ascii_digit() || it == b'_') => {
+                (text, 10)
+            }
             _ => return Err(self.expected("a whole number")),
         };
-        u64::from_str_radix(digits, radix).map_err(|_| "the number is negative or too large".into())
+        u64::from_str_radix(&digits.replace('_', ""), radix)
+            .map_err(|_| "the number is negative or too large".into())
     }
 
     pub fn switch(self) -> Result<bool, String> {

@@ -189,6 +189,21 @@ fn a_node_and_its_commands_run_on_variables_alone() {
     assert!(succeed(&mut in_folder(&["status"])).contains("node0"));
     node.signal("HUP");
     node.wait_for_log("reloaded");
+    node.wait_for_log("only the variables apply");
+    succeed(&mut in_folder(&["bench", "requests", "--count", "1"]));
+    fail(&mut in_folder(&["status", "no-such-folder"]), 2);
+
+    std::fs::write(network.config(0), "[[access]]\ntopics = [\"news\"]\npublish = []").unwrap();
+    node.signal("HUP");
+    node.wait_for_nth_log("reloaded", 1);
+    std::fs::remove_file(network.config(0)).unwrap();
+    node.signal("HUP");
+    node.wait_for_log("its config file has gone");
+    assert!(!in_folder(&["pub", "news", "hello"]).output().unwrap().status.success());
+
+    let several = Network::init(2);
+    let error = fail(in_folder(&["up"]).arg(several.dir()), 2);
+    assert!(error.contains("AMESH_P2P_LISTEN would apply to all 2 nodes"), "{error}");
     let error = fail(in_folder(&["check"]).env("AMESH_LIMITS_MEMORY", "much"), 2);
     assert!(error.starts_with("error: AMESH_LIMITS_MEMORY: "), "{error}");
 }

@@ -117,8 +117,12 @@ impl BufferedStream {
         let read_in_turn = std::mem::take(&mut self.read_in_turn);
         if read_in_turn >= self.turn {
             // There may be more, but first the other actors get to pass on what has been read.
-            // Unlike a plain wake-up, this waits until they have written it too.
-            let _ = pin!(tokio::task::yield_now()).poll(cx);
+            if self.turn < READ_BYTES {
+                // Unlike a plain wake-up, this waits until they have written it too.
+                let _ = pin!(tokio::task::yield_now()).poll(cx);
+            } else {
+                cx.waker().wake_by_ref();
+            }
             return Poll::Pending;
         }
         RECEIVED.with_borrow_mut(|buffer| {

@@ -3,6 +3,7 @@
 //! A port turns its client's bytes into [`Command`]s, and [`Delivery`]s back into bytes. A link
 //! carries [`PeerMessage`]s. The [`RouterCore`] stands between them, and knows no wire format.
 
+mod burst;
 pub mod durable;
 pub(crate) mod headers;
 mod id;
@@ -20,6 +21,7 @@ mod sender;
 mod ticket;
 mod topic_list;
 
+pub use burst::Burst;
 pub use headers::{HeaderError, Headers};
 pub use id::{ClientId, ClientOrPeer, PeerId, Tag};
 pub use interest::{Group, Interest, InterestError, SubscriptionId};
@@ -32,8 +34,8 @@ pub use reply_table::ReplyTable;
 pub use route::Route;
 pub(crate) use router::is_stored_number;
 pub use router::{
-    Burst, CLIENTS_WORTH_OF_REQUESTS, DurableEvent, DurableOutput, RouterConfig, RouterCore,
-    RouterOutput, TooManyTopics, TopicSummary, Totals,
+    CLIENTS_WORTH_OF_REQUESTS, DurableEvent, DurableOutput, RouterConfig, RouterCore, RouterOutput,
+    TooManyTopics, TopicSummary, Totals,
 };
 pub use sender::Sender;
 pub use ticket::{ReplyTo, Ticket};

@@ -17,6 +17,7 @@ pub(super) struct HostedNode {
     file: PathBuf,
     node: Node,
     /// As configured at the start, to detect that a reload changes it.
+    lacks_file: Cell<bool>,
     admin: Option<SocketAddr>,
     log_level: Cell<Option<LevelFilter>>,
     log_format: Cell<LogFormat>,
@@ -44,6 +45,7 @@ impl HostedNode {
         let hosted = Self {
             file,
             node,
+            lacks_file: config.lacks_file.into(),
             admin: config.admin,
             log_level: config.log_level.into(),
             log_format: config.log_format.into(),
@@ -106,6 +108,14 @@ impl HostedNode {
     /// Applies the file as it is now, if all of it loads. Returns the keys that need a restart.
     pub(super) async fn reload(&self) -> Result<Vec<String>, Failure> {
         let config = Config::load_with_env(&self.file).map_err(Failure::usage)?;
+        // The variables alone would drop the file's rules and lists.
+        if config.lacks_file && !self.lacks_file.get() {
+            return Err(Failure::usage(format!(
+                "{}: its config file has gone",
+                self.file.display()
+            )));
+        }
+        self.lacks_file.set(config.lacks_file);
         log_notices(&self.file, &config.notices);
         self.log_format.set(config.log_format);
         let (admin, log_level) = (config.admin, config.log_level);

@@ -82,7 +82,7 @@ pub(super) fn admin_address(node: &Path) -> Result<String, Failure> {
     if let Some(address) = node.to_str().and_then(host_and_port).filter(|_| !node.exists()) {
         return Ok(address.to_owned());
     }
-    if let Some(address) = address_from_env("admin")? {
+    if let Some(address) = address_from_env("admin")?.filter(|_| node.exists()) {
         return Ok(address);
     }
     let files = if node.is_dir() { configs_in(node)? } else { vec![node.to_owned()] };

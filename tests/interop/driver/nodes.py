@@ -25,8 +25,8 @@ class Node:
         """Where `amesh init` puts it."""
         return self.sdk_port + 1
 
-    def status(self) -> Any:
-        return json.loads(succeed([AMESH, "status", "--json", "--config", self.config]))
+    def status(self) -> dict[str, Any]:
+        return dict(json.loads(succeed([AMESH, "status", "--json", "--config", self.config])))
 
     @property
     def nats_port(self) -> int:

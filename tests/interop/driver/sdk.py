@@ -99,7 +99,7 @@ def run_idle(suite: Suite) -> None:
     processes = [start(suite, node) for node in nodes]
     sdks = stock_sdks(suite, nodes)
     sdks3 = [java_sdk(suite, version, [nodes[3]]) for version in JAVA_3_VERSIONS]
-    peers = [*sdks, *sdks3, Commands(suite, nodes[3])]
+    peers = [*sdks, *sdks3, Commands(suite, nodes[0])]
     routes = [(*pair, Topic.fresh()) for pair in ring(peers)]
     for sender, receiver, topic in routes:
         subscribe(receiver, topic, sender)

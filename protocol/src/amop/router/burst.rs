@@ -1,79 +1,26 @@
-//! A burst: one client's multicasts in a row on one topic, whose route is looked up once.
+//! Routes a [`Burst`] with one look-up.
 //!
 //! Only the plainest routes are handled here. Any other, and every refusal, is left to `multicast.rs`.
 
 use std::time::Instant;
 
-use bytes::{Buf, Bytes};
+use bytes::Buf;
 
 use super::{RouterCore, RouterOutput, matching::Groups};
 use crate::{
     access::Action,
-    amop::{
-        ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, PeerId, PeerMessage, Sender,
-    },
-    envelope::{Envelope, Kind, Outgoing},
-    topic::{Role, Topic, split_body},
+    amop::{Burst, ClientId, ClientOrPeer, Command, Delivery, Message, PeerId, PeerMessage},
+    envelope::Envelope,
+    topic::Role,
 };
-
-/// The multicasts of a burst, to be encoded one after the other.
-pub struct Burst<'a> {
-    /// Who publishes them.
-    pub client: ClientId,
-    /// Their topic.
-    pub topic: &'a Topic,
-    sender: Sender,
-    commands: &'a [Command],
-}
-
-impl Burst<'_> {
-    /// How many of the first `commands` are multicasts on one topic.
-    #[inline]
-    pub fn len_at_start(commands: &[Command]) -> usize {
-        let mut topics = multicasts(commands).map(|(_, message)| &message.topic);
-        topics.next().map_or(0, |first| 1 + topics.take_while(|&it| it == first).count())
-    }
-
-    /// The same for a peer's `envelopes`, as long as they carry nothing but their client's name.
-    #[inline]
-    pub fn len_in_envelopes(envelopes: &[Envelope]) -> usize {
-        fn topic_of(envelope: &Envelope) -> Option<&[u8]> {
-            (envelope.kind == Kind::OneWay).then(|| Some(split_body(&envelope.body).ok()?.0))?
-        }
-        let Some(first) = envelopes.first().filter(|it| PeerMessage::has_only_client(it)) else {
-            return 0;
-        };
-        let Some(topic) = topic_of(first) else { return 0 };
-        let is_alike =
-            |it: &&Envelope| topic_of(it) == Some(topic) && it.attachments == first.attachments;
-        envelopes.iter().take_while(is_alike).count()
-    }
-
-    /// Offers each to `accept` until that refuses one, and returns how many it took.
-    #[inline]
-    pub fn offer(&self, mut accept: impl FnMut(&Outgoing) -> bool) -> usize {
-        let encode = |id, message| {
-            let message = Message { sender: Some(self.sender.clone()), ..message };
-            PeerMessage::Multicast { to: Vec::new(), id, message }.encode()
-        };
-        // Most differ only in their payloads.
-        let mut plain = encode(None, Message::new(self.topic.clone(), Bytes::new()));
-        let accepted = multicasts(self.commands).take_while(|&(id, message)| {
-            if id.is_some() || !message.headers.is_empty() {
-                return accept(&encode(id, message.clone()));
-            }
-            plain.set_tail(message.payload.clone());
-            accept(&plain)
-        });
-        accepted.count()
-    }
-}
 
 impl<O: RouterOutput> RouterCore<O> {
     /// Routes as many of `commands` as it can at once, and returns how many of the first that were.
     /// They must be a burst, as [`Burst::len_at_start`] finds it.
     pub fn route_burst(&mut self, client: ClientId, commands: &[Command], now: Instant) -> usize {
-        let Some((_, Message { topic, .. })) = multicasts(commands).next() else { return 0 };
+        let [Command::Publish { message: Message { topic, .. }, .. }, ..] = commands else {
+            return 0;
+        };
         let Some(peer) = self.sole_receiver(client, topic) else { return 0 };
         let Some(sender) = self.clients.get(&client).map(|it| it.sender.clone()) else { return 0 };
         let burst = Burst { client, topic, sender, commands };
@@ -141,13 +88,4 @@ impl<O: RouterOutput> RouterCore<O> {
             && self.is_plain(source, topic, Groups::Mesh(None));
         is_plain.then_some(peer)
     }
-}
-
-/// Those at the start of `commands`.
-#[inline]
-fn multicasts(commands: &[Command]) -> impl Iterator<Item = (Option<MessageId>, &Message)> {
-    commands.iter().map_while(|command| match command {
-        Command::Publish { message, id, .. } => Some((*id, message)),
-        _ => None,
-    })
 }

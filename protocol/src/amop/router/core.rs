@@ -11,7 +11,6 @@ use bytes::Bytes;
 
 use super::{
     askers::Askers,
-    burst::Burst,
     deduplicator::Deduplicator,
     durable_output::DurableOutput,
     durable_table::{DurableTable, reader_of},
@@ -24,8 +23,8 @@ use super::{
 use crate::{
     access::{Action, Principal, Rights, RuleCache, Rules},
     amop::{
-        ClientId, ClientOrPeer, Command, Delivery, Interest, Outcome, PeerId, PeerMessage, Reply,
-        Sender, SubscriberId, Tag,
+        Burst, ClientId, ClientOrPeer, Command, Delivery, Interest, Outcome, PeerId, PeerMessage,
+        Reply, Sender, SubscriberId, Tag,
         durable::{Answer, ConfiguredSubscriber},
         private::VerificationTable,
     },

@@ -34,7 +34,6 @@ mod verification;
 
 pub(crate) use self::durable_table::is_stored_number;
 pub use self::{
-    burst::Burst,
     core::{RouterConfig, RouterCore, RouterOutput, TooManyTopics, Totals},
     durable_output::{DurableEvent, DurableOutput},
     summary::TopicSummary,

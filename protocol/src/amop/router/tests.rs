@@ -8,11 +8,11 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Burst, RouterConfig, RouterCore, RouterOutput, TooManyTopics};
+use super::{RouterConfig, RouterCore, RouterOutput, TooManyTopics};
 use crate::{
     access::{Action, Kind, Principal, Rules},
     amop::{
-        ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, Outcome, PeerId,
+        Burst, ClientId, ClientOrPeer, Command, Delivery, Message, MessageId, Outcome, PeerId,
         PeerMessage, Reply, Sender, Tag,
     },
     amop::{
