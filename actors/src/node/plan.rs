@@ -94,7 +94,8 @@ impl Plan {
                         Err(error) => (Err(error), None),
                     };
                 drop(started.send(handle));
-                Some(running?.run().await)
+                // As a task, because this future is polled again whenever any task wakes.
+                Some(actix_rt::spawn(running?.run()).await.expect("it does not panic"))
             });
             system.runtime().block_on(async { actix_rt::System::current().stop() });
             drop(system.run());
