@@ -1,22 +1,17 @@
 //! The router's actor. It feeds batches to the [`RouterCore`], and rebuilds that after a panic.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use amesh_protocol::{
     amop::{
-        Burst, ClientId, ClientOrPeer, Command, Outcome, PeerMessage, RouterConfig, RouterCore,
-        TopicSummary,
+        ClientId, ClientOrPeer, RouterConfig, RouterCore, TopicSummary,
         durable::{History, Source},
         result,
     },
-    close::{Cause, CloseReason},
-    envelope::{Envelope, Kind},
+    close::CloseReason,
     flow::Notice,
-    link::{Capacity, Span, reserved},
+    link::reserved,
     topic::Topic,
 };
 use tokio::sync::OwnedSemaphorePermit;
@@ -29,10 +24,10 @@ use crate::{
     amop::messages::{
         ClientEvent, Describe, FromClient, HasOpenWork, MANY_TOPICS, SaveHistory, ToRouter,
     },
-    api::status::{AmopStatus, Dialect, MAX_ROWS, TopicStatus, VerificationStatus},
+    api::status::{AmopStatus, MAX_ROWS, TopicStatus, VerificationStatus},
     context::NodeContext,
     flow::Credit,
-    peer::{Peer, ReactorEvent},
+    peer::ReactorEvent,
     runtime::{Event, now},
     state::{PeerState, Publish},
     store::{Batch, FromStore, ToStore},
@@ -45,15 +40,12 @@ const TOPIC_PAUSE: Duration = Duration::from_millis(1);
 /// How often deadlines are looked at, while there are any.
 const TICK: Duration = Duration::from_millis(100);
 
-/// Fewer multicasts in a row gain nothing from being routed together.
-const MIN_BURST: usize = 4;
-
 /// How often the readers that wait for a client's queue are looked at.
 const RESUME_PERIOD: Duration = Duration::from_millis(10);
 
 pub(crate) struct Router {
-    node: Arc<NodeContext>,
-    core: Core,
+    pub(super) node: Arc<NodeContext>,
+    pub(super) core: Core,
     is_tick_set: bool,
     history: HistorySaver,
     is_resume_set: bool,
@@ -334,56 +326,6 @@ impl Router {
         self.guarded(Core::review_durable);
     }
 
-    fn run_commands(&mut self, client: ClientId, commands: Vec<Command>) {
-        let now = now();
-        self.core.output.peers.expected = Capacity::for_bodies(commands.iter().map(Command::size));
-        let mut commands = commands.into_iter();
-        while commands.len() > 0 {
-            let mut count = Burst::len_at_start(commands.as_slice());
-            if count >= MIN_BURST {
-                let burst = &commands.as_slice()[..count];
-                let routed = self.guarded(|core| core.route_burst(client, burst, now));
-                for command in commands.by_ref().take(routed.unwrap_or(count)) {
-                    count -= 1;
-                    if let (None, Command::Publish { tag, .. }) = (routed, command) {
-                        self.core.fail(client, tag, Outcome::SubscriberLeft);
-                    }
-                }
-            } else {
-                count = MIN_BURST;
-            }
-            for command in commands.by_ref().take(count) {
-                self.run_command(client, command, now);
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn run_command(&mut self, client: ClientId, command: Command, now: Instant) {
-        let changes_topics = matches!(
-            command,
-            Command::ChangeTopics { .. } | Command::Subscribe { .. } | Command::Unsubscribe { .. }
-        );
-        let is_post = matches!(command, Command::Post { .. });
-        let tag = match &command {
-            Command::Publish { tag, .. } | Command::Request { tag, .. } => Some(*tag),
-            _ => None,
-        };
-        match (self.guarded(|core| core.command(client, command, now)), tag) {
-            (Some(Ok(())), _) => {}
-            (Some(Err(error)), _) => {
-                self.core.output.clients.close(client, CloseReason::new(Cause::OverLimit, error));
-            }
-            (None, Some(tag)) => self.core.fail(client, tag, Outcome::SubscriberLeft),
-            // The client cannot know which of its topics it has.
-            (None, None) if changes_topics => {
-                self.core.output.clients.close(client, Cause::Panic.into())
-            }
-            (None, None) => self.node.losses.report("router_panicked", is_post.into()),
-        }
-        self.core.output.congestion.end_message();
-    }
-
     fn client_left(&mut self, client: ClientId, context: &mut Context<Self>) {
         self.core.output.clients.remove(client);
         if self.core.topic_count_of(client) < MANY_TOPICS {
@@ -403,73 +345,9 @@ impl Router {
         remove().or_else(remove);
     }
 
-    fn route_from_peer(&mut self, peer: &Peer, channel: u8, envelopes: Vec<Envelope>) {
-        let (id, now) = (peer.number(), now());
-        // A FISCO node that is not read queues without limit, and then fails its other topics.
-        self.core.output.source =
-            (peer.dialect() != Dialect::Fisco).then_some(ClientOrPeer::Peer(id));
-        let mut envelopes = envelopes.into_iter();
-        while envelopes.len() > 0 {
-            let count = Burst::len_in_envelopes(envelopes.as_slice());
-            if count >= MIN_BURST {
-                let burst = &mut envelopes.as_mut_slice()[..count];
-                let end_message = |output: &mut Dispatcher| output.congestion.end_message();
-                let outcome = self.guarded(|core| core.deliver_burst(id, burst, end_message));
-                if outcome.is_none() {
-                    self.node.losses.report("router_panicked", count);
-                }
-                if outcome != Some(false) {
-                    envelopes.nth(count - 1);
-                    continue;
-                }
-            }
-            for envelope in envelopes.by_ref().take(count.max(MIN_BURST)) {
-                let Some(sender) = self.core.sender_at(id, PeerMessage::claimed_client(&envelope))
-                else {
-                    self.node.losses.report("peer_left", 1);
-                    continue;
-                };
-                self.with_decoded(envelope, |core, message| {
-                    core.peer_message(sender, channel, message, now)
-                });
-                self.core.output.congestion.end_message();
-            }
-        }
-    }
-
-    /// Takes back the messages that a departing peer never acknowledged.
-    fn take_back(&mut self, peer: &Peer, messages: Vec<(Span, bool)>) {
-        let now = now();
-        for (mut span, maybe_delivered) in messages {
-            while !span.is_empty() {
-                if span.kind_if_large() == Some(Kind::OneWay) {
-                    span.skip();
-                    self.node.losses.report("peer_left", 1);
-                } else if let Some(envelope) = span.decode_next() {
-                    self.with_decoded(
-                        envelope.expect("our channel encoded it"),
-                        |core, message| {
-                            core.message_returned(peer.number(), message, maybe_delivered, now);
-                        },
-                    );
-                }
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn with_decoded(&mut self, envelope: Envelope, step: impl FnOnce(&mut Core, PeerMessage)) {
-        let Ok(message) = PeerMessage::decode(envelope) else {
-            return self.node.losses.report("malformed", 1);
-        };
-        if self.guarded(|core| step(core, message)).is_none() {
-            self.node.losses.report("router_panicked", 1);
-        }
-    }
-
     /// `None` if the step panicked, in which case the core has been rebuilt.
     #[inline(always)]
-    fn guarded<T>(&mut self, step: impl FnOnce(&mut Core) -> T) -> Option<T> {
+    pub(super) fn guarded<T>(&mut self, step: impl FnOnce(&mut Core) -> T) -> Option<T> {
         let outcome = self.node.panics.guard("router", || step(&mut self.core));
         if outcome.is_none() {
             self.rebuild();

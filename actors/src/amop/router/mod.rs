@@ -5,6 +5,7 @@ mod clients;
 mod congestion;
 mod dispatcher;
 mod durable;
+mod input;
 mod keys;
 mod lists;
 mod pauses;
