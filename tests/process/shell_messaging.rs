@@ -352,6 +352,28 @@ fn commands_take_several_addresses_and_fail_over() {
 }
 
 #[test]
+fn an_outage_is_reported_even_while_the_first_notice_is_being_written() {
+    for (options, fate) in [("", "messages are missed"), (" --durable a", "messages wait")] {
+        let network = Network::init(2);
+        network.make_durable(0);
+        let mut shell = Shell { nodes: vec![network.run(0), network.run(1)], network };
+        let (first, second) = (shell.network.sdk(0), shell.network.sdk(1));
+        let (stderr, reader) = full_output();
+        let line = format!("sub orders.new --address {first},{second}{options}");
+        let _sub = Process::spawn_with(&mut shell.on(0, &line), Stdio::null(), stderr);
+        shell.network.wait_for_status(0, |status| {
+            status["topics"][0].is_object() || status["store"]["subscriptions"][0].is_object()
+        });
+        shell.nodes.remove(0);
+        shell.nodes[0].wait_for_log("on the sdk port logged in");
+
+        let mut lines = BufReader::new(reader).lines().map_while(Result::ok);
+        let notice = lines.find(|line| line.contains("until it is back"));
+        assert!(notice.as_ref().is_some_and(|it| it.contains(fate)), "{line}: {notice:?}");
+    }
+}
+
+#[test]
 fn a_stream_rides_out_a_restart_of_its_node_whole_and_in_order() {
     let mut shell = Shell::with_nodes(2);
     let sub = shell.listen(1, "sub news --count 40000");

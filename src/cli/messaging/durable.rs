@@ -54,6 +54,8 @@ impl DurableArgs {
         listening: &Listening,
     ) -> Result<(), Failure> {
         let client = listening.connect.connect().await?;
+        let all = topics.join(", ");
+        let outages = reports::outages(&all, &client, "messages wait");
         let mut subscriptions = Vec::new();
         for topic in topics {
             if self.forget {
@@ -71,7 +73,7 @@ impl DurableArgs {
             return Ok(client.close().await?);
         }
 
-        let (all, stop) = (topics.join(", "), stop_signal()?);
+        let stop = stop_signal()?;
         notice_before_output(&format!("subscribed to {all}")).await;
         let reports = subscriptions
             .iter()
@@ -81,7 +83,7 @@ impl DurableArgs {
         let outcome = tokio::select! {
             biased;
             (never, ..) = reports => match never {},
-            never = reports::outages(&all, &client, "messages wait") => match never {},
+            never = outages => match never {},
             outcome = serve(&mut messages, listening, stop) => outcome,
         };
 

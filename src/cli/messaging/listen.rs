@@ -66,13 +66,14 @@ impl Listening {
     ) -> Result<(), Failure> {
         let key = self.key.as_ref().map(|path| read_key(path, TopicKey::from_pem)).transpose()?;
         let client = self.connect.connect().await?;
+        let all = topics.join(", ");
+        let outages = reports::outages(&all, &client, "messages are missed");
         let mut subscriptions = Vec::new();
         for topic in topics {
             let subscribe = self.subscribe(&client, topic, mode, key.clone());
             let subscribed = time::timeout(self.connect.timeout, subscribe).await;
             subscriptions.push(subscribed.unwrap_or(Err(Error::Timeout))?);
         }
-        let all = topics.join(", ");
         notice_before_output(&format!("subscribed to {all}")).await;
 
         let reports = subscriptions.iter().map(|it| self.report(it).boxed_local());
@@ -80,7 +81,7 @@ impl Listening {
         let has_replied = tokio::select! {
             biased;
             (failure, ..) = reports => return Err(failure),
-            never = reports::outages(&all, &client, "messages are missed") => match never {},
+            never = outages => match never {},
             outcome = self.serve(stream::select_all(subscriptions), answer) => outcome?,
         };
         // The last replies may still be in the send queue. With no replies, the close is not needed.

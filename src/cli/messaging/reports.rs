@@ -64,14 +64,20 @@ pub async fn access(topic: &str, mut changes: impl Stream<Item = bool> + Unpin) 
     pending().await
 }
 
+/// Reports each outage from this call on, also one that comes before the future is first polled.
+///
 /// `fate` says what becomes of messages meanwhile.
-pub async fn outages(topic: &str, client: &Client, fate: &str) -> Infallible {
-    loop {
-        let reason = client.next_disconnect().await;
-        notice(&format!("{reason}; {fate} until it is back"));
-        if client.connected().await.is_err() {
-            return pending().await;
+pub fn outages(topic: &str, client: &Client, fate: &str) -> impl Future<Output = Infallible> {
+    let mut loss = client.next_disconnect();
+    async move {
+        loop {
+            let reason = loss.await;
+            notice(&format!("{reason}; {fate} until it is back"));
+            if client.connected().await.is_err() {
+                return pending().await;
+            }
+            loss = client.next_disconnect();
+            notice(&format!("subscribed to {topic} again"));
         }
-        notice(&format!("subscribed to {topic} again"));
     }
 }
