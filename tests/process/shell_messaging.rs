@@ -121,7 +121,7 @@ fn each_failure_has_its_exit_code_and_names_its_cause() {
         ("pub t xx --max-message 1", 2, "over the limit of 1"),
         ("sub t --key mesh/node0/ca.crt", 2, "ca.crt: no PRIVATE KEY"),
         ("request nobody x", 3, "error 100"),
-        ("request slow x --timeout 1s", 4, "no answer"),
+        ("request slow x --timeout 3s", 4, "no answer"),
         ("sub quiet --idle-timeout 10ms", 4, "no message came for 10ms"),
         (&format!("pub t x --address {sdk} --certs {}", foreign.display()), 6, "certificate"),
     ] {
@@ -181,8 +181,8 @@ fn a_private_topic_takes_the_files_that_amesh_key_writes() {
         succeed(&mut shell.on(0, key));
     }
     shell.network.wait_for_links(0, 1);
-    let impostor = shell.listen(1, "sub t --key wrong.pem --require-verified --timeout 1m");
-    let nobody = fail(&mut shell.on(0, "pub t x -k k1.public.pem --timeout 1s"), 3);
+    let impostor = shell.listen(1, "sub t --key wrong.pem --require-verified --timeout 25s");
+    let nobody = fail(&mut shell.on(0, "pub t x -k k1.public.pem --timeout 3s"), 3);
     assert!(nobody.contains("0 passed"), "{nobody}");
     let holders = ["k1", "ed"].map(|key| shell.listen(1, &format!("reply t --key {key}.pem")));
 
@@ -197,7 +197,7 @@ fn a_private_topic_takes_the_files_that_amesh_key_writes() {
     assert_eq!((refused.status.code(), refused.stdout.len()), (Some(6), 0));
 
     assert!(fail(&mut shell.on(0, "pub t x -k k1.pem"), 2).contains("only the public one"));
-    fail(&mut shell.on(0, "sub unpublished -k k1.pem --require-verified --timeout 1s"), 4);
+    fail(&mut shell.on(0, "sub unpublished -k k1.pem --require-verified --timeout 3s"), 4);
 }
 
 #[test]
@@ -249,12 +249,13 @@ fn a_signal_ends_a_containers_first_process_wherever_it_waits() {
     let network = &shell.network;
     let silent = TcpListener::bind(network.port(0, 5)).unwrap();
     silent.set_nonblocking(true).unwrap();
-    let connecting = format!("request t x --timeout 10m --address {}", network.port(0, 5));
+    let [request, durable] = ["request t x", "sub t --durable a"]
+        .map(|line| format!("{line} --timeout 10m --address {}", network.port(0, 5)));
     let wait_for_clients = |count: u64| {
         network.wait_for_status(0, |status| status["client_count"] == count);
     };
     for (name, code) in [("TERM", 143), ("INT", 130)] {
-        for line in ["sub t", "reply t", "pub t", "bench -d 10m --rate 1", &connecting] {
+        for line in ["sub t", "reply t", "pub t", "bench -d 10m --rate 1", &request, &durable] {
             wait_for_clients(0);
             let (stdout, _unread) = full_output();
             let Some((mut process, id)) = spawn_as_pid_1(&shell.on(0, line), stdout) else {
@@ -266,10 +267,10 @@ fn a_signal_ends_a_containers_first_process_wherever_it_waits() {
                 "reply t" => {
                     process.wait_for_log("subscribed");
                     // It cannot write the request out, and so does not answer.
-                    fail(&mut shell.on(0, "request t x --timeout 1s"), 4);
+                    fail(&mut shell.on(0, "request t x --timeout 3s"), 4);
                 }
                 "pub t" => wait_for_clients(1),
-                _ if line == connecting => {
+                _ if line.contains("--address") => {
                     _connection = Some(wait_for("the call", || silent.accept().ok()));
                 }
                 _ => wait_for_clients(2),
@@ -335,9 +336,12 @@ fn a_client_that_is_refused_finds_the_cause_in_its_own_certificate() {
 
 #[test]
 fn commands_take_several_addresses_and_fail_over() {
-    let mut shell = Shell::with_nodes(2);
+    let network = Network::init(2);
+    let mut shell = Shell { nodes: vec![network.run(0)], network };
     let (first, second) = (shell.network.sdk(0), shell.network.sdk(1));
     let sub = shell.listen(0, &format!("sub news --count 1 --address {first},{second}"));
+    // Started only now, so that it cannot be the first to answer.
+    shell.nodes.push(shell.network.run(1));
     shell.nodes.remove(0);
     sub.wait_for_log("subscribed to news again");
     let publish = format!("pub news moved --address {first} --address {second}");
@@ -352,20 +356,22 @@ fn commands_take_several_addresses_and_fail_over() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn an_outage_is_reported_even_while_the_first_notice_is_being_written() {
     for (options, fate) in [("", "messages are missed"), (" --durable a", "messages wait")] {
-        let network = Network::init(2);
-        network.make_durable(0);
-        let mut shell = Shell { nodes: vec![network.run(0), network.run(1)], network };
-        let (first, second) = (shell.network.sdk(0), shell.network.sdk(1));
+        let mut shell = Shell::with_nodes(1);
         let (stderr, reader) = full_output();
-        let line = format!("sub orders.new --address {first},{second}{options}");
-        let _sub = Process::spawn_with(&mut shell.on(0, &line), Stdio::null(), stderr);
-        shell.network.wait_for_status(0, |status| {
-            status["topics"][0].is_object() || status["store"]["subscriptions"][0].is_object()
+        let line = format!("sub news{options}");
+        let sub = Process::spawn_with(&mut shell.on(0, &line), Stdio::null(), stderr);
+        // The first notice starts this thread.
+        wait_for("the subscription", || {
+            let threads = std::fs::read_dir(format!("/proc/{}/task", sub.id())).unwrap().flatten();
+            let mut names = threads.flat_map(|it| std::fs::read_to_string(it.path().join("comm")));
+            names.find(|name| name == "amesh-stderr\n")
         });
-        shell.nodes.remove(0);
-        shell.nodes[0].wait_for_log("on the sdk port logged in");
+        shell.nodes.clear();
+        let node = shell.network.run(0);
+        node.wait_for_log("on the sdk port logged in");
 
         let mut lines = BufReader::new(reader).lines().map_while(Result::ok);
         let notice = lines.find(|line| line.contains("until it is back"));
@@ -457,7 +463,7 @@ fn a_command_answers_with_its_output_and_never_runs_the_payload() {
 #[test]
 fn pub_can_wait_for_a_subscriber() {
     let shell = Shell::with_nodes(2);
-    fail(&mut shell.on(0, "pub --wait -t 2s news early"), 3);
+    fail(&mut shell.on(0, "pub --wait -t 3s news early"), 3);
     let publisher = Process::spawn(&mut shell.on(0, "pub --wait news hello"));
     assert_eq!(succeed(&mut shell.on(1, "sub -c 1 news")), "hello\n");
     stdout(publisher.finish());

@@ -17,6 +17,7 @@ use super::{
     connect::duration, format::Output, listen::Listening, notice, notice_before_output, reports,
 };
 use crate::{
+    Client,
     cli::{Failure, signals},
     client::{DurableOptions, DurableStatus, DurableSubscription, Start},
     stderr,
@@ -53,27 +54,19 @@ impl DurableArgs {
         topics: &[&str],
         listening: &Listening,
     ) -> Result<(), Failure> {
-        let client = listening.connect.connect().await?;
+        let mut stop = pin!(stop_signal()?);
+        let client = die_on(&mut stop, listening.connect.connect()).await?;
+        if self.forget {
+            return die_on(&mut stop, forget(&client, name, topics)).await;
+        }
+
         let all = topics.join(", ");
         let outages = reports::outages(&all, &client, "messages wait");
         let mut subscriptions = Vec::new();
         for topic in topics {
-            if self.forget {
-                let nodes = client.forget_durable(name, topic).await?;
-                if nodes == 0 {
-                    return Err(Failure::other(format!("no linked node knows {name} on {topic}")));
-                }
-                notice(&format!("{nodes} node(s) have forgotten {name} on {topic}"));
-            } else {
-                subscriptions
-                    .push(client.subscribe_durable_with(name, topic, self.options()).await?);
-            }
+            let subscribe = client.subscribe_durable_with(name, topic, self.options());
+            subscriptions.push(die_on(&mut stop, subscribe).await?);
         }
-        if self.forget {
-            return Ok(client.close().await?);
-        }
-
-        let stop = stop_signal()?;
         notice_before_output(&format!("subscribed to {all}")).await;
         let reports = subscriptions
             .iter()
@@ -100,6 +93,29 @@ impl DurableArgs {
         let options = DurableOptions::new().start(self.from.unwrap_or_default());
         let options = self.in_flight.map_or(options, |count| options.in_flight(count.into()));
         self.redeliver_after.map_or(options, |delay| options.redeliver_after(delay))
+    }
+}
+
+async fn forget(client: &Client, name: &str, topics: &[&str]) -> Result<(), Failure> {
+    for topic in topics {
+        let nodes = client.forget_durable(name, topic).await?;
+        if nodes == 0 {
+            return Err(Failure::other(format!("no linked node knows {name} on {topic}")));
+        }
+        notice(&format!("{nodes} node(s) have forgotten {name} on {topic}"));
+    }
+    Ok(client.close().await?)
+}
+
+/// Runs `work`, during which there is nothing to acknowledge, so a signal ends the process at once.
+async fn die_on<T>(stop: impl Future<Output = i32>, work: impl Future<Output = T>) -> T {
+    tokio::select! {
+        biased;
+        signal = stop => {
+            stderr::flush();
+            signals::die_of(signal)
+        }
+        outcome = work => outcome,
     }
 }
 
