@@ -147,7 +147,8 @@ impl Client {
     }
 
     /// Gives a durable subscription up, so that no store keeps messages for it. Returns how many nodes
-    /// had it. One that is not linked now still has.
+    /// had it. One that is not linked now still has. If none has said that it had it and one is too slow
+    /// to answer, the error is [`Error::Timeout`].
     pub async fn forget_durable(&self, name: &str, topic: &str) -> Result<usize, Error> {
         let forgetting =
             DurableSubscription::open(&self.handle, self.timeout, (name, topic), None).await?;

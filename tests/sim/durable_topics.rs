@@ -344,6 +344,18 @@ fn the_operator_rewinds_and_forgets_while_the_node_runs_and_a_subscriber_forgets
 }
 
 #[test]
+fn a_store_that_is_slow_to_forget_a_name_is_not_said_to_lack_it() {
+    Simulation::run(12, async |sim| {
+        let stores = Stores::plain(&sim, 2).await;
+        drop(stores.subscribe(1).await);
+        let client = stores.client(1).await;
+        sim.link(0, 1).delay(Duration::from_millis(800));
+        assert_eq!(client.forget_durable("billing", TOPIC).await, Ok(1));
+        assert_eq!(client.forget_durable("billing", TOPIC).await, Ok(0));
+    });
+}
+
+#[test]
 fn a_panic_of_the_store_or_the_router_loses_nothing() {
     Simulation::run(13, async |sim| {
         let stores = Stores::plain(&sim, 2).await;

@@ -179,9 +179,13 @@ impl<O: RouterOutput> RouterCore<O> {
             _ => reader.state == ReaderState::Opening,
         };
         let is_deferred = self.durable.deferred.values().any(|ids| ids.contains(&id));
-        if subscription.confirm_by.is_none() || !is_deferred && !readers.clone().any(is_awaited) {
+        let have_all_answered = !is_deferred && !readers.clone().any(is_awaited);
+        let count = readers.filter(|reader| reader.state == ReaderState::Open).count();
+        // A client that forgets a name takes 0 to mean that no store had it.
+        let can_be_partial =
+            subscription.confirm_by.is_none() && (subscription.options.is_some() || count > 0);
+        if have_all_answered || can_be_partial {
             subscription.confirm_by = None;
-            let count = readers.filter(|reader| reader.state == ReaderState::Open).count();
             self.tell(id, News::Sources(count));
         }
     }
