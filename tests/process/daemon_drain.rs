@@ -178,3 +178,13 @@ fn dropped_log_lines_are_counted_and_reported_once_the_log_flows() {
     assert!(lines.last().unwrap().ends_with("Stopped"));
     assert!(node.wait().success());
 }
+
+#[test]
+fn a_node_that_stops_before_it_has_heard_of_a_peers_topics_says_so() {
+    let network = Network::init(2);
+    let mut node = network.run(0);
+    succeed(&mut network.client(0, &["pub", "news", "early"]));
+    node.signal("TERM");
+    assert!(node.wait().success());
+    node.wait_for_log(&format!("stops before 1 peer(s), such as {}", network.p2p(1)));
+}

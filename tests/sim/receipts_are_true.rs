@@ -51,6 +51,28 @@ fn what_a_restarted_node_accepts_before_it_knows_its_peers_topics_arrives() {
 }
 
 #[test]
+fn a_node_that_is_stopped_at_once_waits_for_its_peers_topics_but_not_for_long() {
+    for has_dead_peer in [false, true] {
+        Simulation::run(1, async |sim| {
+            let _other = start(&sim, 1, sim.config(1)).await;
+            let reader = Reader::fast(&sim, 1, "t").await;
+            sim.link(0, 1).delay(millis(50));
+            // A peer is due only what was accepted after its own start.
+            sleep(Duration::from_secs(1)).await;
+            let peers = [1].into_iter().chain(has_dead_peer.then_some(2));
+            let config = sim.config(0).peers(peers.map(|host| sim.p2p_address(host)));
+            let (began, node) = (Instant::now(), start(&sim, 0, config).await);
+            let load = Load { topic: "t", size: 100, count: 10, period: millis(1) };
+            assert_all_accepted(&load.start(&sim, 0, 0).await.await.unwrap());
+            node.shutdown().await;
+            let took = began.elapsed();
+            assert!((took >= millis(2000)) == has_dead_peer && took < millis(2500), "{took:?}");
+            reader.wait_for(&sim, load.count).await;
+        });
+    }
+}
+
+#[test]
 fn a_private_publisher_waits_for_its_subscriber_after_its_node_restarts() {
     for dials_too in [true, false] {
         Simulation::run(1, async |sim| {

@@ -13,6 +13,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::batch::{Costs, DeliveryBatch};
 use crate::{
     api::status::AmopStatus,
+    api::status::PeerStatus,
     context::NodeContext,
     flow::{Charge, Credit, Holds, Pressure},
     runtime::Party,
@@ -122,6 +123,11 @@ pub(crate) struct Describe;
 #[derive(actix::Message)]
 #[rtype(result = "bool")]
 pub(crate) struct HasOpenWork;
+
+/// Which of these peers may still want multicasts that the node accepted before it knew their topics.
+#[derive(actix::Message)]
+#[rtype(result = "Vec<PeerStatus>")]
+pub(crate) struct AwaitedPeers(pub Vec<PeerStatus>);
 
 /// Answered once what the router knows of stores is on disk.
 #[derive(actix::Message)]

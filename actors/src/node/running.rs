@@ -12,13 +12,13 @@ use tokio::{
 
 use super::parts::NodeParts;
 use crate::{
-    amop::{HasOpenWork, SaveHistory, ToClient, ToRouter},
+    amop::{AwaitedPeers, HasOpenWork, SaveHistory, ToClient, ToRouter},
     net::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
     runtime::LiveCount,
     runtime::{Fatal, LOG_PERIOD},
     store::{CloseStore, IsStoreIdle},
-    supervisor::LeaveMesh,
+    supervisor::{LeaveMesh, ListPeers},
 };
 
 const POLL_PERIOD: Duration = Duration::from_millis(5);
@@ -28,6 +28,9 @@ const GOODBYE_TIME: Duration = Duration::from_secs(2);
 /// How long NATS clients have to move to another node. They get no receipts, so a refusal would lose
 /// their messages.
 const LAME_DUCK_TIME: Duration = Duration::from_secs(1);
+
+/// How long after its start a node that is stopping still waits for its peers' topics.
+const FIRST_LINKS_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Running {
     pub parts: NodeParts,
@@ -47,6 +50,7 @@ impl Drop for Ending {
 
 impl Running {
     pub async fn run(self) -> Ending {
+        let started = Instant::now();
         let outcome = loop {
             tokio::select! {
                 biased;
@@ -68,9 +72,15 @@ impl Running {
         }
         node.start_draining();
         self.parts.router.do_send(ToRouter::Drain);
-        if outcome.is_ok() && timeout_at(deadline - goodbye_time, self.finish_work()).await.is_err()
-        {
-            log::warn!("{node} the drain ran out of time; what is unfinished is given up");
+        if outcome.is_ok() {
+            let first_links = (started + FIRST_LINKS_TIME).min(deadline - 2 * goodbye_time);
+            let work = async {
+                self.wait_for_first_links(first_links).await;
+                self.finish_work().await;
+            };
+            if timeout_at(deadline - goodbye_time, work).await.is_err() {
+                log::warn!("{node} the drain ran out of time; what is unfinished is given up");
+            }
         }
 
         // Peers go first: that fails the requests that are still open, and clients must hear of it.
@@ -106,6 +116,25 @@ impl Running {
                 "{} closed {count} more stalled handshake(s) at max_handshakes",
                 self.parts.node
             );
+        }
+    }
+
+    /// The multicasts that a node accepts just after its start leave only once it knows who wants them.
+    async fn wait_for_first_links(&self, deadline: Instant) {
+        loop {
+            let peers = self.parts.supervisor.send(ListPeers).await.unwrap_or_default();
+            let awaited = self.parts.router.send(AwaitedPeers(peers)).await.unwrap_or_default();
+            let Some(first) = awaited.first() else { return };
+            if Instant::now() >= deadline {
+                return log::warn!(
+                    "{} stops before {} peer(s), such as {}, have listed their topics; they miss \
+                     the multicasts that it has accepted since its start",
+                    self.parts.node,
+                    awaited.len(),
+                    first.address
+                );
+            }
+            tokio::time::sleep(POLL_PERIOD).await;
         }
     }
 

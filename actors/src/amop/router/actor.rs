@@ -22,7 +22,8 @@ use super::{
 };
 use crate::{
     amop::messages::{
-        ClientEvent, Describe, FromClient, HasOpenWork, MANY_TOPICS, SaveHistory, ToRouter,
+        AwaitedPeers, ClientEvent, Describe, FromClient, HasOpenWork, MANY_TOPICS, SaveHistory,
+        ToRouter,
     },
     api::status::{AmopStatus, MAX_ROWS, TopicStatus, VerificationStatus},
     context::NodeContext,
@@ -236,6 +237,19 @@ impl Handler<HasOpenWork> for Router {
 
     fn handle(&mut self, _: HasOpenWork, _: &mut Context<Self>) -> bool {
         self.core.has_open_work()
+    }
+}
+
+impl Handler<AwaitedPeers> for Router {
+    type Result = MessageResult<AwaitedPeers>;
+
+    fn handle(
+        &mut self,
+        AwaitedPeers(mut peers): AwaitedPeers,
+        _: &mut Context<Self>,
+    ) -> Self::Result {
+        peers.retain(|peer| self.core.awaits_topics_of(peer.node_id));
+        MessageResult(peers)
     }
 }
 

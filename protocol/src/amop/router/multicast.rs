@@ -15,6 +15,7 @@ use crate::{
         ClientId, ClientOrPeer, Delivery, Interest, Message, MessageId, Outcome, PeerId,
         PeerMessage, Reply, SubscriberId, SubscriptionState, Tag, durable::Via,
     },
+    identity::NodeId,
     topic::{Role, Topic},
 };
 
@@ -194,6 +195,13 @@ impl<O: RouterOutput> RouterCore<O> {
         }
         self.output.report_lost("peer_unknown", lost);
         self.startup_log = Some(log);
+    }
+
+    /// Whether multicasts are kept that `node` may turn out to want. `None` is a node that has never
+    /// been reached.
+    pub fn awaits_topics_of(&self, node: Option<NodeId>) -> bool {
+        let log = self.startup_log.as_ref().filter(|log| !log.is_empty());
+        log.is_some_and(|log| node.is_none_or(|node| !log.knows_topics_of(node)))
     }
 
     /// All of a peer's topics have come, so any later one is a new subscription.

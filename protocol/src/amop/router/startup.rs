@@ -42,6 +42,7 @@ struct Dropped {
 
 /// A peer whose topics are coming for the first time.
 struct Newcomer {
+    node: NodeId,
     /// It cannot have had a subscriber before this. `None` if it may have at any time.
     started: Option<Instant>,
     served: foldhash::HashSet<Bytes>,
@@ -135,8 +136,13 @@ impl StartupLog {
     pub fn add_peer(&mut self, peer: PeerId, node: NodeId, started: Option<Instant>) {
         if self.seen.insert(node) {
             let (served, served_interests) = Default::default();
-            self.newcomers.insert(peer, Newcomer { started, served, served_interests });
+            self.newcomers.insert(peer, Newcomer { node, started, served, served_interests });
         }
+    }
+
+    /// Whether all of `node`'s topics have come.
+    pub fn knows_topics_of(&self, node: NodeId) -> bool {
+        self.seen.contains(&node) && self.newcomers.values().all(|it| it.node != node)
     }
 
     /// Whether the peer's topics are coming for the first time.
