@@ -83,9 +83,11 @@ fn a_members_clients_are_good_on_its_own_nodes_alone_and_it_revokes_them_itself(
     });
     assert!(fail(&mut consortium.amesh("cert add-node bank"), 2).contains("only a client CA"));
 
-    let saved =
-        wait_for("the saved list", || consortium.path("shop/data/revoked").read_dir().ok()?.next());
-    fs::write(saved.unwrap().path(), "damaged").unwrap();
+    let saved = wait_for("the saved list", || {
+        let files = consortium.path("shop/data/revoked").read_dir().ok()?.flatten();
+        files.map(|file| file.path()).find(|path| path.extension() == Some("crl".as_ref()))
+    });
+    fs::write(saved, "damaged").unwrap();
     assert!(fail(&mut consortium.amesh("check -c shop"), 2).contains("data/revoked"));
 }
 

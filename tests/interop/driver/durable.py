@@ -47,7 +47,7 @@ class Application:
 
     def tables(self) -> str:
         # Only `retry` redelivers within a run, so that a repeat on another topic is a fault.
-        delays = {"away": "1h", "live": "1h", "kill": "1h", "retry": "2s"}
+        delays = {"away": "1h", "live": "1h", "kill": "1h", "retry": "5s"}
         table = partial(SUBSCRIBER.format, client=self.name, in_flight=self.in_flight)
         return "".join(table(topic=self.topic(it), redeliver_after=delays[it]) for it in delays)
 

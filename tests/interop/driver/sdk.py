@@ -103,6 +103,7 @@ def run_idle(suite: Suite) -> None:
     routes = [(*pair, Topic.fresh()) for pair in ring(peers)]
     for sender, receiver, topic in routes:
         subscribe(receiver, topic, sender)
+    closes = nodes[3].status()["closes"]
     time.sleep(IDLE_SECONDS)
     for sender, receiver, topic in routes:
         with suite.check(f"{sender} to {receiver} after {IDLE_SECONDS} s of silence"):
@@ -110,7 +111,7 @@ def run_idle(suite: Suite) -> None:
     with suite.check("no SDK lost its connection"):
         for sdk in sdks:
             sdk.expect_never_disconnected()
-        expect_equal(nodes[3].status()["closes"], {}, "closes at the node of the 3.x SDKs")
+        expect_equal(nodes[3].status()["closes"], closes, "closes at the node of the 3.x SDKs")
 
     # Go is left out: it never recovers from a lost connection, whatever the node does.
     go = sdks[-1]

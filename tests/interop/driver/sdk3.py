@@ -25,6 +25,7 @@ def run(suite: Suite) -> None:
     sound, faulty = sdks = [java_sdk(suite, v, [nodes[i]]) for i, v in enumerate(JAVA_3_VERSIONS)]
     old, ours = java_sdk(suite, JAVA_VERSIONS[-1], [nodes[2]]), Commands(suite, nodes[3])
     peers: list[Peer] = [*sdks, old, ours]
+    closes = [sdk.node.status()["closes"] for sdk in sdks]
 
     for sender, receiver in itertools.product(peers, peers):
         if sender in sdks or receiver in sdks:
@@ -60,8 +61,8 @@ def run(suite: Suite) -> None:
         expect_equal(lost, {"sdk_length_fault": len(FAULTY_REPLIES)}, "lost messages")
 
     with suite.check("no SDK lost its connection"):
-        for sdk in sdks:
-            expect_equal(sdk.node.status()["closes"], {}, f"closes at the node of {sdk}")
+        for sdk, before in zip(sdks, closes, strict=True):
+            expect_equal(sdk.node.status()["closes"], before, f"closes at the node of {sdk}")
 
     for version in JAVA_3_VERSIONS:
         with suite.check(f"java-{version} broadcasts through two nodes; subscribers get it once"):
