@@ -147,8 +147,10 @@ impl Client {
     }
 
     /// Gives a durable subscription up, so that no store keeps messages for it. Returns how many nodes
-    /// had it. One that is not linked now still has. If none has said that it had it and one is too slow
-    /// to answer, the error is [`Error::Timeout`].
+    /// had it. One that is not linked now still has.
+    ///
+    /// The result is 0 only if every linked node has answered. A node that stays silent can cause
+    /// [`Error::Timeout`] instead, and may still forget the name later.
     pub async fn forget_durable(&self, name: &str, topic: &str) -> Result<usize, Error> {
         let forgetting =
             DurableSubscription::open(&self.handle, self.timeout, (name, topic), None).await?;

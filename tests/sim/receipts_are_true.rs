@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::{
     load::{Load, MIB, Reader, assert_all_accepted, numbered},
+    relays,
     sdk::{Sdk, plain_mesh},
 };
 
@@ -69,6 +70,36 @@ fn a_node_that_is_stopped_at_once_waits_for_its_peers_topics_but_not_for_long() 
             assert!((took >= millis(2000)) == has_dead_peer && took < millis(2500), "{took:?}");
             reader.wait_for(&sim, load.count).await;
         });
+    }
+}
+
+#[test]
+fn a_node_that_is_stopped_at_once_waits_for_the_nodes_that_it_can_reach_beyond_its_peers() {
+    const LINKS: &[(usize, usize)] = &[(1, 0), (2, 0)];
+    // The publisher's ID is the smaller in one order and the larger in the other, which decides who calls.
+    for [publisher, subscriber] in [[1, 2], [2, 1]] {
+        for (relays, discovers) in [(&[0][..], false), (&[], true), (&[], false)] {
+            Simulation::run(1, async |sim| {
+                let config = |host| relays::config(&sim, host, LINKS, relays);
+                let _hub = start(&sim, 0, config(0)).await;
+                let _other = start(&sim, subscriber, config(subscriber)).await;
+                let reader = Reader::fast(&sim, subscriber, "t").await;
+                LINKS.iter().for_each(|&(a, b)| _ = sim.link(a, b).delay(millis(10)));
+                sleep(Duration::from_secs(1)).await;
+
+                let began = Instant::now();
+                let node = start(&sim, publisher, config(publisher).discover(discovers)).await;
+                let load = Load { topic: "t", size: 100, count: 10, period: millis(1) };
+                assert_all_accepted(&load.start(&sim, publisher, 0).await.await.unwrap());
+                node.shutdown().await;
+                let can_reach = discovers || !relays.is_empty();
+                let took = began.elapsed();
+                assert!(took < millis(if can_reach { 2000 } else { 500 }), "{took:?}");
+                if can_reach {
+                    reader.wait_for(&sim, load.count).await;
+                }
+            });
+        }
     }
 }
 

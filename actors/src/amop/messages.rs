@@ -6,6 +6,7 @@ use actix::Recipient;
 use amesh_protocol::{
     amop::{ClientId, Command},
     close::CloseReason,
+    identity::NodeId,
 };
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
@@ -13,7 +14,6 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::batch::{Costs, DeliveryBatch};
 use crate::{
     api::status::AmopStatus,
-    api::status::PeerStatus,
     context::NodeContext,
     flow::{Charge, Credit, Holds, Pressure},
     runtime::Party,
@@ -124,10 +124,18 @@ pub(crate) struct Describe;
 #[rtype(result = "bool")]
 pub(crate) struct HasOpenWork;
 
-/// Which of these peers may still want multicasts that the node accepted before it knew their topics.
+/// A node whose topics may not have come yet.
+pub(crate) struct AwaitedNode {
+    /// `None` for an address that has never answered.
+    pub id: Option<NodeId>,
+    /// For the log.
+    pub label: String,
+}
+
+/// Which of these may still want multicasts that this node accepted before it knew their topics.
 #[derive(actix::Message)]
-#[rtype(result = "Vec<PeerStatus>")]
-pub(crate) struct AwaitedPeers(pub Vec<PeerStatus>);
+#[rtype(result = "Vec<AwaitedNode>")]
+pub(crate) struct KeepAwaited(pub Vec<AwaitedNode>);
 
 /// Answered once what the router knows of stores is on disk.
 #[derive(actix::Message)]

@@ -5,7 +5,9 @@ mod messages;
 mod router;
 mod session;
 
-pub(crate) use messages::{AwaitedPeers, Describe, HasOpenWork, SaveHistory, ToClient, ToRouter};
+pub(crate) use messages::{
+    AwaitedNode, Describe, HasOpenWork, KeepAwaited, SaveHistory, ToClient, ToRouter,
+};
 pub(crate) use router::Router;
 pub(crate) use session::{
     AbefHandler, ClientSlots, LocalPort, NatsHandler, SdkHandler, accept_local,

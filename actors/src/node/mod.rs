@@ -1,6 +1,7 @@
 //! Starts a node's actors, reloads their settings, and stops them.
 
 mod error;
+mod first_links;
 mod handle;
 mod parts;
 mod plan;

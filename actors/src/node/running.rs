@@ -10,15 +10,15 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::parts::NodeParts;
+use super::{first_links, parts::NodeParts};
 use crate::{
-    amop::{AwaitedPeers, HasOpenWork, SaveHistory, ToClient, ToRouter},
+    amop::{HasOpenWork, SaveHistory, ToClient, ToRouter},
     net::{EVICTED, Listener, StopListening},
     reactor::{Hosted, StopReactor},
     runtime::LiveCount,
     runtime::{Fatal, LOG_PERIOD},
     store::{CloseStore, IsStoreIdle},
-    supervisor::{LeaveMesh, ListPeers},
+    supervisor::LeaveMesh,
 };
 
 const POLL_PERIOD: Duration = Duration::from_millis(5);
@@ -28,9 +28,6 @@ const GOODBYE_TIME: Duration = Duration::from_secs(2);
 /// How long NATS clients have to move to another node. They get no receipts, so a refusal would lose
 /// their messages.
 const LAME_DUCK_TIME: Duration = Duration::from_secs(1);
-
-/// How long after its start a node that is stopping still waits for its peers' topics.
-const FIRST_LINKS_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Running {
     pub parts: NodeParts,
@@ -73,9 +70,9 @@ impl Running {
         node.start_draining();
         self.parts.router.do_send(ToRouter::Drain);
         if outcome.is_ok() {
-            let first_links = (started + FIRST_LINKS_TIME).min(deadline - 2 * goodbye_time);
+            let links_by = (started + first_links::WAIT).min(deadline - 2 * goodbye_time);
             let work = async {
-                self.wait_for_first_links(first_links).await;
+                first_links::wait(&self.parts, links_by).await;
                 self.finish_work().await;
             };
             if timeout_at(deadline - goodbye_time, work).await.is_err() {
@@ -116,25 +113,6 @@ impl Running {
                 "{} closed {count} more stalled handshake(s) at max_handshakes",
                 self.parts.node
             );
-        }
-    }
-
-    /// The multicasts that a node accepts just after its start leave only once it knows who wants them.
-    async fn wait_for_first_links(&self, deadline: Instant) {
-        loop {
-            let peers = self.parts.supervisor.send(ListPeers).await.unwrap_or_default();
-            let awaited = self.parts.router.send(AwaitedPeers(peers)).await.unwrap_or_default();
-            let Some(first) = awaited.first() else { return };
-            if Instant::now() >= deadline {
-                return log::warn!(
-                    "{} stops before {} peer(s), such as {}, have listed their topics; they miss \
-                     the multicasts that it has accepted since its start",
-                    self.parts.node,
-                    awaited.len(),
-                    first.address
-                );
-            }
-            tokio::time::sleep(POLL_PERIOD).await;
         }
     }
 

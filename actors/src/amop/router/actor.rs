@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     amop::messages::{
-        AwaitedPeers, ClientEvent, Describe, FromClient, HasOpenWork, MANY_TOPICS, SaveHistory,
+        ClientEvent, Describe, FromClient, HasOpenWork, KeepAwaited, MANY_TOPICS, SaveHistory,
         ToRouter,
     },
     api::status::{AmopStatus, MAX_ROWS, TopicStatus, VerificationStatus},
@@ -240,16 +240,16 @@ impl Handler<HasOpenWork> for Router {
     }
 }
 
-impl Handler<AwaitedPeers> for Router {
-    type Result = MessageResult<AwaitedPeers>;
+impl Handler<KeepAwaited> for Router {
+    type Result = MessageResult<KeepAwaited>;
 
     fn handle(
         &mut self,
-        AwaitedPeers(mut peers): AwaitedPeers,
+        KeepAwaited(mut nodes): KeepAwaited,
         _: &mut Context<Self>,
     ) -> Self::Result {
-        peers.retain(|peer| self.core.awaits_topics_of(peer.node_id));
-        MessageResult(peers)
+        nodes.retain(|node| self.core.awaits_topics_of(node.id));
+        MessageResult(nodes)
     }
 }
 

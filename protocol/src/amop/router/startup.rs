@@ -140,7 +140,7 @@ impl StartupLog {
         }
     }
 
-    /// Whether all of `node`'s topics have come.
+    /// Whether all of `node`'s topics have come, or it has left before they did.
     pub fn knows_topics_of(&self, node: NodeId) -> bool {
         self.seen.contains(&node) && self.newcomers.values().all(|it| it.node != node)
     }
