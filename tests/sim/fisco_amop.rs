@@ -65,6 +65,26 @@ fn we_ask_for_its_topics_until_we_hold_what_it_announces() {
 }
 
 #[test]
+fn it_gets_what_we_accepted_before_it_had_listed_its_topics() {
+    Simulation::run(1, async |sim| {
+        let chain = Chain::default();
+        let _node = chain.start(&sim, OURS, |config| config).await;
+        Sdk::connect(&sim, OURS).await.call(Kind::MULTICAST, "orders", "early").await;
+
+        let mut fisco = chain.dial_in(&sim).await;
+        fisco.send(&Message::Heartbeat { topic_seq: 1 }).await;
+        let Message::TopicQuery { seq } = fisco.receive().await else { panic!("no query") };
+        sleep(Duration::from_millis(50)).await;
+        let topics = ["orders"].iter().collect();
+        fisco.send(&Message::TopicList { seq, topic_seq: 1, topics }).await;
+        let Message::Multicast { frame, .. } = fisco.receive().await else {
+            panic!("no multicast")
+        };
+        assert_eq!(payload_of(&frame), b"early");
+    });
+}
+
+#[test]
 fn we_answer_its_unicasts_as_the_real_node_did() {
     Simulation::run(1, async |sim| {
         let (_node, mut fisco) = linked(&sim, |config| config).await;

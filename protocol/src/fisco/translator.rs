@@ -122,12 +122,14 @@ impl Translator {
     pub fn receive(&mut self, message: Message, now: Instant) {
         let before = self.output.len();
         match message {
-            Message::Heartbeat { topic_seq } => {
-                if topic_seq != self.mirror.topic_seq {
-                    let seq = self.requests.next_seq();
-                    self.write(&Message::TopicQuery { seq });
-                }
-                self.announce();
+            Message::Heartbeat { topic_seq } if topic_seq == self.mirror.topic_seq => {
+                self.announce()
+            }
+            // Nothing is announced until the list comes, or our router would take an empty
+            // mirror for all the node's topics.
+            Message::Heartbeat { .. } => {
+                let seq = self.requests.next_seq();
+                self.write(&Message::TopicQuery { seq });
             }
             Message::TopicQuery { seq } => {
                 let (topic_seq, topics) = (self.listing.topic_seq(), self.listing.serve());
