@@ -10,7 +10,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     read(data);
     for label in ["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY", "PUBLIC KEY", "X509 CRL"] {
         let file = pem::encode(label, data);
-        assert_eq!(pem::decode(file.as_bytes(), label).unwrap(), [data]);
+        match pem::decode(file.as_bytes(), label) {
+            Ok(blocks) => assert_eq!(blocks, [data]),
+            // A key store or a PKCS bundle is refused under any label.
+            Err(error) => assert!(error.to_string().contains("`openssl pkcs"), "{error}"),
+        }
         read(file.as_bytes());
     }
 });

@@ -7,6 +7,16 @@ use bytes::Bytes;
 
 const MAX_TOPICS: usize = 6;
 
+/// The other entries are bounded in bytes, far above any input here.
+fn counts_as_topic(key: &[u8]) -> bool {
+    match Key::parse(key) {
+        Some(Key::Topic(_) | Key::SubscriberId(_) | Key::Interest(_)) | None => true,
+        Some(Key::Followed(_) | Key::Application(_) | Key::RevocationList(_) | Key::Mesh(_)) => {
+            false
+        }
+    }
+}
+
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (mut own, mut replica) = (OwnState::new(1), Replica::new(MAX_TOPICS));
     for name in [b"a", b"b"] {
@@ -22,10 +32,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             SyncMessage::Query(query) => drop(own.answer(query)),
             SyncMessage::Reply { query, latest, page } => drop(replica.apply(&query, latest, page)),
         }
-        // The application's entries are bounded in bytes, far above any input here.
-        let is_applications =
-            |key: &&Bytes| matches!(Key::parse(key), Some(Key::Followed(_) | Key::Application(_)));
-        assert!(replica.entries().keys().filter(|key| !is_applications(key)).count() <= MAX_TOPICS);
+        assert!(replica.entries().keys().filter(|key| counts_as_topic(key)).count() <= MAX_TOPICS);
     }
     for bytes in replica.entries().keys() {
         assert!(Key::parse(bytes).is_none_or(|key| key.encode() == bytes));

@@ -72,6 +72,8 @@ impl Link {
             _ => self.now += Duration::from_millis(100 * u64::from(choice)),
         }
         while self.translator.read(&mut self.input, self.now).ok()? {}
+        // Before the tick, because a change of our topics can make a heartbeat due at once.
+        self.answer_queries();
         self.translator.tick(self.now);
         self.check_output();
         Some(())
@@ -85,12 +87,15 @@ impl Link {
         self.translator.send_message(message.encode().into_envelope(), self.now);
     }
 
-    fn check_output(&mut self) {
+    fn answer_queries(&mut self) {
         while let Some(sync) = self.translator.next_sync() {
             if let SyncMessage::Query(query) = sync {
                 self.translator.send_sync(self.ours.answer(query));
             }
         }
+    }
+
+    fn check_output(&mut self) {
         while let Some(envelope) = self.translator.next_message() {
             let (message, is_addressed) = match PeerMessage::decode(envelope).expect("our own") {
                 PeerMessage::Request { to, message, .. } => (message, to.is_some()),
